@@ -1,0 +1,21 @@
+"""The contract between the algorithms and an array library. See docs/backends.md."""
+
+from .contract import Array, Backend, Block
+from .errors import BackendUnavailableError, OutOfMemoryError
+from .operator import Operator, Term
+from .registry import available_backends, get_backend, register_backend
+from .sparse import SparseOperator
+
+__all__ = [
+    "Array",
+    "Backend",
+    "BackendUnavailableError",
+    "Block",
+    "Operator",
+    "OutOfMemoryError",
+    "SparseOperator",
+    "Term",
+    "available_backends",
+    "get_backend",
+    "register_backend",
+]

@@ -1,0 +1,213 @@
+"""What a backend provides, with a portable default for every operation."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from .errors import InputTypeError
+from .operator import Term
+from .sparse import GatherMatrix, SparseOperator
+from .team import Team
+
+if TYPE_CHECKING:
+    from .stencil import Stencil, Tiles
+
+#: An array of the backend's library.
+Array: TypeAlias = Any
+#: Vectors of one length that can be read and set by index: a list or a two-dimensional array.
+Block: TypeAlias = Any
+
+_DTYPES = (
+    *("float64", "float32", "complex128", "complex64", "float16", "bool"),
+    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (64, 32, 16, 8)),
+)
+
+
+def scalar(value: complex) -> complex:
+    """A plain Python number, real if possible, which takes on the dtype of any array."""
+    return complex(value) if value.imag else float(value.real)
+
+
+def is_scipy_sparse(matrix: Any) -> bool:
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(matrix)
+
+
+class Backend:
+    """An array library and a device.
+
+    ``Backend(xp, device)`` is complete for any array-API namespace. A subclass overrides what its
+    library does better:
+
+    - **Required** operations move data: `asarray`, `to_host` and `sparse`.
+    - **Fused** operations save passes over memory: `block`, `local_dots`, `local_gram`, `combine`,
+      `accumulate`, `recurrence` and `stencil`. Their defaults here are their test oracles.
+
+    Dtypes are always named as NumPy dtypes. An operation returns its result, and may reuse the
+    memory of an argument only where its docstring says so. `to_host` alone waits for the device,
+    and `team` alone talks to other processes.
+    """
+
+    team = Team()
+
+    def __init__(self, xp: Any, device: Any = None, name: str | None = None) -> None:
+        self.xp = xp
+        self.device = device
+        self.name = name or xp.__name__.rpartition(".")[2]
+
+    def __repr__(self) -> str:
+        return f"<xpexp backend {self.name}: {self.describe()}>"
+
+    def describe(self) -> str:
+        """The hardware, in a few words."""
+        return str(self.device)
+
+    # Required operations
+
+    def asarray(self, x: Any, dtype: Any = None) -> Array:
+        """`x` on this device. It may share memory with `x`."""
+        if isinstance(x, np.ndarray):
+            x = np.asarray(x, dtype=dtype, order="C")
+        array = self.xp.asarray(x, device=self.device)
+        return array if dtype is None else self.xp.astype(array, self.native(dtype), copy=False)
+
+    def to_host(self, x: Array) -> np.ndarray:
+        """`x` as a NumPy array. It may share memory with `x`."""
+        try:
+            return np.from_dlpack(x)
+        except (BufferError, RuntimeError, TypeError):
+            return np.from_dlpack(x, device="cpu")
+
+    def sparse(self, matrix: Any, dtype: Any) -> SparseOperator:
+        """A SciPy sparse matrix, or one for which `is_sparse` holds, on this device."""
+        if isinstance(matrix, SparseOperator):
+            matrix = matrix.host_matrix()
+        return GatherMatrix(self, matrix.tocsr().astype(dtype, copy=False))
+
+    def is_sparse(self, matrix: Any) -> bool:
+        return is_scipy_sparse(matrix) or isinstance(matrix, SparseOperator)
+
+    def synchronize(self) -> None:
+        """Wait for the work that has been queued on the device."""
+
+    def for_rank(self, local_rank: int, local_size: int) -> Backend:
+        """This backend as one of `local_size` processes on a machine should use it."""
+        return self
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """The context of every public computation. Overflow is checked for, not warned of."""
+        with np.errstate(all="ignore"):
+            yield
+
+    # Fused operations
+
+    def block(self, count: int, size: int, dtype: Any) -> Block:
+        """Room for `count` vectors. An entry that has not been set is None or arbitrary."""
+        return [None] * count
+
+    def local_dots(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
+        """conj(x)·y for each pair, over this process's entries, as a device array."""
+        xp = self.xp
+        wide = xp.result_type(*(x for pair in pairs for x in pair))
+        return xp.stack([xp.astype(xp.vecdot(x, y), wide) for x, y in pairs])
+
+    def local_gram(self, block: Block, start: int, stop: int) -> Array:
+        """Inner products of rows `start:stop` with the last two, shaped (stop - start, 2)."""
+        pairs = [(block[i], block[j]) for i in range(start, stop) for j in (stop - 2, stop - 1)]
+        return self.xp.reshape(self.local_dots(pairs), (stop - start, 2))
+
+    def combine(
+        self, weights: Sequence[complex], vectors: Sequence[Array], dtype: Any = None
+    ) -> Array:
+        """Σ weights[i] vectors[i] as a new array, of the first vector's dtype by default."""
+        total = scalar(weights[0]) * vectors[0]
+        for weight, vector in zip(weights[1:], vectors[1:], strict=True):
+            total = total + scalar(weight) * vector
+        wanted = vectors[0].dtype if dtype is None else self.native(dtype)
+        return self.xp.astype(total, wanted, copy=False)
+
+    def accumulate(
+        self, block: Block, start: int, weights: Array, target: Array | None = None
+    ) -> Array:
+        """Σ weights[i] block[start + i], with the weights on the device.
+
+        A `target` joins the sum with the last weight, and its memory may be reused.
+        """
+        count = weights.shape[0] - (target is not None)
+        vectors = [block[start + i] for i in range(count)] + ([] if target is None else [target])
+        total = weights[0] * vectors[0]
+        for i in range(1, len(vectors)):
+            total = total + weights[i] * vectors[i]
+        return total
+
+    def recurrence(self, product: Array, current: Array, previous: Array, term: Term) -> Array:
+        """The step `term`, given product = A current. The memory of `previous` may be reused."""
+        following = self.combine(term[:3], [product, current, previous])
+        for i in range(term.first, term.weights.shape[0]):
+            term.sums[i] = term.sums[i] + term.weights[i] * following
+        return following
+
+    def stencil(self, tiles: Tiles, dtype: Any) -> Stencil:
+        """The shallow-water kernels for one part of a grid."""
+        from .stencil import Stencil
+
+        return Stencil(self, tiles, dtype)
+
+    # Written once, in terms of the above
+
+    def native(self, dtype: Any) -> Any:
+        return getattr(self.xp, np.dtype(dtype).name)
+
+    def dtype_of(self, x: Array) -> np.dtype:
+        if isinstance(x.dtype, np.dtype):
+            return x.dtype
+        for name in _DTYPES:
+            if hasattr(self.xp, name) and x.dtype == getattr(self.xp, name):
+                return np.dtype(name)
+        raise InputTypeError(f"arrays of dtype {x.dtype} are not supported; use float64")
+
+    def zeros(self, size: int, dtype: Any) -> Array:
+        return self.xp.zeros(size, dtype=self.native(dtype), device=self.device)
+
+    def copy(self, x: Array) -> Array:
+        return self.xp.asarray(x, copy=True)
+
+    def dots(self, pairs: Sequence[tuple[Array, Array]]) -> np.ndarray:
+        """Whole inner products on the host, for one reduction and one synchronisation."""
+        return self.to_host(self.team.sum(self.local_dots(pairs)))
+
+    def largest(self, x: Array) -> float:
+        """The greatest magnitude in `x` over all processes; NaN if there is one."""
+        local = float(self.to_host(self.xp.max(self.xp.abs(x)))) if 0 not in x.shape else 0.0
+        return float(np.max(self.team.everyone(local)))
+
+    def norms(self, vectors: Sequence[Array]) -> list[float]:
+        """2-norms, safe from overflow and underflow of the squares."""
+        squares = self.dots([(x, x) for x in vectors]).real
+        norms = []
+        for x, square in zip(vectors, squares.tolist(), strict=True):
+            limits = np.finfo(self.dtype_of(x))
+            safe = float(limits.tiny) ** 0.8 < square < math.inf
+            norms.append(math.sqrt(square) if safe else self._rescaled_norm(x))
+        return norms
+
+    def _rescaled_norm(self, x: Array) -> float:
+        largest = self.largest(x)
+        if largest == 0 or not math.isfinite(largest):
+            return largest
+        unit = self.divide(x, largest)
+        return largest * math.sqrt(self.dots([(unit, unit)]).real[0])
+
+    def divide(self, x: Array, divisor: float) -> Array:
+        """x / divisor as a new array, even where the dtype cannot hold 1 / divisor."""
+        if 1e-30 < divisor < 1e30:
+            return self.combine([1 / divisor], [x])
+        half = 1 / math.sqrt(divisor)
+        return self.combine([half], [self.combine([half], [x])])

@@ -1,0 +1,80 @@
+"""The exceptions that xpexp raises, and the argument checks that every layer shares."""
+
+import importlib
+import math
+import numbers
+from collections.abc import Collection
+from types import ModuleType
+from typing import Any
+
+
+class XpexpError(Exception):
+    """The base of every error that xpexp raises."""
+
+
+class InputError(XpexpError, ValueError):
+    """An argument or a file has a value that cannot be used."""
+
+
+class InputTypeError(XpexpError, TypeError):
+    """An argument has a type that cannot be used."""
+
+
+class ConvergenceError(XpexpError, RuntimeError):
+    """The tolerance was not met. The message says why."""
+
+
+class NonFiniteError(ConvergenceError, ValueError):
+    """NaN or Inf appeared during the computation."""
+
+
+class BudgetError(ConvergenceError):
+    """The work needed is more than the work allowed."""
+
+
+class BackendUnavailableError(XpexpError, RuntimeError):
+    """A backend cannot run on this machine."""
+
+
+class MissingExtraError(XpexpError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class OutOfMemoryError(XpexpError, MemoryError):
+    """The problem does not fit in the memory of the host or the device."""
+
+
+def require_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f'{module} cannot be imported ({error}). In the xpexp checkout, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def check_choice(kind: str, name: Any, valid: Collection[str]) -> None:
+    if not isinstance(name, str) or name not in valid:
+        raise InputError(f"unknown {kind} {name!r}; choose from {', '.join(valid)}")
+
+
+def check_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
+    """Return `value` as a float that is finite and positive, or zero if that is allowed."""
+    try:
+        if isinstance(value, str | bytes):
+            raise TypeError
+        number = float(value)
+    except (TypeError, ValueError):
+        raise InputTypeError(f"{name} must be a real number, not {value!r}") from None
+    if not math.isfinite(number) or number < 0 or (number == 0 and not allow_zero):
+        sign = "not negative" if allow_zero else "positive"
+        raise InputError(f"{name} must be finite and {sign}, not {value!r}")
+    return number
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    whole = isinstance(value, numbers.Real) and math.isfinite(value) and value % 1 == 0
+    if isinstance(value, bool) or not whole or value < least:
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return int(value)

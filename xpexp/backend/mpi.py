@@ -1,0 +1,149 @@
+"""Vectors split over MPI ranks, as a wrapper around any backend."""
+
+import copy
+import os
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .contract import Array, Backend
+from .errors import BackendUnavailableError, require_extra
+from .registry import get_backend
+from .team import Exchange, Team
+
+#: What launchers set to the number of ranks. Slurm's counts the tasks of an srun, not of the job.
+_SIZE_VARIABLES = (
+    "PMI_SIZE",
+    "OMPI_COMM_WORLD_SIZE",
+    "MV2_COMM_WORLD_SIZE",
+    "SLURM_STEP_NUM_TASKS",
+)
+
+
+def launched_ranks() -> int:
+    """The number of copies of this program that a launcher has started."""
+    values = [os.environ.get(name, "") for name in _SIZE_VARIABLES]
+    return max([int(value) for value in values if value.isdigit()], default=1)
+
+
+def distributed(
+    backend: str | Backend = "numpy",
+    comm: Any = None,
+    *,
+    cuda_aware: bool = False,
+    abort_on_error: bool = True,
+) -> Backend:
+    """A backend on which each rank holds one part of every vector. Every rank must call this.
+
+    Parameters
+    ----------
+    backend : str or Backend
+        What each rank computes with. Ranks on one machine share out its cores or its GPUs.
+    comm : mpi4py communicator, optional
+        By default, all ranks.
+    cuda_aware : bool
+        Hand device memory to MPI. By default it is staged through the host.
+    abort_on_error : bool
+        An exception that nothing catches ends every rank, rather than leave them waiting.
+    """
+    mpi = _import_mpi()
+    comm = (comm or mpi.COMM_WORLD).Dup()
+    if abort_on_error and comm.size > 1:
+        report = sys.excepthook
+
+        def report_and_abort(*exception: Any) -> None:
+            report(*exception)
+            abort(1)
+
+        sys.excepthook = report_and_abort
+    machine = comm.Split_type(mpi.COMM_TYPE_SHARED)
+    local = get_backend(backend).for_rank(machine.rank, machine.size)
+    wrapped = copy.copy(local)
+    wrapped.team = MpiTeam(mpi, comm, local, cuda_aware)
+    wrapped.team.sharing = machine.size
+    machine.Free()
+    return wrapped
+
+
+def _import_mpi() -> Any:
+    require_extra("mpi4py", "mpi")
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise BackendUnavailableError(
+            f"mpi4py cannot load an MPI library ({str(error).splitlines()[0]}); load your "
+            "cluster's MPI module, or run: pip install mpich"
+        ) from error
+    return MPI
+
+
+def abort(status: int) -> None:
+    """End every rank, if there are several."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.COMM_WORLD.size > 1:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.3)  # a launcher drops the output that it has not yet forwarded
+        mpi.COMM_WORLD.Abort(status)
+
+
+class MpiTeam(Team):
+    """Counts its traffic, for tests and for the scaling model."""
+
+    def __init__(self, mpi: Any, comm: Any, backend: Backend, cuda_aware: bool) -> None:
+        self._mpi, self._comm, self._backend, self._cuda_aware = mpi, comm, backend, cuda_aware
+        self.rank, self.size = comm.rank, comm.size
+        self.reductions = self.messages = self.bytes_sent = 0
+
+    def _outgoing(self, x: Array) -> tuple[Any, Any]:
+        """A buffer that MPI can read, and the namespace in which to make one that it can write."""
+        if self._cuda_aware:
+            self._backend.synchronize()
+            return x, self._backend.xp
+        return np.ascontiguousarray(self._backend.to_host(x)), np
+
+    def sum(self, values: Array) -> Array:
+        self.reductions += 1
+        local, xp = self._outgoing(values)
+        total = xp.empty_like(local)
+        self._comm.Allreduce(local, total)
+        return self._backend.asarray(total)
+
+    def everyone(self, value: Any) -> list[Any]:
+        self.reductions += 1
+        return self._comm.allgather(value)
+
+    def in_turn(self, part: Any) -> Iterator[Any]:
+        if self.rank:
+            self._comm.ssend(part, 0)  # synchronous, so that parts do not pile up on rank 0
+        else:
+            yield part
+            for rank in range(1, self.size):
+                yield self._comm.recv(source=rank)
+
+    def exchange(self, first: int, wanted: np.ndarray) -> Exchange | None:
+        if self.size == 1:
+            return None
+        cuts = np.append(np.searchsorted(wanted, self._comm.allgather(first)), len(wanted))
+        asked = self._comm.alltoall(np.split(wanted, cuts[1:-1]))
+        sends = _spans(np.cumsum([0, *map(len, asked)]))
+        receives = _spans(cuts)
+
+        def swap(rows: Array) -> Array:
+            outgoing, xp = self._outgoing(rows)
+            incoming = xp.empty((len(wanted), outgoing.shape[1]), dtype=outgoing.dtype)
+            requests = [self._comm.Irecv(incoming[span], rank) for rank, span in receives]
+            requests += [self._comm.Isend(outgoing[span], rank) for rank, span in sends]
+            self._mpi.Request.Waitall(requests)
+            self.messages += len(sends)
+            self.bytes_sent += outgoing.nbytes
+            return self._backend.asarray(incoming)
+
+        return Exchange(np.concatenate(asked) - first, swap)
+
+
+def _spans(cuts: np.ndarray) -> list[tuple[int, slice]]:
+    return [(int(r), slice(int(cuts[r]), int(cuts[r + 1]))) for r in np.flatnonzero(np.diff(cuts))]

@@ -1,0 +1,132 @@
+"""Find a backend by name, or from the arrays that it is to work on."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .contract import Backend, is_scipy_sparse
+from .errors import BackendUnavailableError, InputError, InputTypeError, check_choice
+from .operator import Operator
+
+_factories: dict[str, Callable[[], Backend]] = {}
+_instances: dict[str, Backend] = {}
+_installed: dict[str, Any] = {}
+
+
+def register_backend(name: str, factory: Callable[[], Backend]) -> None:
+    """Make ``backend=name`` work. `factory` is called on first use and returns a `Backend`.
+
+    A package does the same with an entry point in the group ``xpexp.backends``.
+    """
+    if not isinstance(name, str) or name in ("", "auto"):
+        raise InputError(f"a backend needs a name other than 'auto', not {name!r}")
+    if not callable(factory):
+        raise InputTypeError("factory must be a callable that returns an xpexp.backend.Backend")
+    _factories[name] = factory
+    _instances.pop(name, None)
+
+
+def backend_names() -> list[str]:
+    """Every registered name, whether or not it works here."""
+    if not _installed:
+        from importlib.metadata import entry_points
+
+        _installed.update({point.name: point for point in entry_points(group="xpexp.backends")})
+    return sorted({*_installed, *_factories}, key=lambda name: (name != "numpy", name))
+
+
+def available_backends() -> list[str]:
+    """The names of the backends that work on this machine."""
+    return [name for name in backend_names() if _works(name)]
+
+
+def _works(name: str) -> bool:
+    try:
+        get_backend(name)
+    except BackendUnavailableError:
+        return False
+    return True
+
+
+def get_backend(name: str | Backend = "numpy") -> Backend:
+    """The backend of that name. "auto" is CuPy if a GPU works, else NumPy.
+
+    Raises
+    ------
+    BackendUnavailableError
+        If it cannot run here. The message names the cause and the remedy.
+    """
+    if isinstance(name, Backend):
+        return name
+    if not isinstance(name, str):
+        raise InputTypeError(f"backend must be a name or a Backend object, not {name!r}")
+    if name == "auto":
+        return get_backend("cupy" if _works("cupy") else "numpy")
+    if name not in _instances:
+        check_choice("backend", name, [*backend_names(), "auto"])
+        try:
+            backend = (_factories.get(name) or _installed[name].load())()
+        except ImportError as error:
+            raise BackendUnavailableError(
+                f"the backend {name!r} cannot be imported ({error}); install what it needs"
+            ) from error
+        if not isinstance(backend, Backend):
+            raise InputTypeError(f"the factory of {name!r} returned {backend!r}, not a Backend")
+        _instances[name] = backend
+    return _instances[name]
+
+
+def home_of(x: Any) -> Backend | None:
+    """The backend on which `x` lives, or None for lists, numbers and callables."""
+    if isinstance(x, Operator):
+        return x.backend
+    if isinstance(x, np.ndarray) or is_scipy_sparse(x):
+        return get_backend("numpy")
+    if x is None or isinstance(x, list | tuple | np.generic | int | float | complex):
+        return None
+    if type(x).__module__.startswith("cupyx."):
+        x = x.data
+    import array_api_compat
+
+    if not array_api_compat.is_array_api_obj(x):
+        return None
+    xp, device = array_api_compat.array_namespace(x), array_api_compat.device(x)
+    if array_api_compat.is_cupy_array(x):
+        return get_backend("cupy").on_device(device)  # type: ignore[attr-defined]
+    known = (b for b in _instances.values() if b.xp is xp and b.device == device)
+    return next(known, None) or Backend(xp, device)
+
+
+def same_place(first: Backend, second: Backend) -> bool:
+    return first.xp is second.xp and first.device == second.device
+
+
+def resolve_backend(backend: str | Backend | None, *inputs: Any) -> Backend:
+    """The backend that was named, or else the one on which all the inputs live."""
+    if backend is not None:
+        return get_backend(backend)
+    homes = [home for home in map(home_of, inputs) if home is not None]
+    for home in homes[1:]:
+        if not same_place(home, homes[0]):
+            raise InputError(
+                f"the inputs are on different devices ({homes[0].name} {homes[0].device} and "
+                f"{home.name} {home.device}); move them, or name a backend= to have them moved"
+            )
+    return homes[0] if homes else get_backend("numpy")
+
+
+def move(backend: Backend, x: Any, name: str) -> Any:
+    """The numbers in `x` as an array of `backend`, from wherever they are."""
+    home = home_of(x)
+    if home is not None and not isinstance(x, np.ndarray) and not home.is_sparse(x):
+        return backend.asarray(x if same_place(home, backend) else home.to_host(x))
+    if np.ma.isMaskedArray(x) and np.ma.is_masked(x):
+        raise InputError(f"{name} has masked entries; fill them first")
+    try:
+        host = np.asarray(x)
+    except ValueError as error:
+        raise InputError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if host.dtype.kind not in "biufc":
+        raise InputTypeError(f"{name} must be a dense array of numbers, not {type(x).__name__}")
+    return backend.asarray(host.astype(host.dtype.newbyteorder("="), copy=False))

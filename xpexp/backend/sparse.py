@@ -1,0 +1,93 @@
+"""Sparse matrices on a device, and a portable product for libraries that have none."""
+
+from __future__ import annotations
+
+import copy
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from .operator import Operator
+
+if TYPE_CHECKING:
+    from .contract import Array, Backend
+
+
+class SparseOperator(Operator):
+    """A CSR matrix, square or not, whose values can be replaced on the device."""
+
+    #: The matrix as the array library's own sparse type, or this object if it has none.
+    native: Any
+
+    def __init__(self, backend: Backend, shape: tuple[int, int], values: Array) -> None:
+        super().__init__(backend, shape[0], backend.dtype_of(values))
+        self._shape = shape
+        self.values = values
+        if backend.team.size == 1:  # ranks must agree on costs, to take the same decisions
+            self.entries_per_row = values.shape[0] / max(shape[0], 1)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._shape
+
+    def with_values(self, values: Array) -> Self:
+        """The same pattern with other values, given in CSR order."""
+        other = copy.copy(self)
+        other.values = values
+        other._bind()
+        return other
+
+    def _bind(self) -> None:
+        """Rebuild whatever depends on `values`."""
+        raise NotImplementedError
+
+    def diagonal(self) -> Array | None:
+        if self.values.shape[0] > self.size:
+            return None
+        matrix = self.host_matrix()
+        entries = matrix.diagonal()
+        if np.count_nonzero(entries) != matrix.count_nonzero():
+            return None
+        return self.backend.asarray(entries)
+
+
+class GatherMatrix(SparseOperator):
+    """The portable product. Rows of like length are padded into rectangles and gathered."""
+
+    def __init__(self, backend: Backend, matrix: Any) -> None:
+        super().__init__(backend, matrix.shape, backend.asarray(matrix.data))
+        self._indices, self._indptr = matrix.indices, matrix.indptr
+        lengths = np.diff(matrix.indptr)
+        classes = np.ceil(np.log2(np.maximum(lengths, 1)))
+        columns = np.append(matrix.indices, 0).astype(np.int64)
+        self._groups = []
+        for size_class in np.unique(classes):
+            rows = np.flatnonzero(classes == size_class)
+            within = np.arange(max(lengths[rows].max(), 1))
+            inside = within < lengths[rows, None]
+            entries = np.where(inside, matrix.indptr[rows, None] + within, matrix.nnz).ravel()
+            self._groups.append(
+                (inside.shape, backend.asarray(entries), backend.asarray(columns[entries]))
+            )
+        self._row_order = backend.asarray(np.argsort(np.argsort(classes, kind="stable")))
+        self._bind()
+
+    def _bind(self) -> None:
+        xp = self.backend.xp
+        padded = xp.concat([self.values, self.backend.zeros(1, self.dtype)])
+        self._padded = [xp.take(padded, entries) for _, entries, _ in self._groups]
+        self.native = self
+
+    def apply(self, x: Array, out: Array | None = None) -> Array:
+        xp = self.backend.xp
+        parts = [
+            xp.sum(xp.reshape(values * xp.take(x, columns), shape), axis=1)
+            for values, (shape, _, columns) in zip(self._padded, self._groups, strict=True)
+        ]
+        return xp.take(xp.concat(parts), self._row_order)
+
+    def host_matrix(self) -> Any:
+        import scipy.sparse
+
+        values = self.backend.to_host(self.values)
+        return scipy.sparse.csr_array((values, self._indices, self._indptr), shape=self.shape)

@@ -1,0 +1,231 @@
+"""The shallow-water stencils: their memory layout, their passes and their portable default.
+
+The icosahedral grid is cut into tiles of a hexagonal lattice. A field with c components is stored
+as ``[row, component, PITCH]``, so the six neighbours of every node lie at the same offsets. Ghost
+slots around each tile hold copies of the nodes beyond its edge. Outside these passes, ghosts and
+padding are zero, so that a packed vector has the norm of the nodes that it holds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .contract import Array, Backend
+from .operator import Term
+from .team import Exchange
+
+#: Slots in a row. With MARGIN it keeps each row's nodes on a 32-byte boundary in float32.
+PITCH = 72
+#: The first slot of a row that holds a node. The slot before it is a ghost.
+MARGIN = 1
+#: The most nodes in a row.
+WIDTH = 64
+#: (rows, slots) to the neighbours, anticlockwise. Direction d + 3 is the opposite of d.
+DIRECTIONS = ((1, 0), (1, 1), (0, 1), (-1, 0), (-1, -1), (0, -1))
+
+# Components of the geometry. An edge is stored once, at the node from which it runs in direction
+# 0, 1 or 2: its normal at NORMAL + 3 d and its Laplacian weight at WEIGHT + d.
+NORMAL, POSITION, WEIGHT, INVERSE_AREA, GEOMETRY = 0, 9, 12, 15, 16
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """One process's part of the grid, on the host. A slot is ``row * PITCH + column``."""
+
+    #: Nodes in each row; zero in the rows of ghosts.
+    counts: np.ndarray
+    #: The slot of each node.
+    slots: np.ndarray
+    #: Ghost slots in increasing order, and the slots that they copy.
+    ghosts: np.ndarray
+    sources: np.ndarray
+    #: Ghost slots that other processes fill, and for each its row of what `exchange` returns.
+    remote_ghosts: np.ndarray
+    remote_sources: np.ndarray
+    exchange: Exchange | None
+    #: Shaped (rows, GEOMETRY, PITCH).
+    geometry: np.ndarray
+    #: The greatest wavenumber that the differences can return at each node, shaped (rows, PITCH).
+    wavenumber: np.ndarray
+
+
+class Flow(NamedTuple):
+    """A state to expand the equations about, with its ghosts filled."""
+
+    state: Array
+    #: Absolute vorticity, with one component.
+    vorticity: Array
+    gravity: float
+    viscosity: float
+
+
+def spread(slots: np.ndarray) -> np.ndarray:
+    """Where the four components of each slot lie in a packed vector, shaped (len(slots), 4)."""
+    row, column = np.divmod(slots.astype(np.int64), PITCH)
+    return (row * (4 * PITCH) + column)[:, None] + PITCH * np.arange(4)
+
+
+class Stencil:
+    """The kernels for one part of a grid, in one precision.
+
+    A backend overrides `receive`, `diffuse`, `advance`, `survey` and `tidy`. An override may fill
+    the ghosts of its input in place, and writes only the nodes of its output.
+    """
+
+    def __init__(self, backend: Backend, tiles: Tiles, dtype: Any) -> None:
+        self.backend = backend
+        self.dtype = np.dtype(dtype)
+        self.rows = len(tiles.counts)
+        self.size = self.rows * 4 * PITCH
+        self.geometry = backend.asarray(tiles.geometry.ravel(), dtype)
+        self.wavenumber = backend.asarray(tiles.wavenumber.ravel(), dtype)
+        self.exchange = tiles.exchange
+        if tiles.exchange is not None:
+            self._outgoing = backend.asarray(spread(tiles.slots[tiles.exchange.send]).ravel())
+            self._incoming = backend.asarray(spread(tiles.remote_ghosts).ravel())
+            received = 4 * tiles.remote_sources[:, None] + np.arange(4)
+            self._received = backend.asarray(received.ravel())
+        self.prepare(tiles)
+
+    def sweep(self, flow: Flow, x: Array, previous: Array, term: Term, nonlinear: bool) -> Array:
+        """The recurrence step `term` for J x, or for F(flow + x) − F(flow) if `nonlinear`."""
+        x = self._share(x)
+        laplacian = None
+        if flow.viscosity:
+            x, laplacian = self.diffuse(x)
+            laplacian = self._share(laplacian)
+        return self.advance(flow, x, laplacian, previous, term, nonlinear)
+
+    def expand_about(
+        self, state: Array, rotation: float, gravity: float, viscosity: float
+    ) -> tuple[Flow, Array]:
+        """The flow of `state`, which it takes over, and the fastest frequency in each row."""
+        state, vorticity, frequency = self.survey(self._share(state), rotation, gravity)
+        return Flow(state, vorticity, gravity, viscosity), frequency
+
+    def _share(self, x: Array) -> Array:
+        if self.exchange is None:
+            return x
+        xp = self.backend.xp
+        rows = self.exchange.swap(xp.reshape(xp.take(x, self._outgoing), (-1, 4)))
+        return self.receive(x, xp.take(xp.reshape(rows, (-1,)), self._received))
+
+    # The portable kernels
+
+    def prepare(self, tiles: Tiles) -> None:
+        """Put the tables that the kernels need on the device."""
+        is_node = np.zeros(self.rows * PITCH, dtype=self.dtype)
+        is_node[tiles.slots] = 1
+        self._is_node = self.backend.asarray(is_node.reshape(self.rows, PITCH))
+        copies = np.arange(self.size)
+        copies[spread(tiles.ghosts)] = spread(tiles.sources)
+        self._copies = self.backend.asarray(copies)
+        merged = np.arange(self.size)
+        remote = spread(tiles.remote_ghosts).ravel()
+        merged[remote] = self.size + np.arange(remote.size)
+        self._merged = self.backend.asarray(merged)
+
+    def receive(self, x: Array, values: Array) -> Array:
+        """`x` with `values` in the ghosts that other processes fill."""
+        return self.backend.xp.take(self.backend.xp.concat([x, values]), self._merged)
+
+    def tidy(self, x: Array) -> Array:
+        """`x` with zero in its ghosts."""
+        return x
+
+    def diffuse(self, x: Array) -> tuple[Array, Array]:
+        """`x`, whose ghosts may now be filled, and the Laplacian of its four components."""
+        return x, self._pack(self._laplacian(self._unpack(x)))
+
+    def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
+        """`state`, its absolute vorticity, and each row's greatest k (|u| + √(g h))."""
+        xp = self.backend.xp
+        fields = self._unpack(state)
+        vorticity = self._curl(fields) + 2 * rotation * self._geometry(POSITION + 2) * self._is_node
+        speed = xp.sqrt(dot(fields, fields)) + xp.sqrt(gravity * xp.abs(fields[3]))
+        frequency = xp.max(speed * xp.reshape(self.wavenumber, (self.rows, PITCH)), axis=1)
+        return state, xp.reshape(vorticity, (-1,)), frequency
+
+    def advance(
+        self,
+        flow: Flow,
+        x: Array,
+        laplacian: Array | None,
+        previous: Array,
+        term: Term,
+        nonlinear: bool,
+    ) -> Array:
+        """The second pass of `sweep`. The memory of `previous` may be reused."""
+        change, base = self._unpack(x), self._unpack(flow.state)
+        vorticity = self.backend.xp.reshape(flow.vorticity, (self.rows, PITCH))
+        curl = self._curl(change)
+        if nonlinear:
+            # F is quadratic, so its difference is the Jacobian at the midpoint times the change.
+            base = [b + 0.5 * c for b, c in zip(base, change, strict=True)]
+            vorticity = vorticity + 0.5 * curl
+        energy = dot(base, change) + flow.gravity * change[3]
+        flux = [base[k] * change[3] + change[k] * base[3] for k in range(3)]
+        gradient, outflow = [0.0] * 3, 0.0
+        for d in range(6):
+            normal = self._normal(d)
+            rise = self._at(energy, d) - energy
+            gradient = [g + n * rise for g, n in zip(gradient, normal, strict=True)]
+            outflow = outflow + dot(normal, [self._at(f, d) + f for f in flux])
+        up = [self._geometry(POSITION + k) for k in range(3)]
+        half = 0.5 * self._geometry(INVERSE_AREA)
+        turn = cross(up, [vorticity * change[k] + curl * base[k] for k in range(3)])
+        radial = dot(up, gradient)
+        rates = [-turn[k] - half * (gradient[k] - radial * up[k]) for k in range(3)]
+        rates.append(-half * outflow)
+        if laplacian is not None:
+            twice = self._laplacian(self._unpack(laplacian))
+            rates = [r - flow.viscosity * t for r, t in zip(rates, twice, strict=True)]
+        current = self._pack(change)
+        return self.backend.recurrence(self._pack(rates), current, previous, term)
+
+    def _unpack(self, x: Array) -> list[Array]:
+        xp = self.backend.xp
+        filled = xp.reshape(xp.take(x, self._copies), (self.rows, 4, PITCH))
+        return [filled[:, k, :] for k in range(4)]
+
+    def _pack(self, fields: list[Array]) -> Array:
+        xp = self.backend.xp
+        return xp.reshape(xp.stack([f * self._is_node for f in fields], axis=1), (-1,))
+
+    def _geometry(self, component: int) -> Array:
+        return self.backend.xp.reshape(self.geometry, (self.rows, GEOMETRY, PITCH))[:, component, :]
+
+    def _at(self, field: Array, direction: int) -> Array:
+        rows, slots = DIRECTIONS[direction]
+        return self.backend.xp.roll(field, -(rows * PITCH + slots))
+
+    def _normal(self, d: int) -> list[Array]:
+        stored = [self._geometry(NORMAL + 3 * (d % 3) + k) for k in range(3)]
+        return stored if d < 3 else [-self._at(n, d) for n in stored]
+
+    def _curl(self, u: list[Array]) -> Array:
+        up = [self._geometry(POSITION + k) for k in range(3)]
+        around = sum(
+            dot(cross(up, self._normal(d)), [self._at(c, d) - c for c in u[:3]]) for d in range(6)
+        )
+        return 0.5 * self._geometry(INVERSE_AREA) * around
+
+    def _laplacian(self, fields: list[Array]) -> list[Array]:
+        weights = [self._geometry(WEIGHT + d) for d in range(3)]
+        weights += [self._at(weights[d], d + 3) for d in range(3)]
+        return [
+            self._geometry(INVERSE_AREA)
+            * sum(w * (self._at(f, d) - f) for d, w in enumerate(weights))
+            for f in fields
+        ]
+
+
+def dot(a: Any, b: Any) -> Array:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+def cross(a: Any, b: Any) -> list[Array]:
+    return [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
