@@ -1,0 +1,256 @@
+"""Krylov projection of the augmented operator, in substeps.
+
+The φ sum is the top of exp(s [[Z, W], [0, shift]]) applied to one vector, where W holds v_1 to v_p.
+A basis with Z V = V H + h v e_mᵀ gives the approximation V exp(sH) e₁. Its error is what the flow
+makes of the defect h v e_mᵀ exp(sH) e₁, so the integral of the defect's size estimates it for any
+basis, orthogonal or not. That integral is known for every s at once, so the substep is chosen after
+the basis is built and no product is thrown away.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend import Array
+from ..backend.contract import scalar
+from ..backend.errors import ConvergenceError
+from .arnoldi import Arnoldi, Projection
+from .dense import expm, one_thread
+from .problem import Answer, Problem, overflow, taylor
+
+#: Vectors that are fully orthogonalised before the operator is judged.
+TRIAL_SIZE = 10
+#: Points at which the defect is sampled in a substep.
+SAMPLES = 16
+#: The share of the tolerance that truncation may use.
+SAFETY = 0.5
+
+
+class Augmented:
+    """The augmented operator. Its p extra entries hold the polynomial s^j/j! of the forcing."""
+
+    def __init__(self, problem: Problem, forcing_norm: float) -> None:
+        self.problem, backend = problem, problem.backend
+        self.size, self.order = problem.operator.size, problem.order
+        # Each process holds the extra entries, scaled so that together they count once.
+        self._tail_scale = forcing_norm / math.sqrt(backend.team.size)
+        self._rate = scalar(1 / problem.scale)
+        self._first = next(j for j, v in enumerate(problem.vectors[1:]) if v is not None)
+        self._forcing = backend.block(self.order - self._first, self.size, problem.dtype)
+        for row, vector in enumerate(problem.vectors[1 + self._first :]):
+            self._forcing[row] = (
+                problem.zeros() if vector is None else backend.divide(vector, self._tail_scale)
+            )
+        self._zero, self._one = (backend.asarray(np.array([x], problem.dtype)) for x in (0, 1))
+
+    def tail(self, now: float) -> np.ndarray:
+        return self._tail_scale * np.array([taylor(now, j) for j in range(self.order)])
+
+    def product(self, x: Array, out: Array | None) -> Array:
+        backend, xp, size = self.problem.backend, self.problem.backend.xp, self.size
+        tail = self._rate * x[size:]
+        top = self.problem.apply(x[:size], None if out is None else out[:size])
+        weights = xp.concat([tail[self._first :], self._one])
+        top = backend.accumulate(self._forcing, 0, weights, top)
+        shifted = xp.concat([self._zero, tail[:-1]])
+        if out is None:
+            return xp.concat([top, shifted])
+        out[:size], out[size:] = top, shifted
+        return out
+
+
+@dataclass
+class Stride:
+    """How far a basis reaches, and with what error."""
+
+    tau: float
+    error: float
+    coordinates: np.ndarray
+    #: The error over what is allowed.
+    ratio: float
+
+
+class Krylov:
+    """One march from s = 0 to 1.
+
+    `window` is 2 for a short recurrence, 0 for full orthogonalisation, and None to decide from the
+    first vectors. `size` ends as the basis size at which a similar problem should first be checked.
+    """
+
+    def __init__(self, problem: Problem, window: int | None = None, size: int = TRIAL_SIZE) -> None:
+        self.problem, self.backend = problem, problem.backend
+        self.size = size
+        unknowns = problem.total_size + problem.order
+        self._capacity = min(problem.max_basis - 1, unknowns + 1)
+        # Beyond this, orthogonalising costs more than longer substeps save.
+        self._full_capacity = min(self._capacity, 64 if unknowns > 2000 else 128)
+        if window is None and unknowns < self._full_capacity:
+            window = 0
+        self._window = window
+        self.method = "lanczos" if window == 2 else "krylov"
+        self._augmented: Augmented | None = None
+        #: The norm of the solution over that of its coordinates, as last measured.
+        self._visible = 1.0
+        self._tau = 1.0
+
+    def solve(self) -> Answer:
+        problem, backend = self.problem, self.backend
+        y = problem.zeros() if problem.vectors[0] is None else problem.vectors[0]
+        norm, *forcing = backend.norms([y, *(v for v in problem.vectors[1:] if v is not None)])
+        if any(forcing):
+            self._augmented = Augmented(problem, max(forcing))
+        product, extra = (self._augmented.product, problem.order) if any(forcing) else (None, 0)
+        arnoldi = Arnoldi(problem, self._capacity, self._capacity, product, extra)
+        answer = Answer([], [], self.method)
+        now = error = 0.0
+        substeps = 0
+        while len(answer.values) < len(problem.fractions):
+            if not math.isfinite(norm):
+                raise overflow(problem.dtype)
+            beta = self._restart(arnoldi, y, norm, now)
+            if beta == 0:
+                answer.values.append(problem.zeros())
+                answer.errors.append(0.0)
+                continue
+            projection, stride, y, new_norm = self._substep(arnoldi, beta, now)
+            end = problem.fractions[-1] if stride.tau == self._remaining(now) else now + stride.tau
+            growth = self._growth(projection, stride.tau, norm, new_norm)
+            rounding = self._rounding(projection, stride, beta)
+            for s in problem.fractions[len(answer.values) :]:
+                if s > end:
+                    break
+                share = (s - now) / stride.tau
+                answer.errors.append((error + rounding) * growth**share + stride.error * share)
+                if s == end:
+                    answer.values.append(y)
+                else:
+                    coordinates = expm((s - now) * projection.matrix)[:, 0]
+                    answer.values.append(self._top(arnoldi.vector(projection, coordinates, beta)))
+            now, norm, error = end, new_norm, (error + rounding) * growth + stride.error
+            substeps += 1
+            problem.work.substeps += 1
+            problem.work.report(now)
+            if substeps % 32 == 0:
+                problem.work.forecast(projection.size * self._remaining(now) / stride.tau)
+        answer.method = self.method
+        return answer
+
+    def _remaining(self, now: float) -> float:
+        return self.problem.fractions[-1] - now
+
+    def _top(self, x: Array) -> Array:
+        return x if self._augmented is None else x[: self.problem.operator.size]
+
+    def _restart(self, arnoldi: Arnoldi, y: Array, norm: float, now: float) -> float:
+        if self._augmented is not None:
+            tail = self._augmented.tail(now)
+            y = self.backend.xp.concat([y, self.backend.asarray(tail, self.problem.dtype)])
+            norm = math.hypot(norm, *(tail * math.sqrt(self.backend.team.size)))
+        if norm > 0:
+            arnoldi.restart(y, norm)
+        return norm
+
+    def _substep(
+        self, arnoldi: Arnoldi, beta: float, now: float
+    ) -> tuple[Projection, Stride, Array, float]:
+        """Grow the basis until it reaches the end or is full, and go as far as it reaches."""
+        remaining = self._remaining(now)
+        arnoldi.window = self._window or self._capacity
+        size = TRIAL_SIZE if self._window is None else self.size
+        while True:
+            limit = self._capacity if self._window else self._full_capacity
+            arnoldi.extend(min(size, limit))
+            projection = arnoldi.projection()
+            final = projection.residual == 0 or arnoldi.size >= limit
+            if final:
+                stride = self._furthest(projection, beta, remaining)
+            else:
+                stride = self._reach(projection, beta, remaining)
+            if final or stride.tau == remaining:
+                y = self._top(arnoldi.vector(projection, stride.coordinates, beta))
+                norm = self.backend.norms([y])[0]
+                if self._confirm(stride, beta, norm):
+                    break
+            if self._window is None:
+                self._judge(projection)
+                arnoldi.window = self._window or self._capacity
+            size = max(self.size, arnoldi.size + max(4, arnoldi.size // 4))
+        self._tau = stride.tau
+        spare = stride.tau == remaining and stride.ratio < 0.01
+        self.size = max(4, projection.size * 4 // 5 if spare else projection.size)
+        return projection, stride, y, norm
+
+    def _confirm(self, stride: Stride, beta: float, norm: float) -> bool:
+        """Whether the solution is as large as its tolerance assumed."""
+        if not math.isfinite(norm):
+            raise overflow(self.problem.dtype)
+        assumed, length = self._visible, beta * float(np.linalg.norm(stride.coordinates))
+        self._visible = min(max(norm / length, 1e-12), 1.0) if length > 0 else 1.0
+        if self._window == 2 and self._augmented is None and self._visible < 1e-3:
+            self._window, self.method = 0, "krylov"  # the basis has become nearly dependent
+        allowed = self.problem.tolerance(norm) * stride.tau
+        return stride.error <= allowed or self._visible > assumed / 2
+
+    def _judge(self, projection: Projection) -> None:
+        """Use a short recurrence if the entries that it would drop have been small so far."""
+        columns = np.abs(projection.matrix)[:, self.problem.order :]
+        dropped = np.triu(columns, 2 - self.problem.order).sum(axis=0)
+        share = float(np.max(dropped / (columns.sum(axis=0) + 1e-300), initial=0))
+        self._window = 2 if share < 0.03 and columns.shape[1] > 3 else 0
+        if self._window and share < 1000 * self.problem.eps:
+            self.method = "lanczos"
+
+    def _furthest(self, projection: Projection, beta: float, remaining: float) -> Stride:
+        span = remaining if projection.residual == 0 else min(remaining, 2 * self._tau)
+        while span > 1e-300:
+            stride = self._reach(projection, beta, span)
+            if stride.tau >= span / 2:
+                return stride
+            span = stride.tau + span / SAMPLES
+        raise ConvergenceError(
+            "the Krylov substep has shrunk to nothing; loosen the tolerance, or allow more memory"
+        )
+
+    def _reach(self, projection: Projection, beta: float, span: float) -> Stride:
+        """The longest of SAMPLES equal parts of `span` that keeps within the tolerance."""
+        size, eps = projection.size, self.problem.eps
+        bordered = np.zeros((size + 1, size + 1), projection.matrix.dtype)
+        bordered[:size, :size], bordered[size, size - 1] = projection.matrix, projection.residual
+        step = expm(span / SAMPLES * bordered)[:, :size]
+        path = np.zeros((SAMPLES + 1, size + 1), step.dtype)
+        path[0, 0] = 1
+        for k in range(SAMPLES):
+            path[k + 1] = step @ path[k, :size]
+        errors = np.cumsum(np.abs(path[1:, size]))
+        lengths = np.linalg.norm(path[1:, :size], axis=1)
+        taus = span * np.arange(1, SAMPLES + 1) / SAMPLES
+        allowed = self.problem.atol / beta + self.problem.rtol * self._visible * lengths
+        ratios = errors / (SAFETY * taus * np.maximum(allowed, 0.01 * eps * lengths) + 1e-300)
+        # A substep changes the norm by no more than the dtype holds with room to spare.
+        extreme = float(np.finfo(self.problem.dtype).max) ** 0.3
+        passing = (ratios <= 1) & (lengths < extreme)
+        if self._augmented is None and self.problem.atol < beta / extreme:
+            passing &= lengths > 1 / extreme
+        if not passing.any():
+            return Stride(0.0, 0.0, path[0, :size], math.inf)
+        k = int(np.flatnonzero(passing)[-1])
+        tau = span if k == SAMPLES - 1 else float(taus[k])
+        return Stride(tau, beta * float(errors[k]), path[k + 1, :size], float(ratios[k]))
+
+    def _growth(self, projection: Projection, tau: float, before: float, after: float) -> float:
+        """The factor by which the substep is taken to multiply an earlier error."""
+        if self.problem.rtol == 0:
+            return 1.0
+        with one_thread(projection.size):
+            values, vectors = np.linalg.eig(projection.matrix)
+        # A Ritz value shows growth only by as much as it exceeds its residual.
+        certain = (values.real - np.abs(projection.residual * vectors[-1])).max()
+        slowest = 0.0 if self._augmented is not None else min(values.real.max(), 0.0)
+        seen = after / before if self._augmented is None else 0.0
+        return max(seen, math.exp(min(tau * max(certain, slowest), 600)))
+
+    def _rounding(self, projection: Projection, stride: Stride, beta: float) -> float:
+        """Rounding of the start vector and of the products, referred to the start."""
+        norm = float(np.abs(projection.matrix).sum(axis=0).max())
+        return self.problem.eps * beta * (2 + 0.1 * stride.tau * norm * self._visible)

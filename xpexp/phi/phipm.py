@@ -1,0 +1,160 @@
+"""Algorithm 1 of Luan, Pudykiewicz and Reynolds: phipm with simultaneous outputs and IOM.
+
+The sum Σ t^l φ_l(tA) v_l solves y' = A y + Σ t^(l−1)/(l−1)! v_l. Each substep of length τ reduces it
+to one φ_p(τA) w_p, which is projected on a Krylov basis of size m. After every attempt, τ or m
+changes, whichever is forecast to be cheaper.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array
+from ..backend.errors import ConvergenceError
+from .arnoldi import Arnoldi, Projection
+from .dense import phi_columns
+from .problem import Answer, Problem, non_finite_product, overflow, taylor
+
+MAX_BASIS = 100
+SAFETY = 0.8  # γ: the error aimed at, as a share of the tolerance
+SLACK = 1.4  # δ: the error accepted
+
+
+class PhipmStats(NamedTuple):
+    substeps: int
+    rejections: int
+    krylov_steps: int
+    exponentials: int
+
+
+@dataclass(frozen=True)
+class Attempt:
+    tau: float
+    m: int
+    #: ω: the error per unit time over the tolerance.
+    ratio: float
+
+
+class Phipm:
+    """One call of the routine. `m` ends as the basis size with which to start the next."""
+
+    def __init__(self, problem: Problem, m: int = 1, iom: int = 2) -> None:
+        self.problem = problem
+        self.limit = min(MAX_BASIS, problem.max_basis - 1)
+        self.m = min(m, self.limit)
+        self.arnoldi = Arnoldi(problem, self.limit, iom)
+        self.tau = problem.fractions[0]
+        self.substeps = self.rejections = self.krylov_steps = self.exponentials = 0
+        self._error = 0.0
+
+    @property
+    def stats(self) -> PhipmStats:
+        return PhipmStats(self.substeps, self.rejections, self.krylov_steps, self.exponentials)
+
+    def solve(self) -> Answer:
+        problem = self.problem
+        y, now = problem.vectors[0], 0.0
+        values, errors = [], []
+        for output in problem.fractions:
+            while now < output:
+                y, tau = self._substep(y, now, output - now)
+                now = output if tau == output - now else now + tau
+                self.substeps += 1
+                problem.work.substeps += 1
+                problem.work.report(now)
+                if self.substeps % 64 == 0:
+                    problem.work.forecast(self.m * (1 - now) / self.tau)
+            values.append(problem.zeros() if y is None else y)
+            errors.append(self._error)
+        return Answer(values, errors, "phipm")
+
+    def _substep(self, y: Array | None, now: float, remaining: float) -> tuple[Array | None, float]:
+        problem, p = self.problem, self.problem.order
+        forcing = [
+            problem.sum([(taylor(now, k), v) for k, v in enumerate(problem.vectors[j:])])
+            for j in range(1, p + 1)
+        ]
+        w = problem.derivatives([y, *forcing])
+        # One transfer serves the projection, the test for overflow and the rounding estimate.
+        present = [j for j in range(p + 1) if w[j] is not None]
+        norms = dict(zip(present, problem.backend.norms([w[j] for j in present]), strict=True))
+        if not all(map(math.isfinite, norms.values())):
+            raise (
+                non_finite_product() if math.isfinite(norms.get(0, 0)) else overflow(problem.dtype)
+            )
+        beta = norms.get(p, 0.0)
+        tau, projected = (remaining, None) if beta == 0 else self._project(w[p], beta, remaining)
+        terms = [(taylor(tau, j), w[j]) for j in range(p)]
+        self._error += problem.eps * sum(taylor(tau, j) * norms.get(j, 0) for j in range(p + 1))
+        total = problem.sum([*terms, (1, projected)])
+        return problem.zeros() if total is None else total, tau
+
+    def _project(self, w: Array, beta: float, remaining: float) -> tuple[float, Array]:
+        """An accepted τ, and τ^p φ_p(τZ) w."""
+        problem, p = self.problem, self.problem.order
+        self.arnoldi.restart(w, beta)
+        rejected: Attempt | None = None
+        for _ in range(1000):
+            before = self.arnoldi.size
+            self.arnoldi.extend(self.m)
+            self.krylov_steps += self.arnoldi.size - before
+            projection = self.arnoldi.projection()
+            tau = remaining if projection.residual == 0 else min(self.tau, remaining)
+            phis = phi_columns(tau * projection.matrix, p + 1)
+            self.exponentials += 1
+            correction = tau * projection.residual * phis[-1, p + 1]
+            error = beta * tau**p * abs(correction)
+            if projection.residual == 0 and not np.isfinite(phis).all():
+                raise overflow(problem.dtype)
+            ratio = error / (tau * problem.atol)
+            ratio = min(max(ratio, 1e-100), 1e100) if np.isfinite(phis).all() else 1e100
+            attempt = Attempt(tau, projection.size, ratio)
+            if projection.residual != 0:
+                self._adapt(attempt, rejected, projection, remaining)
+            if ratio <= SLACK:
+                self._error += error
+                coordinates = np.append(phis[:, p], [correction] if projection.residual else [])
+                return tau, self.arnoldi.vector(projection, tau**p * coordinates, beta)
+            self.rejections += 1
+            rejected = attempt
+            if self.tau < 1e-15:
+                break
+        raise ConvergenceError(
+            "phipm's substep has shrunk to nothing: the absolute tolerance is out of reach for a "
+            "result of this size, or ‖tA‖ is too large; loosen it, or use xpexp.phiv"
+        )
+
+    def _adapt(
+        self, attempt: Attempt, rejected: Attempt | None, projection: Projection, remaining: float
+    ) -> None:
+        """Change τ or m, so that the next error is a safe share of the tolerance."""
+        tau, m, ratio = attempt.tau, attempt.m, attempt.ratio
+        order, rate = m / 4, 2.0
+        if rejected is not None and rejected.m == m and rejected.tau != tau:
+            order = max(1.0, math.log(ratio / rejected.ratio) / math.log(tau / rejected.tau))
+        elif rejected is not None and rejected.tau == tau and rejected.m != m:
+            rate = max(1.1, (ratio / rejected.ratio) ** (1 / (rejected.m - m)))
+        excess = math.log(ratio / SAFETY)
+        new_tau = tau * math.exp(min(max(-excess / order, -200), 200))
+        new_m = max(1, math.ceil(m + excess / math.log(rate)))
+        norm = float(np.abs(projection.matrix).sum(axis=0).max())
+        by_tau = self._cost(new_tau, m, norm, remaining)
+        if m >= self.limit or by_tau < self._cost(tau, new_m, norm, remaining):
+            self.tau = min(max(new_tau, tau / 5), 2 * tau)
+        else:
+            bounded = min(max(new_m, 3 * m // 4), math.ceil(4 * m / 3))
+            self.m = min(max(bounded, 1), self.limit)
+
+    def _cost(self, tau: float, m: int, norm: float, remaining: float) -> float:
+        n, p = self.problem.total_size, self.problem.order
+        entries = self.problem.operator.entries_per_row * n
+        multiplications = 44 / 3 + 2 * math.ceil(math.log2(max(tau * norm / 5.37, 1)))
+        substep = (
+            m * (n + entries)
+            + 2 * max(p - 1, 0) * (entries + n)
+            + multiplications * (m + p + 1) ** 3
+            + (2 * p + 1) * n
+        )
+        return math.ceil(remaining / tau) * substep
