@@ -1,0 +1,30 @@
+"""Exponential integrators, written once against the array API."""
+
+from .backend import available_backends, get_backend, register_backend
+from .backend.errors import BackendUnavailableError, ConvergenceError, XpexpError
+from .backend.mpi import distributed
+from .ode import OdeResult, Stepper, Tableau, solve_ivp
+from .phi import Ellipse, PhiResult, PhiStats, Workspace, expmv, phipm_simul_iom2, phiv
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BackendUnavailableError",
+    "ConvergenceError",
+    "Ellipse",
+    "OdeResult",
+    "PhiResult",
+    "PhiStats",
+    "Stepper",
+    "Tableau",
+    "Workspace",
+    "XpexpError",
+    "available_backends",
+    "distributed",
+    "expmv",
+    "get_backend",
+    "phipm_simul_iom2",
+    "phiv",
+    "register_backend",
+    "solve_ivp",
+]

@@ -1,0 +1,201 @@
+"""solve_ivp, with SciPy's conventions."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._progress import Progress, reporting
+from ..backend import Array, Backend
+from ..backend.errors import ConvergenceError, InputError
+from ..phi.arguments import read_times
+from .dense_output import DenseSolution, Segment, columns
+from .events import Event, record_events
+from .stepper import Stepper
+from .tableau import Tableau
+
+
+@dataclass
+class OdeResult:
+    """The result of `solve_ivp`. Its fields can also be read as ``result["y"]``."""
+
+    #: Times, on the host.
+    t: np.ndarray
+    #: States as columns, on the backend that computed them.
+    y: Array
+    sol: DenseSolution | None
+    t_events: list[np.ndarray] | None
+    y_events: list[Array] | None
+    #: 0 at the end of the span, 1 if an event or the callback stopped the run, −1 on failure.
+    status: int
+    message: str
+    success: bool
+    nfev: int
+    njev: int
+    #: Always zero: nothing is factorised.
+    nlu: int
+    nmatvec: int
+    nsteps: int
+    nrejected: int
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+
+def solve_ivp(
+    fun: Callable[..., Any],
+    t_span: Any,
+    y0: Any,
+    method: str | Tableau = "exprb43",
+    t_eval: Any = None,
+    dense_output: bool = False,
+    events: Any = None,
+    vectorized: bool = False,
+    args: tuple[Any, ...] | None = None,
+    *,
+    dt: float | None = None,
+    jac: Any = None,
+    rtol: float = 1e-6,
+    atol: Any = 1e-9,
+    autonomous: bool = False,
+    backend: str | Backend | None = None,
+    callback: Callable[[float, Array], Any] | None = None,
+    progress: Progress = False,
+    **options: Any,
+) -> OdeResult:
+    """Solve y' = fun(t, y) with an exponential integrator.
+
+    The positional arguments, and the fields of the result, are those of SciPy's `solve_ivp`.
+    Wrong arguments raise at once. A run that cannot go on returns ``success=False``, a message
+    that names the cause, and the solution so far.
+
+    Parameters
+    ----------
+    method : str or Tableau
+        Adaptive or fixed: exprb32, exprb42, exprb43, pexprb43, exprb53, exprb54.
+        Fixed only: exprb2, epi3, epi4, epi5, epi6, rk4.
+    t_eval : sequence, optional
+        Times to keep, in the direction of integration. By default every step is kept.
+    dt : float, optional
+        A fixed step length; the last step is shortened to end on time. By default steps adapt.
+    jac : callable or operator, optional
+        ``jac(t, y)`` returning any operator that `phiv` takes, or such an operator if it is
+        constant. By default, finite differences.
+    rtol, atol : float, and float or array
+        The local error allowed. With `dt` they bound only the error of the φ functions.
+    autonomous : bool
+        Says that `fun` does not depend on t, which saves an evaluation a step.
+    backend : str or Backend, optional
+        Moves `y0` there. By default the computation follows `y0`.
+    callback : callable, optional
+        ``callback(t, y)`` after each step. Returning True stops the run.
+    progress : bool or callable
+        True for a bar, or a function that takes the fraction done.
+    dfdt : callable, optional
+        ∂fun/∂t as ``dfdt(t, y)``. By default, finite differences.
+    first_step, max_step : float, optional
+    max_steps, max_matvecs : int, optional
+        Budgets. Adaptive runs stop at a million steps by default.
+    phi : str
+        The `method` of `phiv`.
+    """
+    if np.shape(t_span) != (2,):
+        raise InputError(f"t_span must be a pair (t0, tf), not {t_span!r}")
+    if vectorized and callable(fun):
+        fun = functools.partial(_on_one_column, fun)
+    options |= {"dt": dt, "jac": jac, "rtol": rtol, "atol": atol, "autonomous": autonomous}
+    stepper = Stepper(fun, t_span[0], y0, t_span[1], method, args=args, backend=backend, **options)
+    t0, tf = stepper.t, stepper.t_bound
+    if math.isinf(tf) and events is None and callback is None:
+        raise InputError("t_span must be finite, unless an event or a callback ends the run")
+    output = _Output(stepper, t_eval, dense_output, events, args)
+    status, message = 0, "The solver successfully reached the end of the integration interval."
+    with reporting(progress, "solve_ivp") as report, output.system.backend.working():
+        while stepper.status == "running" and status == 0:
+            try:
+                if (failure := stepper.step()) is not None:
+                    status, message = -1, failure
+                elif output.record_step():
+                    status, message = 1, "A termination event occurred."
+            except ConvergenceError as error:
+                status, message = -1, f"In the output before t = {stepper.t:.9g}, {error}."
+            if status == 0 and callback is not None and callback(stepper.t, stepper.y):
+                status, message = 1, "The callback stopped the run."
+            report((stepper.t - t0) / (tf - t0))
+    return output.result(status, message)
+
+
+def _on_one_column(fun: Callable[..., Any], t: float, y: Array, *args: Any) -> Any:
+    result = fun(t, y[:, None], *args)
+    return (result if hasattr(result, "shape") else np.asarray(result))[:, 0]
+
+
+class _Output:
+    """Collects what the caller asked to keep."""
+
+    def __init__(
+        self, stepper: Stepper, t_eval: Any, dense_output: bool, events: Any, args: Any
+    ) -> None:
+        self._stepper, self._integrator = stepper, stepper._integrator
+        self.system = system = self._integrator.system
+        t, state, self._direction = stepper.t, self._integrator.y, self._integrator.direction
+        self._wanted = None if t_eval is None else self._read_t_eval(t_eval)
+        starts = self._wanted is None or t in self._wanted[:1]
+        self._times, self._states = [t] * starts, [system.decode(state)] * starts
+        self._solution = DenseSolution(system, t, state) if dense_output else None
+        functions = [] if events is None else events if np.iterable(events) else [events]
+        self._events = [Event(function, args, system, t, state) for function in functions]
+        self._has_events = events is not None
+
+    def _read_t_eval(self, t_eval: Any) -> np.ndarray:
+        times, span = read_times(t_eval), (self._stepper.t, self._stepper.t_bound)
+        if times.ndim != 1 or times.dtype.kind == "c":
+            raise InputError("t_eval must be a one-dimensional sequence of real times")
+        if np.any((times < min(span)) | (times > max(span))):
+            raise InputError(f"t_eval must lie within t_span, {span}")
+        if np.any(self._direction * np.diff(times) <= 0):
+            raise InputError(
+                "t_eval must be sorted in the direction of integration, with no repeats"
+            )
+        return times
+
+    def record_step(self) -> bool:
+        """Keep the output of the latest step, and say whether an event has ended the run."""
+        integrator = self._integrator
+        segment = functools.cache(lambda: Segment(integrator))
+        stop = record_events(self._events, integrator.t, integrator.y, self._direction, segment)
+        end = integrator.t if stop is None else stop
+        times = [end]
+        if self._wanted is not None:
+            count = np.searchsorted(self._direction * self._wanted, self._direction * end, "right")
+            times = self._wanted[len(self._times) : count].tolist()
+        if times:
+            states = [integrator.y] if times == [integrator.t] else segment().states(times)
+            self._times += times
+            self._states += map(self.system.decode, states)
+        if self._solution is not None:
+            self._solution._append(segment(), end)
+        return stop is not None
+
+    def result(self, status: int, message: str) -> OdeResult:
+        stepper, system, like = self._stepper, self.system, self._integrator.y
+        at_events = [columns(system, [*map(system.decode, e.states)], like).T for e in self._events]
+        return OdeResult(
+            t=np.array(self._times),
+            y=columns(system, self._states, like),
+            sol=self._solution,
+            t_events=[np.array(e.times) for e in self._events] if self._has_events else None,
+            y_events=at_events if self._has_events else None,
+            status=status,
+            message=message,
+            success=status >= 0,
+            nfev=stepper.nfev,
+            njev=stepper.njev,
+            nlu=0,
+            nmatvec=stepper.nmatvec,
+            nsteps=stepper.nsteps,
+            nrejected=stepper.nrejected,
+        )
