@@ -1,0 +1,142 @@
+"""The equations on the backend's stencil kernels, with no matrix.
+
+States are packed into tiles, with the depth multiplied by a power of two near √(g/H). That makes
+the 2-norm an energy norm, in which the Jacobian is nearly normal, and it loses no bits.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Backend, Operator, Term
+from ..backend.stencil import Flow, Tiles, spread
+from .grid import Grid
+from .physics import Physics
+from .tiling import build_tiles
+
+#: The Laplacian's greatest eigenvalue on regular hexagons, times their area.
+_LAPLACIAN_LIMIT = 3 * math.sqrt(3)
+
+
+class Kernels:
+    """The stencils in one precision."""
+
+    def __init__(self, backend: Backend, tiles: Tiles, dtype: Any) -> None:
+        self.backend, self.dtype = backend, np.dtype(dtype)
+        self.stencil = backend.stencil(tiles, dtype)
+        self._no_sums = backend.block(0, self.stencil.size, dtype), backend.zeros(0, dtype)
+        #: About this, with no gravity, the difference of F is its quadratic part alone.
+        self.nothing = Flow(self.zeros(), backend.zeros(self.stencil.size // 4, dtype), 0.0, 0.0)
+
+    def zeros(self) -> Array:
+        return self.backend.zeros(self.stencil.size, self.dtype)
+
+    def evaluate(self, flow: Flow, x: Array, nonlinear: bool, plus: Array | None = None) -> Array:
+        """J x, or F(flow + x) − F(flow) if `nonlinear`, as a new array."""
+        out = self.zeros() if plus is None else self.backend.copy(plus)
+        out = self.stencil.sweep(flow, x, out, Term(1, 0, 1, *self._no_sums), nonlinear)
+        self.stencil.tidy(x)
+        return out
+
+
+class FusedEquations:
+    def __init__(
+        self, backend: Backend, grid: Grid, physics: Physics, orography: np.ndarray, depth: float
+    ) -> None:
+        self.backend, self.physics, self.nodes = backend, physics, grid.size
+        self._tiles = tiles = build_tiles(grid, backend.team)
+        self.double = Kernels(backend, tiles, np.float64)
+        self.depth_scale = 2.0 ** round(math.log2(physics.gravity / depth) / 2)
+        self._gravity = physics.gravity / self.depth_scale
+        places = spread(tiles.slots).T.ravel()
+        origins = np.full(self.double.stencil.size, places.size)
+        origins[places] = np.arange(places.size)
+        self._places, self._origins = backend.asarray(places), backend.asarray(origins)
+        self._slots = backend.asarray(tiles.slots)
+        smallest = min(backend.team.everyone(float(grid.area.min())))
+        self._fastest_damping = physics.viscosity * (_LAPLACIAN_LIMIT / smallest) ** 2
+
+        self._rest = self.flow(self.double, self.double.nothing.state)[0]
+        self._mountain_force = None
+        if any(backend.team.everyone(bool(orography.any()))):
+            still = self._rest._replace(viscosity=0.0)
+            self._mountain_force = self.double.evaluate(still, self.pack_depth(orography), False)
+
+    @functools.cached_property
+    def single(self) -> Kernels:
+        return Kernels(self.backend, self._tiles, np.float32)
+
+    def pack(self, y: Array) -> Array:
+        xp, wind = self.backend.xp, 3 * self.nodes
+        scaled = [y[:wind], self.depth_scale * y[wind:], self.backend.zeros(1, float)]
+        return xp.take(xp.concat(scaled), self._origins)
+
+    def pack_depth(self, values: np.ndarray) -> Array:
+        return self.pack(self.backend.asarray(np.append(np.zeros(3 * self.nodes), values)))
+
+    def unpack(self, state: Array) -> Array:
+        xp, wind = self.backend.xp, 3 * self.nodes
+        y = xp.take(state, self._places)
+        return xp.concat([y[:wind], y[wind:] / self.depth_scale])
+
+    def tendency(self, state: Array) -> Array:
+        """F of a packed state: its difference from rest, plus the push of the mountains."""
+        return self.double.evaluate(self._rest, state, True, self._mountain_force)
+
+    def flow(self, kernels: Kernels, state: Array) -> tuple[Flow, Array]:
+        """The flow of a packed state, and each row's fastest frequency."""
+        own = self.backend.combine([1], [state], kernels.dtype)
+        physics = self.physics
+        return kernels.stencil.expand_about(own, physics.rotation, self._gravity, physics.viscosity)
+
+    def fastest(self, frequencies: Array) -> float:
+        """A bound on the frequency of any wave, rounded up so that steps can share coefficients."""
+        bound = math.hypot(self.backend.largest(frequencies), 2 * self.physics.rotation)
+        return 1.01 ** math.ceil(math.log(bound, 1.01)) if 0 < bound < math.inf else bound
+
+    def spectrum(self, frequency: float) -> np.ndarray:
+        """The rates of plane waves, from the longest to the shortest that the grid holds."""
+        phase = np.linspace(0, np.pi, 17)
+        return 1j * frequency * np.sin(phase) - self._fastest_damping * np.sin(phase / 2) ** 4
+
+    # The same on unpacked states
+
+    def rhs(self, y: Array) -> Array:
+        return self.unpack(self.tendency(self.pack(y)))
+
+    def jacobian(self, y: Array) -> Operator:
+        return _Unpacked(self, Jacobian(self.double, self.flow(self.double, self.pack(y))[0]))
+
+    def vorticity(self, y: Array) -> Array:
+        flow, _ = self.double.stencil.expand_about(self.pack(y), 0.0, 0.0, 0.0)
+        return self.backend.xp.take(flow.vorticity, self._slots)
+
+
+class Jacobian(Operator):
+    """On packed vectors."""
+
+    entries_per_row = 20.0
+
+    def __init__(self, kernels: Kernels, flow: Flow) -> None:
+        super().__init__(kernels.backend, kernels.stencil.size, kernels.dtype)
+        self._kernels, self.flow = kernels, flow
+
+    def apply(self, x: Array, out: Array | None = None) -> Array:
+        return self._kernels.evaluate(self.flow, x, False)
+
+    def recur(self, current: Array, previous: Array, term: Term) -> Array:
+        return self._kernels.stencil.sweep(self.flow, current, previous, term, False)
+
+    def tidy(self, x: Array) -> Array:
+        return self._kernels.stencil.tidy(x)
+
+
+class _Unpacked(Operator):
+    def __init__(self, equations: FusedEquations, jacobian: Jacobian) -> None:
+        super().__init__(equations.backend, 4 * equations.nodes, float)
+        self._equations, self._jacobian = equations, jacobian
+
+    def apply(self, x: Array, out: Array | None = None) -> Array:
+        return self._equations.unpack(self._jacobian.apply(self._equations.pack(x)))

@@ -1,0 +1,120 @@
+"""The model as a system for the schemes to advance."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backend import Array, Block, Operator, Term
+from ..backend.errors import NonFiniteError
+from ..backend.stencil import Flow
+from ..ode.system import Point, System
+from .fused_equations import FusedEquations, Jacobian, Kernels
+from .model import Model
+
+#: The rounding error of a float32 step, relative to ‖hF‖.
+_SINGLE_ROUNDING = 2e-7
+
+
+class ModelSystem(System):
+    """On the caller's layout, with the model's own Jacobian."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model.backend, 4 * model.grid.lattice.size, np.dtype(float))
+        self.model = model
+        self._largest_norm = 3 * self.backend.norms([self.encode(model.y0)])[0]
+
+    def rhs(self, t: float, state: Array) -> Array:
+        self.nfev += 1
+        return self.model._equations.rhs(state)
+
+    def jacobian(self, point: Point) -> Operator:
+        return self.model._equations.jacobian(point.y)
+
+    def point(self, t: float, state: Array) -> Point:
+        point = self._point(t, state)
+        # Energy bounds the norm. Stopping here spares the solver an ever faster flow.
+        if point.norm > self._largest_norm:
+            raise NonFiniteError("the state has grown without bound")
+        return point
+
+    def _point(self, t: float, state: Array) -> Point:
+        return Point(self, t, state)
+
+
+class PackedSystem(ModelSystem):
+    """On the kernels' layout. `precision` is that of the products; the state is float64."""
+
+    def __init__(self, model: Model, equations: FusedEquations, precision: str) -> None:
+        self.equations, self.precision = equations, precision
+        super().__init__(model)
+        self.single_steps = 0
+
+    @functools.cached_property
+    def level_and_weights(self) -> tuple[Array, Array]:
+        """A uniform rise of the depth, and the weights that measure a mean rise in those units."""
+        area, pack = self.model.grid.area, self.equations.pack_depth
+        total = 4 * np.pi * self.model.grid.radius**2 * self.equations.depth_scale**2
+        return self.backend.asarray(pack(np.ones_like(area)), np.float32), pack(area / total)
+
+    def encode(self, y: Array) -> Array:
+        return self.equations.pack(y)
+
+    def decode(self, state: Array) -> Array:
+        return self.equations.unpack(state)
+
+    def rhs(self, t: float, state: Array) -> Array:
+        self.nfev += 1
+        return self.equations.tendency(state)
+
+    def _point(self, t: float, state: Array) -> Point:
+        return PackedPoint(self, t, state)
+
+
+class PackedPoint(Point):
+    system: PackedSystem
+    _kernels: Kernels | None = None
+    _flow: Flow
+
+    def prepare(self, h: float, tolerance: float) -> None:
+        system, equations = self.system, self.system.equations
+        allowed = tolerance >= _SINGLE_ROUNDING * abs(h) * self.slope_norm
+        single = system.precision == "single" or (system.precision == "auto" and allowed)
+        kernels = equations.single if single else equations.double
+        system.single_steps += single
+        if kernels is not self._kernels:
+            self._kernels, self.dtype = kernels, kernels.dtype
+            self._flow, self._frequencies = equations.flow(kernels, self.y)
+            self.__dict__.pop("jacobian", None)
+
+    @functools.cached_property
+    def jacobian(self) -> Operator:
+        assert self._kernels is not None
+        equations, jacobian = self.system.equations, Jacobian(self._kernels, self._flow)
+        jacobian.spectrum = equations.spectrum(equations.fastest(self._frequencies))
+        self.system.njev += 1
+        return jacobian
+
+    def remainder(self, dt: float, change: Array, slope: Array | None = None) -> Array:
+        """F is quadratic, so this is one pass over the change, with no cancellation."""
+        assert self._kernels is not None
+        self.system.nfev += 1
+        return self._kernels.evaluate(self._kernels.nothing, change, nonlinear=True)
+
+    def explicit_stage(
+        self, dt: float, change: Array, factor: float, total: Block, share: float
+    ) -> Array:
+        assert self._kernels is not None
+        self.system.nfev += 1
+        slope = self.backend.combine([1], [self.slope], self.dtype)
+        term = Term(factor, 0, factor, total, self.backend.asarray(np.array([share], self.dtype)))
+        return self._kernels.stencil.sweep(self._flow, change, slope, term, nonlinear=True)
+
+    def moved(self, increments: Sequence[Array]) -> Array:
+        factors = [1.0] * (1 + len(increments))
+        if self.dtype != np.float32:
+            return super().moved(increments)
+        # The exact increment carries no mass, so what it has is rounding.
+        level, weights = self.system.level_and_weights
+        rise = float(self.backend.dots([(weights, x) for x in increments]).sum())
+        return self.backend.combine([*factors, -rise], [self.y, *increments, level])
