@@ -51,7 +51,7 @@ class FixedSteps:
     dt: float
     loosest: float
     tightest: float
-    share: float = 0.01
+    share: float = 0.1
     #: For the first step, the φ tolerance relative to ‖hF‖.
     opening: float = 0.0
     origin: float = 0.0

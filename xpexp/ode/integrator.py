@@ -98,7 +98,7 @@ class Integrator:
         else:
             step = self._begin(h if whole else end - self.t, accuracy)
             if isinstance(scheme, Explicit):
-                result = step.explicit(scheme)
+                result = step.explicit(scheme, estimate=self.steps % 16 == 0)
             else:
                 tableau = scheme.starter if isinstance(scheme, Multistep) else scheme
                 result = step.rosenbrock(tableau, estimate=False)

@@ -86,15 +86,20 @@ class Step:
         result.interpolant = interpolant
         return result
 
-    def explicit(self, scheme: Explicit) -> Result:
+    def explicit(self, scheme: Explicit, estimate: bool) -> Result:
         point, h = self.point, self.h
         total = self.backend.block(1, point.y.shape[0], point.dtype)
         total[0] = self._sum([(h * scheme.weights[0], point.slope)])
-        change = self._sum([(h * scheme.nodes[0], point.slope)])
+        changes = [self._sum([(h * scheme.nodes[0], point.slope)])]
         following = [*scheme.nodes[1:], 1.0]
         for node, reach, weight in zip(scheme.nodes, following, scheme.weights[1:], strict=True):
-            change = point.explicit_stage(node * h, change, reach * h, total, weight / reach)
-        return Result([total[0]])
+            stage = point.explicit_stage(node * h, changes[-1], reach * h, total, weight / reach)
+            changes.append(stage)
+        if not estimate:
+            return Result([total[0]])
+        # Two slopes at the midpoint differ by a term of third order.
+        third = self._sum([(1 / following[1], changes[2]), (-1 / following[0], changes[1])])
+        return Result([total[0]], third)
 
     def forcing(self) -> Vectors:
         """The vectors of E(c) − u."""

@@ -16,8 +16,9 @@ from .grid import Grid
 from .physics import Physics
 from .tiling import build_tiles
 
-#: The Laplacian's greatest eigenvalue on regular hexagons, times their area.
-_LAPLACIAN_LIMIT = 3 * math.sqrt(3)
+#: The Laplacian's greatest eigenvalue times the smallest cell's area. On regular hexagons it is
+#: 3√3; here the smallest cells are the twelve pentagons, whose neighbours are larger.
+_LAPLACIAN_LIMIT = 4.8
 
 
 class Kernels:

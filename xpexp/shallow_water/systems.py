@@ -12,8 +12,9 @@ from ..ode.system import Point, System
 from .fused_equations import FusedEquations, Jacobian, Kernels
 from .model import Model
 
-#: The rounding error of a float32 step, relative to ‖hF‖.
-_SINGLE_ROUNDING = 2e-7
+#: The least φ tolerance, relative to ‖hF‖, that float32 products may serve. Their rounding is a few
+#: times this, but the tolerance is itself well below the step's error, and rounding does not add up.
+_SINGLE_ROUNDING = 2e-8
 
 
 class ModelSystem(System):
@@ -108,7 +109,9 @@ class PackedPoint(Point):
         self.system.nfev += 1
         slope = self.backend.combine([1], [self.slope], self.dtype)
         term = Term(factor, 0, factor, total, self.backend.asarray(np.array([share], self.dtype)))
-        return self._kernels.stencil.sweep(self._flow, change, slope, term, nonlinear=True)
+        stage = self._kernels.stencil.sweep(self._flow, change, slope, term, nonlinear=True)
+        self._kernels.stencil.tidy(change)
+        return stage
 
     def moved(self, increments: Sequence[Array]) -> Array:
         factors = [1.0] * (1 + len(increments))

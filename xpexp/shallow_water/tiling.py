@@ -45,7 +45,8 @@ def build_tiles(grid: Grid, team: Team) -> Tiles:
         row, column = np.divmod(own, PITCH)
         geometry[row, POSITION : POSITION + 3, column] = grid.xyz[:, nodes - grid.first].T
         geometry[row, INVERSE_AREA, column] = 1 / (cells.area * grid.radius**2)
-        wavenumber[own] = _WAVENUMBER / (np.sqrt(cells.area) * grid.radius)
+        edges = (cells.neighbours != nodes[:, None]).sum(axis=1)
+        wavenumber[own] = _WAVENUMBER / (np.sqrt(cells.area * 6 / edges) * grid.radius)
         for d, offset in enumerate(_OFFSETS):
             is_edge = cells.neighbours[:, d] != nodes
             occupant[own[is_edge] + offset] = cells.neighbours[is_edge, d]
