@@ -13,6 +13,7 @@ from ..backend.errors import InputError, InputTypeError, check_choice, check_num
 from ..backend.registry import get_backend, home_of, move, resolve_backend
 from ..backend.stencil import dot
 from .cases import CASES, EXACT
+from .files.opening import FilePath
 from .fused_equations import FusedEquations
 from .grid import Grid, check_memory
 from .physics import DISSIPATION, EARTH_GRAVITY, EARTH_ROTATION, Physics, viscosity
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
 
 #: The peak memory of a run, in bytes a node.
 _FUSED_BYTES, _SPARSE_BYTES = 1700, 13_000
-
-FilePath = str | os.PathLike[str]
 
 
 class Fields(NamedTuple):
@@ -90,9 +89,9 @@ class Model:
         if h is None:
             raise InputTypeError("Model needs h, the depth of the fluid in metres")
         self.backend = backend = resolve_backend(backend, u, v, h, orography)
-        self.grid = grid = own_part(grid.with_radius(radius or grid.radius), backend, fused)
-        if radius is not None:
-            check_number("radius", radius)
+        self.grid = grid = own_part(
+            grid if radius is None else grid.with_radius(radius), backend, fused
+        )
         if not math.isfinite(rotation):
             raise InputError(f"rotation must be finite, not {rotation}")
         self.rotation, self.gravity = float(rotation), check_number("gravity", gravity)
@@ -100,6 +99,8 @@ class Model:
         self.fused = bool(fused)
         #: The name of the test case, if this is one.
         self.case: str | None = None
+        #: Which variables of which files gave the initial state, if files did.
+        self.source: str | None = None
         u, v, h = self._read("u", u), self._read("v", v), self._read("h", h)
         self.orography = self._read("orography", 0.0 if orography is None else orography)
         if h.min() <= 0:
@@ -132,20 +133,26 @@ class Model:
         select: Mapping[str, Any] | None = None,
         backend: str | Backend | None = None,
         fused: bool = True,
+        *,
+        orography: FilePath | None = None,
         **constants: float,
     ) -> "Model":
         """Start from wind and geopotential or height on a global latitude-longitude grid.
 
         `path` is one NetCDF file or several. `select` gives a value for each further dimension,
-        such as ``{"level": 500}``. `constants` are those of `Model`. See docs/files.md.
+        such as ``{"level": 500}``. `orography` is a file of the ground's height, where names
+        do not tell it apart. `constants` are those of `Model`. See docs/files.md.
         """
-        from .reanalysis import read_start
+        from .files.reanalysis import read_start
 
         backend = get_backend(backend or "numpy")
         grid = own_part(Grid(level), backend, fused)
         paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-        u, v, h, orography, _ = read_start(paths, grid, select or {})
-        return cls(grid, u, v, h, orography, backend=backend, fused=fused, **constants)
+        gravity = check_number("gravity", constants.get("gravity", EARTH_GRAVITY))
+        start, source = read_start(paths, grid, select or {}, gravity, orography)
+        model = cls(grid, *start[:4], backend=backend, fused=fused, **constants)
+        model.source = source
+        return model
 
     def _read(self, name: str, values: Any) -> np.ndarray:
         home, grid = home_of(values), self.grid

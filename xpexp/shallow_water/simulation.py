@@ -83,9 +83,7 @@ class Simulation:
         elif settings.phi == "phipm" and not model.fused:
             control, unit = FixedSteps(settings.dt, 1, 1), PAPER_TOLERANCE / math.sqrt(count)
         else:
-            control = FixedSteps(
-                settings.dt, loosest=1e-6, tightest=1e-14, share=4.0, opening=1e-6
-            )
+            control = FixedSteps(settings.dt, loosest=1e-6, tightest=1e-14, share=4.0, opening=1e-6)
         # Without a known spectrum Chebyshev would carry a survey along, which a file does not keep.
         phi = "krylov" if settings.phi != "phipm" and not model.fused else settings.phi
         self.integrator = Integrator(

@@ -23,6 +23,7 @@ class ModelSystem(System):
     def __init__(self, model: Model) -> None:
         super().__init__(model.backend, 4 * model.grid.lattice.size, np.dtype(float))
         self.model = model
+        self.single_steps = 0
         self._largest_norm = 3 * self.backend.norms([self.encode(model.y0)])[0]
 
     def rhs(self, t: float, state: Array) -> Array:
@@ -49,7 +50,6 @@ class PackedSystem(ModelSystem):
     def __init__(self, model: Model, equations: FusedEquations, precision: str) -> None:
         self.equations, self.precision = equations, precision
         super().__init__(model)
-        self.single_steps = 0
 
     @functools.cached_property
     def level_and_weights(self) -> tuple[Array, Array]:

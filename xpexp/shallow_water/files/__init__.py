@@ -1,0 +1,1 @@
+"""NetCDF files: reanalyses in, snapshots and restart states out."""

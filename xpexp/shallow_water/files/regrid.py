@@ -1,0 +1,72 @@
+"""Interpolate from a global latitude-longitude grid, across the poles and the date line."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...backend.errors import InputError
+from ..grid import Grid
+
+_OVERLAP = 8  # points beyond each edge, past which a spline has forgotten its ends
+
+
+@dataclass
+class LatLonField:
+    """Values shaped (lat, lon), with both axes increasing, in degrees, and longitude in [0, 360)."""
+
+    lat: np.ndarray
+    lon: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def sorted(
+        cls, lat: np.ndarray, lon: np.ndarray, values: np.ndarray, label: str
+    ) -> "LatLonField":
+        lat, lon = lat.astype(float), lon.astype(float)
+        if not (np.isfinite(lon).all() and (np.abs(lat) <= 90.001).all()):
+            raise InputError(
+                f"{label} has coordinates that are not latitudes and longitudes in degrees"
+            )
+        span = f"latitudes {lat.min():g} to {lat.max():g} and longitudes {lon.min():g} to {lon.max():g}"
+        lat, rows = np.unique(np.clip(lat, -90, 90), return_index=True)
+        lon = (lon + 1e-4) % 360 - 1e-4
+        columns = np.argsort(lon, kind="stable")
+        columns = columns[np.diff(lon[columns], prepend=-1) > 1e-3]  # drop a repeated end
+        lon = lon[columns]
+        gaps = np.diff(lon, append=lon[0] + 360), np.diff([-180 - lat[0], *lat, 180 - lat[-1]])
+        too_few = min(len(lat), len(lon)) < 4
+        if (
+            too_few
+            or gaps[0].max() > 1.5 * np.median(gaps[0])
+            or gaps[1].max() > 2.1 * np.median(gaps[1])
+        ):
+            raise InputError(f"{label} is regional, with {span}; the model needs a global grid")
+        return cls(lat, lon, values[np.ix_(rows, columns)].astype(float))
+
+    def at(self, grid: Grid, factor: np.ndarray | float = 1.0, degree: int = 3) -> np.ndarray:
+        """values · factor at the grid's nodes. The product must be a scalar field on the sphere."""
+        from scipy.interpolate import RectBivariateSpline
+
+        values = self.values * factor
+        opposite = np.array(
+            [np.interp(self.lon + 180, self.lon, row, period=360) for row in values]
+        )
+        inner = np.flatnonzero(np.abs(self.lat) < 89.999)
+        south, north = inner[:_OVERLAP][::-1], inner[::-1][:_OVERLAP]
+        lat = np.concatenate([-180 - self.lat[south], self.lat, 180 - self.lat[north]])
+        values = np.concatenate([opposite[south], values, opposite[north]])
+        turns, columns = np.divmod(np.arange(-_OVERLAP, len(self.lon) + _OVERLAP), len(self.lon))
+        lon = self.lon[columns] + 360 * turns
+        spline = RectBivariateSpline(lat, lon, values[:, columns], kx=degree, ky=degree)
+        return spline.ev(np.degrees(grid.lat), np.degrees(grid.lon) % 360)
+
+
+def wind_at(grid: Grid, u: LatLonField, v: LatLonField) -> tuple[np.ndarray, np.ndarray]:
+    """East and north turn about the poles, so the wind is interpolated in Cartesian components."""
+    lon = np.radians(u.lon)
+    wind = np.stack([u.at(grid, -np.sin(lon)), u.at(grid, np.cos(lon)), np.zeros(grid.size)])
+    lat, lon = np.radians(v.lat)[:, None], np.radians(v.lon)
+    north = -np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)
+    wind += np.stack([v.at(grid, component) for component in north])
+    eastward, northward = ((wind * axis).sum(axis=0) for axis in grid.east_and_north())
+    return eastward, northward

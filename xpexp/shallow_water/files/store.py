@@ -1,0 +1,214 @@
+"""A run's file: appended to safely, and read back to resume.
+
+The file has two restart slots, and a save never touches the one in use. It writes the snapshot and
+the other slot's states, then that slot's description, then the count of records, and waits for the
+disk after each. A slot is valid only if its description names the file's count. So whenever the
+process dies, the file holds whole snapshots and one slot that matches them.
+"""
+
+import contextlib
+import json
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ...backend.errors import InputError, XpexpError
+from ...backend.team import Team
+from ..grid import Grid
+from .classic import COUNT_OFFSET, Header
+from .opening import FilePath, open_file, opened, whole_header
+from .schema import RESTART_TEXT, check_version
+
+
+class OutputError(XpexpError, OSError):
+    """The output cannot be written."""
+
+
+def check_output(path: FilePath, overwrite: bool) -> None:
+    """Find out, before any work is done, whether `path` may be written."""
+    target = Path(path)
+    if target.exists() and not target.is_file():
+        raise OutputError(f"cannot write {path}: it is not a regular file; give a file name")
+    if target.exists() and not overwrite:
+        raise OutputError(
+            f"{path} exists; replace it with --overwrite, or continue it with --resume"
+        )
+    probe = _beside(target)
+    try:
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise OutputError(
+            f"cannot write {path}: {error.strerror}; choose another folder"
+        ) from error
+    if target.exists():
+        with open_file(path) as file:
+            _lock(file, path)
+
+
+def _beside(path: Path) -> Path:
+    return path.resolve().with_name(f".xpexp-{secrets.token_hex(6)}.part")
+
+
+def _lock(file: Any, path: FilePath) -> None:
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise OutputError(f"another run is writing {path}; wait for it or stop it") from None
+    except (ImportError, OSError):
+        pass  # some cluster file systems have no locks
+
+
+class RunFile:
+    """Every rank calls each method. Rank 0 does the writing."""
+
+    def __init__(self, path: FilePath, file: Any, header: Header, team: Team) -> None:
+        self.path, self.header = path, header
+        self._file, self._team = file, team
+        self._slot, self._sequence = 1, 0
+        #: A new file's hidden name, until it holds a snapshot.
+        self._draft: Path | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._file is not None:
+            self._file.close()
+        if self._draft is not None:
+            self._draft.unlink(missing_ok=True)
+
+    @classmethod
+    @contextlib.contextmanager
+    def create(
+        cls,
+        path: FilePath,
+        header: Header,
+        grid: Grid,
+        statics: Mapping[str, np.ndarray],
+        team: Team,
+    ) -> Iterator[Self]:
+        with cls(path, None, header, team) as self:
+            with self._writing():
+                encoded = header.lay_out()
+                if team.rank == 0:
+                    self._draft = _beside(Path(path))
+                    self._file = open(self._draft, "x+b", buffering=0)  # noqa: SIM115
+                    _lock(self._file, path)
+                    self._write(0, encoded)
+                corners = 0
+                for first, faces, fields in team.in_turn((grid.first, grid.triangles(), statics)):
+                    self._put("face_nodes", faces, corners)
+                    corners += faces.size
+                    for name, values in fields.items():
+                        self._put(name, values, first)
+            yield self
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(cls, path: FilePath, team: Team) -> Iterator[Self]:
+        with open_file(path, "rb" if team.rank else "r+b") as file:
+            if team.rank == 0:
+                _lock(file, path)
+            header = whole_header(file, path)
+            if header is None:
+                with opened(path) as dataset:
+                    check_version(dataset.attrs, path)
+            else:
+                check_version(header.attributes, path)
+            if header is None or not header.records or "restart_info" not in header.variables:
+                raise InputError(
+                    f"{path} has been converted or cut down; resume the run's own file"
+                )
+            yield cls(path, file, header, team)
+
+    def read(self, name: str, index: int, count: int, record: int = 0) -> np.ndarray:
+        self._file.seek(self.header.offset(name, index, record))
+        dtype = self.header.variables[name].dtype
+        return np.fromfile(self._file, dtype, count).astype(dtype.newbyteorder("="))
+
+    def restart(self, grid: Grid) -> tuple[dict[str, Any], list[np.ndarray]]:
+        """The latest valid slot: its description, and this rank's part of its states."""
+        valid = []
+        for slot in range(2):
+            text = self.read("restart_info", slot * RESTART_TEXT, RESTART_TEXT).tobytes()
+            with contextlib.suppress(ValueError):
+                info = json.loads(text.rstrip(b"\0"))
+                if info["records"] == self.header.records:
+                    valid.append((info["sequence"], slot, info))
+        if not valid:
+            raise InputError(f"{self.path} has no restart state for its snapshots; was it edited?")
+        self._sequence, self._slot, info = max(valid)
+        rows = [
+            self.read("restart_state", self._state_index(self._slot, row, grid.first), grid.size)
+            for row in range(4 * info["states"])
+        ]
+        return info, list(np.reshape(rows, (info["states"], -1)))
+
+    def save(
+        self,
+        first: int,
+        info: dict[str, Any],
+        states: list[np.ndarray],
+        fields: Mapping[str, np.ndarray],
+        scalars: Mapping[str, float],
+    ) -> None:
+        """Store a restart state and, if there are `fields`, append a snapshot."""
+        slot, record = 1 - self._slot, self.header.records
+        records, sequence = record + bool(fields), self._sequence + 1
+        with self._writing():
+            for start, their_states, their_fields in self._team.in_turn((first, states, fields)):
+                for row, values in enumerate(v for y in their_states for v in y.reshape(4, -1)):
+                    self._put("restart_state", values, self._state_index(slot, row, start))
+                for name, values in their_fields.items():
+                    self._put(name, values, start, record)
+            if self._team.rank == 0:
+                for name, value in scalars.items():
+                    self._put(name, value, 0, record)
+                os.fsync(self._file.fileno())
+                about = info | {"records": records, "sequence": sequence, "states": len(states)}
+                text = json.dumps(about).encode().ljust(RESTART_TEXT, b"\0")
+                self._put(
+                    "restart_info",
+                    np.frombuffer(text, "i1").reshape(RESTART_TEXT),
+                    slot * RESTART_TEXT,
+                )
+                os.fsync(self._file.fileno())
+                self._write(COUNT_OFFSET, records.to_bytes(4, "big"))
+                os.fsync(self._file.fileno())
+                if self._draft is not None:
+                    os.replace(self._draft, Path(self.path).resolve())
+                    self._draft = None
+        self.header.records, self._slot, self._sequence = records, slot, sequence
+
+    def _state_index(self, slot: int, row: int, node: int) -> int:
+        dimensions = self.header.dimensions
+        return slot * dimensions["restart_value"] + row * dimensions["node"] + node
+
+    def _put(self, name: str, values: Any, index: int, record: int = 0) -> None:
+        data = np.ascontiguousarray(values, self.header.variables[name].dtype)
+        self._write(self.header.offset(name, index, record), data.tobytes())
+
+    def _write(self, offset: int, data: bytes) -> None:
+        self._file.seek(offset)
+        left = memoryview(data)
+        while left:
+            left = left[self._file.write(left) :]
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            advice = "make room and run again"
+            if self.header.records:
+                advice = (
+                    f"its snapshots are whole: make room, then run xpexp run --resume {self.path}"
+                )
+            raise OutputError(f"cannot write {self.path}: {error.strerror}; {advice}") from error

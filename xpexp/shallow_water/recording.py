@@ -1,0 +1,119 @@
+"""Where a run's snapshots go: to a file, or to memory."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from ..backend import Array
+from ..backend.errors import InputError, require_extra
+from .files.classic import Header
+from .files.opening import FilePath, opened
+from .files.schema import describe, static_fields
+from .files.store import RunFile
+from .model import Invariants, Model
+from .simulation import Simulation
+
+
+def _header(simulation: Simulation, every: float | None, restart_states: int = 0) -> Header:
+    model, settings = simulation.model, simulation.settings
+    about = {
+        "case": model.case,
+        "initial_state": model.source,
+        "level": model.grid.level,
+        "radius": model.grid.radius,
+        **{name: getattr(model, name) for name in ("rotation", "gravity", "dissipation")},
+        "fused": int(model.fused),
+        "backend": model.backend.name,
+        **{f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)},
+        "method": simulation.integrator.scheme.name,
+        "every": every,
+    }
+    return describe(model.grid, about, restart_states)
+
+
+def _observe(model: Model, t: float, y: Array) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+    fields = {name: model.backend.to_host(x) for name, x in model.fields(y)._asdict().items()}
+    return fields, {"time": t, **model.invariants(y)._asdict()}
+
+
+class MemoryRecorder:
+    """Keeps states, and derives fields from them only if they are asked for."""
+
+    def __init__(self, simulation: Simulation, every: float | None, keep_all: bool) -> None:
+        self._model, self.every, self._keep_all = simulation.model, every, keep_all
+        self._header = _header(simulation, every)
+        self._snapshots: list[tuple[float, Array]] = []
+
+    def snapshot(self, t: float, y: Array) -> None:
+        if not self._keep_all:
+            del self._snapshots[1:]
+        self._snapshots.append((t, y))
+
+    def initial_invariants(self) -> Invariants:
+        return self._model.invariants(self._model.y0)
+
+    def dataset(self) -> Any:
+        xarray, model = require_extra("xarray", "io"), self._model
+        if model.backend.team.size > 1:
+            raise InputError(
+                "over several ranks the snapshots are gathered in a file; pass output="
+            )
+        observed = [_observe(model, t, y) for t, y in self._snapshots]
+        rows = [{**fields, **scalars} for fields, scalars in observed]
+        data: dict[str, Any] = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        data |= static_fields(model.grid, model.orography)
+        data |= {"mesh": np.int32(0), "face_nodes": model.grid.triangles().astype(np.int32)}
+        header = self._header
+        variables = {n: (v.dimensions, data[n], v.attributes) for n, v in header.variables.items()}
+        return xarray.decode_cf(xarray.Dataset(variables, attrs=header.attributes))
+
+
+class FileRecorder:
+    def __init__(
+        self,
+        simulation: Simulation,
+        every: float | None,
+        file: RunFile,
+        end: float,
+        initial: Invariants,
+    ) -> None:
+        self._simulation, self.every, self._file = simulation, every, file
+        self._end, self._initial, self.path = end, initial, file.path
+
+    @classmethod
+    @contextlib.contextmanager
+    def create(
+        cls, simulation: Simulation, every: float | None, path: FilePath, end: float
+    ) -> Iterator[Self]:
+        model = simulation.model
+        header = _header(simulation, every, 1 + getattr(simulation.integrator.scheme, "depth", 0))
+        statics = static_fields(model.grid, model.orography)
+        with RunFile.create(path, header, model.grid, statics, model.backend.team) as file:
+            yield cls(simulation, every, file, end, model.invariants(model.y0))
+
+    def snapshot(self, t: float, y: Array) -> None:
+        self._save(*_observe(self._simulation.model, t, y))
+
+    def checkpoint(self) -> None:
+        """Save the state of the steps without adding a snapshot."""
+        self._save({}, {})
+
+    def _save(self, fields: dict[str, np.ndarray], scalars: dict[str, float]) -> None:
+        simulation, model = self._simulation, self._simulation.model
+        numbers, states = simulation.integrator.save()
+        decoded = [model.backend.to_host(simulation.system.decode(state)) for state in states]
+        info = {"integrator": numbers, "end": self._end}
+        self._file.save(model.grid.first, info, decoded, fields, scalars)
+
+    def initial_invariants(self) -> Invariants:
+        return self._initial
+
+    def dataset(self) -> Any:
+        with opened(self.path) as dataset:
+            return dataset  # xarray opens the file again when values are read
+
+
+Recorder = MemoryRecorder | FileRecorder

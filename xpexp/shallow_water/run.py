@@ -1,0 +1,261 @@
+"""Run a model to an end time, with snapshots on the way, and resume from them."""
+
+import contextlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._progress import Progress, reporting
+from ..backend import Array, Backend
+from ..backend.errors import InputError, InputTypeError, check_number
+from ..backend.registry import get_backend
+from ..ode import Tableau
+from .files.opening import FilePath
+from .files.schema import INVARIANTS, static_fields
+from .files.store import RunFile, check_output
+from .grid import Grid
+from .model import Invariants, Model, own_part
+from .physics import DAY
+from .recording import FileRecorder, MemoryRecorder, Recorder
+from .simulation import Settings, Simulation, choose_settings
+
+
+@dataclass(frozen=True)
+class RunStats:
+    """The work of one call of `simulate` or `resume`."""
+
+    steps: int
+    rejected_steps: int
+    #: Products with the Jacobian.
+    matvecs: int
+    #: Evaluations of the right-hand side.
+    nfev: int
+    #: Steps whose products were in float32.
+    single_precision_steps: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Run:
+    model: Model
+    #: The end time in seconds, and the state there.
+    t: float
+    y: Array
+    stats: RunStats
+    #: The method, dt or rtol, phi and precision, with defaults filled in.
+    settings: Settings
+    _recorder: Recorder = field(repr=False)
+
+    def conservation(self) -> Invariants:
+        """The change in each invariant since time zero, relative to its value then."""
+        pairs = zip(self.model.invariants(self.y), self._recorder.initial_invariants(), strict=True)
+        return Invariants(*((now - then) / then if then else now for now, then in pairs))
+
+    def to_xarray(self) -> Any:
+        """The snapshots as an xarray Dataset, as the output file holds them."""
+        return self._recorder.dataset()
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM stopped a run, after its state was saved."""
+
+    def __init__(self, message: str, signal_number: int) -> None:
+        super().__init__(message)
+        self.signal_number = signal_number
+
+
+def simulate(
+    model: Model,
+    days: float = 1,
+    method: str | Tableau = "exprb42",
+    dt: float | None = None,
+    phi: str = "auto",
+    *,
+    rtol: float | None = None,
+    precision: str = "auto",
+    output: FilePath | None = None,
+    every: float | None = None,
+    overwrite: bool = False,
+    callback: Callable[[float, Array], object] | None = None,
+    progress: Progress = False,
+) -> Run:
+    """Run `model` from its initial state.
+
+    Parameters
+    ----------
+    days : float
+        The end time.
+    method : str or Tableau
+        Any scheme of `xpexp.solve_ivp`.
+    dt : float, optional
+        The step in seconds. By default an hour at level 6, halved with each level.
+    phi : {"auto", "chebyshev", "krylov", "phipm"}
+    rtol : float, optional
+        Adapt the step in place of `dt`, to keep each step's root-mean-square error below this
+        share of the depth and of the gravity waves' speed.
+    precision : {"auto", "double", "single"}
+        Of the products with the Jacobian. "auto" takes float32 where the step's accuracy allows.
+        The state is always float64.
+    output : path, optional
+        A NetCDF file to stream snapshots to, from which `resume` can continue.
+    every : float, optional
+        Seconds between snapshots: a day with `output`, else only the start and the end. With
+        neither `output` nor `callback` they are kept in memory.
+    overwrite : bool
+        Allow `output` to replace a file.
+    callback : callable, optional
+        ``callback(t, y)`` at each snapshot.
+    progress : bool or callable
+        True for a bar, or a function that takes the fraction done.
+    """
+    if not isinstance(model, Model):
+        raise InputTypeError(
+            f"model must be a Model, such as Model.from_case('galewsky'), not {model!r}"
+        )
+    started, end = time.perf_counter(), DAY * check_number("days", days, allow_zero=True)
+    settings = choose_settings(model, method, dt, rtol, phi, precision)
+    every = check_number("every", every) if every is not None else DAY if output else None
+    if output is not None and model.backend.team.rank == 0:
+        check_output(output, overwrite)
+    with model.backend.working(), contextlib.ExitStack() as stack:
+        simulation = Simulation(model, settings)
+        recorder: Recorder
+        if output is None:
+            recorder = MemoryRecorder(simulation, every, keep_all=callback is None)
+        else:
+            recorder = stack.enter_context(FileRecorder.create(simulation, every, output, end))
+        recorder.snapshot(0.0, model.y0)
+        if callback is not None:
+            callback(0.0, model.backend.copy(model.y0))
+        return _run(simulation, recorder, 0.0, end, started, callback, progress)
+
+
+def resume(
+    path: FilePath,
+    days: float | None = None,
+    *,
+    backend: str | Backend | None = None,
+    callback: Callable[[float, Array], object] | None = None,
+    progress: Progress = False,
+) -> Run:
+    """Continue the run in `path` with its own settings, to `days` or to the end it was to reach.
+
+    On the same machine, backend and ranks, the result has the bits of a run that never stopped.
+    """
+    started = time.perf_counter()
+    end = None if days is None else DAY * check_number("days", days, allow_zero=True)
+    backend = get_backend(backend or "numpy")
+    with backend.working(), RunFile.open(path, backend.team) as file:
+        about = file.header.attributes
+        model = _stored_model(file, backend)
+        names = "method", "dt", "rtol", "phi", "precision"
+        simulation = Simulation(model, choose_settings(model, *map(about.get, names)))
+        info, states = file.restart(model.grid)
+        encoded = [simulation.system.encode(backend.asarray(state)) for state in states]
+        simulation.integrator.restore(info["integrator"], encoded)
+        last = float(file.read("time", 0, 1, file.header.records - 1)[0])
+        end = info["end"] if end is None else end
+        if end < (reached := max(last, simulation.integrator.t)) * (1 - 1e-9):
+            raise InputError(
+                f"{path} has already reached day {reached / DAY:g}; days is the end time, so give "
+                "a later one"
+            )
+        initial = Invariants(*(float(file.read(name, 0, 1)[0]) for name in INVARIANTS))
+        backend.team.everyone(None)  # every rank has read the file before it changes
+        recorder = FileRecorder(simulation, about["every"], file, end, initial)
+        recorder.checkpoint()  # so that a later resume knows the new end
+        return _run(simulation, recorder, last, end, started, callback, progress)
+
+
+def _stored_model(file: RunFile, backend: Backend) -> Model:
+    about = file.header.attributes
+    grid = own_part(Grid(about["level"], about["radius"]), backend, about["fused"])
+    u, v, h, orography, lat = (
+        file.read(name, grid.first, grid.size) for name in ("u", "v", "h", "orography", "lat")
+    )
+    if not np.allclose(lat, static_fields(grid, orography)["lat"], rtol=0, atol=1e-6):
+        raise InputError(f"the mesh in {file.path} is not the grid of its level; was it edited?")
+    constants = {name: about[name] for name in ("rotation", "gravity", "dissipation", "fused")}
+    model = Model(grid, u, v, h, orography, backend=backend, **constants)
+    model.case, model.source = about.get("case"), about.get("initial_state")
+    return model
+
+
+def _run(
+    simulation: Simulation,
+    recorder: Recorder,
+    start: float,
+    end: float,
+    started: float,
+    callback: Callable[[float, Array], object] | None,
+    progress: Progress,
+) -> Run:
+    model, integrator, team = simulation.model, simulation.integrator, simulation.model.backend.team
+    before = integrator.steps, integrator.rejections
+    saves = isinstance(recorder, FileRecorder)
+    with (
+        reporting(progress if team.rank == 0 else False, model.case or "run") as report,
+        _deferred_signals(saves) as signals,
+    ):
+
+        def keep_going(t: float) -> bool:
+            report((t - start) / (end - start))
+            if saves and (caught := max(team.everyone(max(signals, default=0)))):
+                signals.append(caught)
+                return False
+            return True
+
+        for target in _snapshot_times(start, end, recorder.every):
+            t, y = simulation.advance(target, keep_going)
+            if t == target > start:
+                recorder.snapshot(t, y)
+                if callback is not None:
+                    callback(t, model.backend.copy(y))
+            if start < end and t < end and not keep_going(t):
+                assert isinstance(recorder, FileRecorder)
+                recorder.checkpoint()
+                raise Interrupted(
+                    f"stopped at day {t / DAY:.3f}; continue with: xpexp run --resume {recorder.path}",
+                    signals[-1],
+                )
+        report(1.0)
+    system = simulation.system
+    stats = RunStats(
+        steps=integrator.steps - before[0] + simulation.side_steps,
+        rejected_steps=integrator.rejections - before[1],
+        matvecs=system.work.matvecs,
+        nfev=system.nfev,
+        single_precision_steps=system.single_steps,
+        seconds=time.perf_counter() - started,
+    )
+    return Run(model, end, y, stats, simulation.settings, recorder)
+
+
+def _snapshot_times(start: float, end: float, every: float | None) -> Iterator[float]:
+    if every is not None:
+        for k in range(math.floor(start / every + 1e-9) + 1, math.ceil(end / every - 1e-9)):
+            yield k * every
+    yield end
+
+
+@contextlib.contextmanager
+def _deferred_signals(enabled: bool) -> Iterator[list[int]]:
+    """Note Ctrl-C and SIGTERM for the end of the step. A second Ctrl-C does not wait."""
+    caught: list[int] = []
+
+    def note(number: int, frame: object) -> None:
+        if number == signal.SIGINT and number in caught:
+            raise KeyboardInterrupt
+        caught.append(number)
+
+    with contextlib.ExitStack() as stack:
+        if enabled and threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                stack.callback(signal.signal, number, signal.signal(number, note) or signal.SIG_DFL)
+        yield caught
