@@ -1,0 +1,44 @@
+"""Import CuPy and find a device, or say what is missing and what to do."""
+
+from typing import Any
+
+from xpexp.backend import BackendUnavailableError
+
+_INSTALL = 'in the xpexp checkout run pip install ".[cuda12]" or ".[cuda13]", to match nvidia-smi'
+_INSUFFICIENT_DRIVER, _NO_DEVICE = 35, 100
+
+
+def working_cupy() -> Any:
+    try:
+        import cupy
+    except ImportError as error:
+        cause = "is not installed" if error.name == "cupy" else f"cannot be imported ({error})"
+        raise BackendUnavailableError(f"CuPy {cause}; {_INSTALL}") from error
+    runtime = cupy.cuda.runtime
+    try:
+        status = 0 if runtime.getDeviceCount() else _NO_DEVICE
+    except runtime.CUDARuntimeError as error:
+        status = error.status
+        if status not in (_INSUFFICIENT_DRIVER, _NO_DEVICE):
+            raise BackendUnavailableError(
+                f"CUDA cannot start ({error}); check the driver with nvidia-smi"
+            ) from error
+    if status == _NO_DEVICE:
+        raise BackendUnavailableError(
+            "no CUDA device is visible; check nvidia-smi and CUDA_VISIBLE_DEVICES, or use the "
+            "numpy backend"
+        )
+    if status == _INSUFFICIENT_DRIVER:
+        raise BackendUnavailableError(
+            "the NVIDIA driver is missing, or older than this CuPy needs; install or update the "
+            "driver (or use the cuda12 extra with an older one), or use the numpy backend"
+        )
+    return cupy
+
+
+def check_compiler(cupy: Any) -> None:
+    """A device can be present without the compiler that CuPy needs for every operation."""
+    try:
+        cupy.cuda.nvrtc.getVersion()
+    except (ImportError, RuntimeError, OSError) as error:
+        raise BackendUnavailableError(f"CuPy cannot load NVRTC ({error}); {_INSTALL}") from error

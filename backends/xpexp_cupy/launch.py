@@ -1,0 +1,73 @@
+"""Compile the CUDA kernels and launch them. RawKernel checks nothing, so this module does."""
+
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from xpexp.backend import Array, Term, stencil
+from xpexp.backend.errors import InputError, InputTypeError
+
+THREADS = 256
+_LAYOUT = ("PITCH", "MARGIN", "WIDTH", "NORMAL", "POSITION", "WEIGHT", "INVERSE_AREA", "GEOMETRY")
+OPTIONS = ("--std=c++17",)
+
+
+def source(name: str, dtype: np.dtype) -> str:
+    """The text of kernels/<name>.cu for one dtype."""
+    constants = {
+        "REAL": "double" if np.finfo(dtype).bits == 64 else "float",
+        "IS_COMPLEX": int(dtype.kind == "c"),
+        "THREADS": THREADS,
+        **{constant: getattr(stencil, constant) for constant in _LAYOUT},
+    }
+    folder = files("xpexp_cupy") / "kernels"
+    texts = [(folder / f"{part}.cu").read_text() for part in ("common", name)]
+    return "\n".join([*(f"#define {key} {value}" for key, value in constants.items()), *texts])
+
+
+def blocks_for(threads: int) -> int:
+    return -(-threads // THREADS)
+
+
+class Module:
+    """One file's kernels in one dtype, compiled on first use and then cached by CuPy."""
+
+    def __init__(self, cupy: Any, name: str, dtype: np.dtype) -> None:
+        self._cupy, self.dtype = cupy, dtype
+        self._code = source(name, dtype)
+        self._kernels: dict[str, Any] = {}
+
+    def array(self, x: Array, size: int, dtype: Any = None) -> Array:
+        """`x`, once it is known to be `size` contiguous values of the right dtype on the device."""
+        dtype = self.dtype if dtype is None else dtype
+        if not isinstance(x, self._cupy.ndarray) or x.dtype != dtype:
+            found = f"{type(x).__module__}.{type(x).__name__} of {getattr(x, 'dtype', None)}"
+            raise InputTypeError(
+                f"a CUDA kernel needs a CuPy array of {np.dtype(dtype)}, not {found}"
+            )
+        if x.size != size or not x.flags.c_contiguous:
+            raise InputError(
+                f"a CUDA kernel needs {size} contiguous values, not shape {x.shape} with strides "
+                f"{x.strides}"
+            )
+        return x
+
+    def step(self, previous: Array, size: int, term: Term) -> tuple[Any, ...]:
+        """The arguments with which every recurrence kernel ends."""
+        count = term.weights.shape[0] - term.first
+        return (
+            self.array(previous, size),
+            np.int64(size),
+            *map(self.dtype.type, term[:3]),
+            self.array(term.sums[term.first :], count * size),
+            self.array(term.weights[term.first :], count),
+            np.int32(count),
+        )
+
+    def launch(self, kernel: str, grid: int | tuple[int, int], *arguments: Any) -> None:
+        if kernel not in self._kernels:
+            self._kernels[kernel] = self._cupy.RawKernel(self._code, kernel, options=OPTIONS)
+        shape = grid if isinstance(grid, tuple) else (grid,)
+        if all(shape):
+            self._kernels[kernel](shape, (THREADS,), arguments)
