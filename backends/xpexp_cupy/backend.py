@@ -42,7 +42,8 @@ class CupyBackend(Backend):
 
     def describe(self) -> str:
         about = self.cupy.cuda.runtime.getDeviceProperties(self.device.id)
-        return f"{about['name'].decode()}, {about['totalGlobalMem'] / 1e9:.0f} GB, GPU {self.device.id}"
+        memory = about["totalGlobalMem"] / 1e9
+        return f"{about['name'].decode()}, {memory:.0f} GB, GPU {self.device.id}"
 
     def on_device(self, device: Any) -> Backend:
         if device.id != self.device.id and device.id not in self._others:
@@ -88,8 +89,6 @@ class CupyBackend(Backend):
         return super().is_sparse(matrix) or self.cupy_sparse.issparse(matrix)
 
     def sparse(self, matrix: Any, dtype: Any) -> SparseOperator:
-        if isinstance(matrix, SparseOperator):
-            matrix = matrix.host_matrix()
         return CsrMatrix(self, matrix.tocsr(), dtype)
 
     def block(self, count: int, size: int, dtype: Any) -> Block:

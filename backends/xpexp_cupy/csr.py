@@ -28,7 +28,7 @@ class CsrMatrix(SparseOperator):
                 "this sparse matrix needs 64-bit indices, which the GPU product does not take; "
                 "pass it as a function v -> A v, or split it over MPI ranks"
             )
-        super().__init__(backend, matrix.shape, backend.asarray(matrix.data, dtype))
+        super().__init__(backend, matrix, dtype)
         self._indices = backend.asarray(matrix.indices, np.int32)
         self._indptr = backend.asarray(matrix.indptr, np.int32)
         # About two entries of an average row for each thread.
@@ -60,8 +60,5 @@ class CsrMatrix(SparseOperator):
         kernels.launch("csr_recurrence", self._blocks, *self._arguments, *vectors)
         return previous
 
-    def host_matrix(self) -> Any:
-        import scipy.sparse
-
-        arrays = tuple(map(self.backend.to_host, (self.values, self._indices, self._indptr)))
-        return scipy.sparse.csr_array(arrays, shape=self.shape)
+    def _host_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.backend.to_host(self._indices), self.backend.to_host(self._indptr)

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xpexp.backend import Array, Backend, Block, SparseOperator, Term
-from xpexp.backend.contract import scalar
 
 from . import threads
 
@@ -52,16 +51,15 @@ class NumpyBackend(Backend):
     def sparse(self, matrix: Any, dtype: Any) -> SparseOperator:
         from .csr import CsrMatrix
 
-        if isinstance(matrix, SparseOperator):
-            matrix = matrix.host_matrix()
-        return CsrMatrix(self, matrix.tocsr().astype(dtype, copy=False))
+        return CsrMatrix(self, matrix.tocsr(), dtype)
 
     def block(self, count: int, size: int, dtype: Any) -> Block:
         return np.empty((count, size), dtype)
 
     def local_dots(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
         dot = threads.kernels().dot if threads.repays(pairs[0][0].size) else np.vdot
-        return np.array([dot(x, y) for x, y in pairs])
+        dtype = np.result_type(*(x for pair in pairs for x in pair))
+        return np.array([dot(x, y) for x, y in pairs], dtype)
 
     def local_gram(self, block: Block, start: int, stop: int) -> Array:
         if threads.repays(block.shape[1]):
@@ -74,8 +72,7 @@ class NumpyBackend(Backend):
         if not threads.repays(vectors[0].size):
             return super().combine(weights, vectors, dtype)
         out = np.empty(vectors[0].size, vectors[0].dtype if dtype is None else dtype)
-        number = complex if out.dtype.kind == "c" else float
-        factors = [number(scalar(weight)) for weight in weights]
+        factors = [complex(w) if out.dtype.kind == "c" else float(w.real) for w in weights]
         kernels = threads.kernels()
         if len(vectors) == 1:
             kernels.scale(out, factors[0], vectors[0])

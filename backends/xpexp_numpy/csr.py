@@ -17,8 +17,8 @@ def _unsigned(indices: np.ndarray) -> np.ndarray:
 
 
 class CsrMatrix(SparseOperator):
-    def __init__(self, backend: Backend, matrix: Any) -> None:
-        super().__init__(backend, matrix.shape, np.ascontiguousarray(matrix.data))
+    def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
+        super().__init__(backend, matrix, dtype)
         self._indices, self._indptr = matrix.indices, matrix.indptr
         self._bind()
 
@@ -42,5 +42,5 @@ class CsrMatrix(SparseOperator):
         threads.kernels().csr_recurrence(*self._arrays, current, previous, *step)
         return previous
 
-    def host_matrix(self) -> Any:
-        return self.native
+    def _host_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._indices, self._indptr

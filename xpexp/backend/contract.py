@@ -86,12 +86,10 @@ class Backend:
 
     def sparse(self, matrix: Any, dtype: Any) -> SparseOperator:
         """A SciPy sparse matrix, or one for which `is_sparse` holds, on this device."""
-        if isinstance(matrix, SparseOperator):
-            matrix = matrix.host_matrix()
-        return GatherMatrix(self, matrix.tocsr().astype(dtype, copy=False))
+        return GatherMatrix(self, matrix.tocsr(), dtype)
 
     def is_sparse(self, matrix: Any) -> bool:
-        return is_scipy_sparse(matrix) or isinstance(matrix, SparseOperator)
+        return is_scipy_sparse(matrix)
 
     def synchronize(self) -> None:
         """Wait for the work that has been queued on the device."""

@@ -50,7 +50,8 @@ def require_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f'{module} cannot be imported ({error}). In the xpexp checkout, run: pip install ".[{extra}]"'
+            f"{module} cannot be imported ({error}). In the xpexp checkout, run: "
+            f'pip install ".[{extra}]"'
         ) from error
 
 

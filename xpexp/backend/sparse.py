@@ -19,12 +19,13 @@ class SparseOperator(Operator):
     #: The matrix as the array library's own sparse type, or this object if it has none.
     native: Any
 
-    def __init__(self, backend: Backend, shape: tuple[int, int], values: Array) -> None:
-        super().__init__(backend, shape[0], backend.dtype_of(values))
-        self._shape = shape
-        self.values = values
+    def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
+        """`matrix` is in CSR form. Its arrays may be shared, and are never changed."""
+        super().__init__(backend, matrix.shape[0], dtype)
+        self._shape = matrix.shape
+        self.values = backend.asarray(matrix.data, dtype)
         if backend.team.size == 1:  # ranks must agree on costs, to take the same decisions
-            self.entries_per_row = values.shape[0] / max(shape[0], 1)
+            self.entries_per_row = self.values.shape[0] / max(self.size, 1)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -41,6 +42,17 @@ class SparseOperator(Operator):
         """Rebuild whatever depends on `values`."""
         raise NotImplementedError
 
+    def _host_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The column indices and the row starts."""
+        raise NotImplementedError
+
+    def host_matrix(self) -> Any:
+        import scipy.sparse
+
+        # A copy, since many of SciPy's methods sort and merge entries in place.
+        arrays = self.backend.to_host(self.values), *self._host_pattern()
+        return scipy.sparse.csr_array(arrays, shape=self.shape, copy=True)
+
     def diagonal(self) -> Array | None:
         if self.values.shape[0] > self.size:
             return None
@@ -54,8 +66,8 @@ class SparseOperator(Operator):
 class GatherMatrix(SparseOperator):
     """The portable product. Rows of like length are padded into rectangles and gathered."""
 
-    def __init__(self, backend: Backend, matrix: Any) -> None:
-        super().__init__(backend, matrix.shape, backend.asarray(matrix.data))
+    def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
+        super().__init__(backend, matrix, dtype)
         self._indices, self._indptr = matrix.indices, matrix.indptr
         lengths = np.diff(matrix.indptr)
         classes = np.ceil(np.log2(np.maximum(lengths, 1)))
@@ -86,8 +98,5 @@ class GatherMatrix(SparseOperator):
         ]
         return xp.take(xp.concat(parts), self._row_order)
 
-    def host_matrix(self) -> Any:
-        import scipy.sparse
-
-        values = self.backend.to_host(self.values)
-        return scipy.sparse.csr_array((values, self._indices, self._indptr), shape=self.shape)
+    def _host_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._indices, self._indptr

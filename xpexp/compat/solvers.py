@@ -27,6 +27,7 @@ class _Exponential(OdeSolver):
     """Takes the options of `xpexp.Stepper`, with SciPy's default tolerances."""
 
     scheme: ClassVar[str]
+    y: np.ndarray
 
     def __init__(
         self,

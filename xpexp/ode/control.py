@@ -71,7 +71,7 @@ class FixedSteps:
 
 @dataclass
 class AdaptiveSteps:
-    """A PI controller that also stops growing the step once the work per unit time stops falling."""
+    """A PI controller that stops growing the step once the work per unit time stops falling."""
 
     #: The length of the next attempt, once known.
     length: float | None

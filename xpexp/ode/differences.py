@@ -60,7 +60,7 @@ class DirectionalDifference(Operator):
         self._system, self._t, self._y, self._slope = system, point.t, point.y, point.slope
         self._inverse_sizes = 1 / sizes
         eps = float(np.finfo(system.dtype).eps)
-        # A one-sided difference has half the digits; a central one has two thirds, for twice the work.
+        # A one-sided difference has half the digits; a central one two thirds, at twice the cost.
         self._central = accuracy < 10 * math.sqrt(eps)
         self._reach = eps ** (1 / 3 if self._central else 1 / 2) * math.sqrt(system.total_size)
         self._tiny = float(np.finfo(system.dtype).tiny)

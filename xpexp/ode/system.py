@@ -46,7 +46,7 @@ class System:
 
 
 class Point:
-    """The system about one state. A subclass may fuse these operations, or lower their precision."""
+    """The system about one state. A subclass may fuse the operations or lower their precision."""
 
     def __init__(self, system: System, t: float, y: Array) -> None:
         self.system, self.backend, self.t, self.y = system, system.backend, t, y
@@ -146,7 +146,7 @@ class FunctionSystem(System):
             result = backend.xp.reshape(result, (1,))
         if tuple(result.shape) != (self._length,):
             raise InputError(
-                f"{name} returned shape {tuple(result.shape)} for a state of shape ({self._length},)"
+                f"{name} returned shape {tuple(result.shape)} for a state of shape {(self._length,)}"
             )
         if self._outer.kind != "c" and backend.dtype_of(result).kind == "c":
             raise InputTypeError(f"{name} returned complex values for a real y0; pass a complex y0")

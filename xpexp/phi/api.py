@@ -233,7 +233,8 @@ def _evaluate(
     jobs, done = len(all_rays) * math.prod(request.shape[1:]), 0
     request.work.report = lambda fraction: report((done + fraction) / jobs)
     zero = backend.zeros(request.shape[0], request.dtype)
-    columns, error, methods = [], 0.0, {}
+    columns, error = [], 0.0
+    methods: dict[str, None] = {}
     for vectors, sizes in request.columns():
         start = zero if vectors[0] is None else vectors[0]
         outputs = [zero if time else start for time in times.ravel()]

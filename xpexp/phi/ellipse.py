@@ -1,8 +1,8 @@
 """Ellipses that hold a spectrum, and Chebyshev coefficients on them.
 
-With r = (a + b)/2 and κ = (a − b)/(a + b), the ellipse is z = c + r (w + κ/w) for |w| = 1. The scaled
-Chebyshev polynomials F_k(z) = w^k + (κ/w)^k are at most 2 on it, and obey a real recurrence whichever
-axis is the longer. A function's coefficients in them are its Fourier coefficients in w.
+With r = (a + b)/2 and κ = (a − b)/(a + b), the ellipse is z = c + r (w + κ/w) for |w| = 1. The
+scaled Chebyshev polynomials F_k(z) = w^k + (κ/w)^k are at most 2 on it, and obey a real recurrence
+whichever axis is the longer. A function's coefficients in them are its Fourier coefficients in w.
 """
 
 import functools

@@ -98,9 +98,10 @@ class Krylov:
         problem, backend = self.problem, self.backend
         y = problem.zeros() if problem.vectors[0] is None else problem.vectors[0]
         norm, *forcing = backend.norms([y, *(v for v in problem.vectors[1:] if v is not None)])
+        product, extra = None, 0
         if any(forcing):
             self._augmented = Augmented(problem, max(forcing))
-        product, extra = (self._augmented.product, problem.order) if any(forcing) else (None, 0)
+            product, extra = self._augmented.product, problem.order
         arnoldi = Arnoldi(problem, self._capacity, self._capacity, product, extra)
         answer = Answer([], [], self.method)
         now = error = 0.0
@@ -115,19 +116,21 @@ class Krylov:
                 continue
             projection, stride, y, new_norm = self._substep(arnoldi, beta, now)
             end = problem.fractions[-1] if stride.tau == self._remaining(now) else now + stride.tau
-            growth = self._growth(projection, stride.tau, norm, new_norm)
-            rounding = self._rounding(projection, stride, beta)
+            growth = self._growth(projection, stride.tau, norm, new_norm) if error else 1.0
+            added = stride.error + beta * self._rounding(projection, stride)
             for s in problem.fractions[len(answer.values) :]:
                 if s > end:
                     break
                 share = (s - now) / stride.tau
-                answer.errors.append((error + rounding) * growth**share + stride.error * share)
+                # An error made early in a growing substep is smaller, in proportion.
+                size = max(float(np.linalg.norm(stride.coordinates)), 1) ** (share - 1)
+                answer.errors.append(error * growth**share + added * share * size)
                 if s == end:
                     answer.values.append(y)
                 else:
                     coordinates = expm((s - now) * projection.matrix)[:, 0]
                     answer.values.append(self._top(arnoldi.vector(projection, coordinates, beta)))
-            now, norm, error = end, new_norm, (error + rounding) * growth + stride.error
+            now, norm, error = end, new_norm, error * growth + added
             substeps += 1
             problem.work.substeps += 1
             problem.work.report(now)
@@ -169,8 +172,13 @@ class Krylov:
                 stride = self._reach(projection, beta, remaining)
             if final or stride.tau == remaining:
                 y = self._top(arnoldi.vector(projection, stride.coordinates, beta))
+                length = float(np.linalg.norm(stride.coordinates))
+                # With an absolute tolerance and no cancellation, the last norm is not needed.
+                if self.problem.rtol == 0 and stride.tau == remaining and length < 100:
+                    norm = beta * length
+                    break
                 norm = self.backend.norms([y])[0]
-                if self._confirm(stride, beta, norm):
+                if self._confirm(stride, beta * length, norm):
                     break
             if self._window is None:
                 self._judge(projection)
@@ -181,11 +189,11 @@ class Krylov:
         self.size = max(4, projection.size * 4 // 5 if spare else projection.size)
         return projection, stride, y, norm
 
-    def _confirm(self, stride: Stride, beta: float, norm: float) -> bool:
+    def _confirm(self, stride: Stride, length: float, norm: float) -> bool:
         """Whether the solution is as large as its tolerance assumed."""
         if not math.isfinite(norm):
             raise overflow(self.problem.dtype)
-        assumed, length = self._visible, beta * float(np.linalg.norm(stride.coordinates))
+        assumed = self._visible
         self._visible = min(max(norm / length, 1e-12), 1.0) if length > 0 else 1.0
         if self._window == 2 and self._augmented is None and self._visible < 1e-3:
             self._window, self.method = 0, "krylov"  # the basis has become nearly dependent
@@ -250,7 +258,16 @@ class Krylov:
         seen = after / before if self._augmented is None else 0.0
         return max(seen, math.exp(min(tau * max(certain, slowest), 600)))
 
-    def _rounding(self, projection: Projection, stride: Stride, beta: float) -> float:
-        """Rounding of the start vector and of the products, referred to the start."""
-        norm = float(np.abs(projection.matrix).sum(axis=0).max())
-        return self.problem.eps * beta * (2 + 0.1 * stride.tau * norm * self._visible)
+    def _rounding(self, projection: Projection, stride: Stride) -> float:
+        """What a disturbance of rounding's size does to the coordinates.
+
+        Trying one captures a non-normal operator's sensitivity, which no norm or eigenvalue shows.
+        """
+        if self.problem.rtol == 0:
+            return 0.0
+        matrix, size = stride.tau * projection.matrix, projection.size
+        jolt = np.cos(np.arange(size * (size + 1.0)) ** 2).reshape(size + 1, size)
+        jolt *= self.problem.eps / math.sqrt(size)
+        shaken = expm(matrix + np.abs(matrix).sum(axis=0) * jolt[1:])
+        change = shaken[:, 0] + 2 * shaken @ jolt[0] - stride.coordinates
+        return 2 * float(np.linalg.norm(change))

@@ -102,7 +102,7 @@ def moderate(operator: Operator, scale: complex) -> tuple[Operator, complex]:
 def working_dtype(*dtypes: Any) -> np.dtype:
     """Single precision if every floating input is, else double. Integers follow the floats."""
     floating = [np.dtype(d) for d in dtypes if d is not None and np.dtype(d).kind in "fc"]
-    dtype = np.result_type(np.float32, *floating) if floating else np.dtype(float)
+    dtype: np.dtype = np.result_type(np.float32, *floating) if floating else np.dtype(float)
     if np.finfo(dtype).bits > 64:
         raise InputTypeError(f"{dtype} is not supported; convert to double precision")
     return dtype

@@ -1,7 +1,7 @@
 """Algorithm 1 of Luan, Pudykiewicz and Reynolds: phipm with simultaneous outputs and IOM.
 
-The sum Σ t^l φ_l(tA) v_l solves y' = A y + Σ t^(l−1)/(l−1)! v_l. Each substep of length τ reduces it
-to one φ_p(τA) w_p, which is projected on a Krylov basis of size m. After every attempt, τ or m
+The sum Σ t^l φ_l(tA) v_l solves y' = A y + Σ t^(l−1)/(l−1)! v_l. Each substep of length τ reduces
+it to one φ_p(τA) w_p, which is projected on a Krylov basis of size m. After every attempt, τ or m
 changes, whichever is forecast to be cheaper.
 """
 

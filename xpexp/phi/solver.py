@@ -49,8 +49,8 @@ class Solver:
     def solve(self, problem: Problem, slot: str = "") -> Answer:
         if self.method == "phipm":
             phipm = Phipm(problem, self.memory.get(slot, 1))
-            answer, self.memory[slot] = phipm.solve(), phipm.m
-            return answer
+            found, self.memory[slot] = phipm.solve(), phipm.m
+            return found
         answer = None
         if self.method in ("auto", "direct"):
             answer = self._direct(problem)

@@ -105,7 +105,7 @@ class Model:
         self.orography = self._read("orography", 0.0 if orography is None else orography)
         if h.min() <= 0:
             raise InputError(
-                f"h must be positive, but falls to {h.min():g} m; it is the depth above the orography"
+                f"h, the depth above the orography, must be positive but falls to {h.min():g} m"
             )
         east, north = grid.east_and_north()
         self.y0 = backend.asarray(np.append(u * east + v * north, h))

@@ -154,8 +154,9 @@ def resume(
     with backend.working(), RunFile.open(path, backend.team) as file:
         about = file.header.attributes
         model = _stored_model(file, backend)
-        names = "method", "dt", "rtol", "phi", "precision"
-        simulation = Simulation(model, choose_settings(model, *map(about.get, names)))
+        stepping = about["method"], about.get("dt"), about.get("rtol")
+        settings = choose_settings(model, *stepping, about["phi"], about["precision"])
+        simulation = Simulation(model, settings)
         info, states = file.restart(model.grid)
         encoded = [simulation.system.encode(backend.asarray(state)) for state in states]
         simulation.integrator.restore(info["integrator"], encoded)
@@ -221,7 +222,8 @@ def _run(
                 assert isinstance(recorder, FileRecorder)
                 recorder.checkpoint()
                 raise Interrupted(
-                    f"stopped at day {t / DAY:.3f}; continue with: xpexp run --resume {recorder.path}",
+                    f"stopped at day {t / DAY:.3f}; continue with: "
+                    f"xpexp run --resume {recorder.path}",
                     signals[-1],
                 )
         report(1.0)

@@ -1,7 +1,7 @@
 """Advance a model to given times.
 
 The steps do not depend on the output times or on the end. A state between two steps comes from a
-side branch that is then dropped, so a run gives the same bits however it is observed or interrupted.
+side branch that is then dropped, so a run has the same bits however it is observed or stopped.
 """
 
 import math

@@ -13,7 +13,7 @@ from .fused_equations import FusedEquations, Jacobian, Kernels
 from .model import Model
 
 #: The least φ tolerance, relative to ‖hF‖, that float32 products may serve. Their rounding is a few
-#: times this, but the tolerance is itself well below the step's error, and rounding does not add up.
+#: times this, but the tolerance is itself well below the step's error.
 _SINGLE_ROUNDING = 2e-8
 
 

@@ -12,7 +12,7 @@ _OVERLAP = 8  # points beyond each edge, past which a spline has forgotten its e
 
 @dataclass
 class LatLonField:
-    """Values shaped (lat, lon), with both axes increasing, in degrees, and longitude in [0, 360)."""
+    """Values shaped (lat, lon), on increasing axes in degrees, with longitude in [0, 360)."""
 
     lat: np.ndarray
     lon: np.ndarray
@@ -27,7 +27,7 @@ class LatLonField:
             raise InputError(
                 f"{label} has coordinates that are not latitudes and longitudes in degrees"
             )
-        span = f"latitudes {lat.min():g} to {lat.max():g} and longitudes {lon.min():g} to {lon.max():g}"
+        span = f"{lat.min():g} to {lat.max():g}°N and {lon.min():g} to {lon.max():g}°E"
         lat, rows = np.unique(np.clip(lat, -90, 90), return_index=True)
         lon = (lon + 1e-4) % 360 - 1e-4
         columns = np.argsort(lon, kind="stable")
@@ -40,7 +40,7 @@ class LatLonField:
             or gaps[0].max() > 1.5 * np.median(gaps[0])
             or gaps[1].max() > 2.1 * np.median(gaps[1])
         ):
-            raise InputError(f"{label} is regional, with {span}; the model needs a global grid")
+            raise InputError(f"{label} is regional ({span}); the model needs a global grid")
         return cls(lat, lon, values[np.ix_(rows, columns)].astype(float))
 
     def at(self, grid: Grid, factor: np.ndarray | float = 1.0, degree: int = 3) -> np.ndarray:
