@@ -56,7 +56,7 @@ class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
     def __getattr__(self, name):
         if name in ("dtype", "shape", "size", "ndim", "flags", "strides", "T"):
             return _wrapped(getattr(self.memory, name))
-        if name in ("astype", "reshape", "item"):
+        if name in ("astype", "reshape", "item", "__dlpack__"):
             return lambda *args, **kwargs: _wrapped(getattr(self.memory, name)(*args, **kwargs))
         raise AttributeError(name)
 

@@ -83,7 +83,12 @@ class Simulation:
         elif settings.phi == "phipm" and not model.fused:
             control, unit = FixedSteps(settings.dt, 1, 1), PAPER_TOLERANCE / math.sqrt(count)
         else:
-            control = FixedSteps(settings.dt, loosest=1e-6, tightest=1e-14, share=4.0, opening=1e-6)
+            # The extrapolated error is about right while steps resolve the gravity waves, and ten
+            # times too small once they do not. Looser shares than these show in the error of h.
+            share = 4 * min(settings.dt * wave_speed / (6 * model.grid.spacing), 1) ** 2
+            control = FixedSteps(
+                settings.dt, loosest=1e-6, tightest=1e-14, share=share, opening=2.5e-7 * share
+            )
         # Without a known spectrum Chebyshev would carry a survey along, which a file does not keep.
         phi = "krylov" if settings.phi != "phipm" and not model.fused else settings.phi
         self.integrator = Integrator(

@@ -114,13 +114,13 @@ class RunFile:
     @contextlib.contextmanager
     def open(cls, path: FilePath, team: Team) -> Iterator[Self]:
         with open_file(path, "rb" if team.rank else "r+b") as file:
-            if team.rank == 0:
-                _lock(file, path)
-            header = whole_header(file, path)
-            if header is None:
+            if whole_header(file, path) is None:
                 with opened(path) as dataset:
                     check_version(dataset.attrs, path)
-            else:
+            elif team.rank == 0:
+                _lock(file, path)
+            header = whole_header(file, path)  # again, now that no other run can add to it
+            if header is not None:
                 check_version(header.attributes, path)
             if header is None or not header.records or "restart_info" not in header.variables:
                 raise InputError(

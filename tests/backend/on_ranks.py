@@ -1,0 +1,100 @@
+"""Run by test_mpi.py on every rank. Each check compares with a serial run on that rank."""
+
+import sys
+
+import numpy as np
+from mpi4py import MPI
+
+import xpexp
+from tests.equipment import emulator, strict
+from tests.equipment.truth import noise, second_difference
+from xpexp import shallow_water as sw
+from xpexp.phi import chebyshev
+from xpexp.phi.arnoldi import Arnoldi
+from xpexp.phi.operators import MatrixFree
+from xpexp.phi.problem import Problem
+
+DEVICES = {"numpy": lambda: "numpy", "strict": lambda: strict.BACKEND, "emulated": emulator.backend}
+backend = xpexp.distributed(DEVICES[sys.argv[1]](), cuda_aware="cuda-aware" in sys.argv)
+comm, team = MPI.COMM_WORLD, backend.team
+N = 400
+A = 20 * second_difference(N)
+mine = np.array_split(np.arange(N), np.arange(1, team.size) * 90)[team.rank]
+
+
+def matvec(x):
+    return backend.asarray(A[mine] @ np.concatenate(comm.allgather(backend.to_host(x))))
+
+
+def close(local, expected, tolerance):
+    miss = np.abs(backend.to_host(local) - expected).max() / np.abs(expected).max()
+    assert miss < tolerance, miss
+
+
+def phi_functions():
+    u = noise(N, 3)
+    for method in ("auto", "lanczos", "chebyshev", "phipm"):
+        result = xpexp.phiv(matvec, list(u[mine].T), [0.3, 1], method=method, backend=backend)
+        close(result.y, xpexp.phiv(A, list(u.T), [0.3, 1]).y[:, mine], 1e-7)
+        assert len(set(comm.allgather(result.stats))) == 1
+    w = xpexp.phipm_simul_iom2([0.3, 1], matvec, u[mine], 1e-8, backend=backend)[0]
+    close(w, xpexp.phipm_simul_iom2([0.3, 1], A, u, 1e-8)[0][mine], 1e-8)
+
+
+def odes():
+    y0, options = noise(N), {"t_eval": [0.1], "rtol": 1e-5, "atol": 1e-5}
+    expected = xpexp.solve_ivp(lambda t, y: A @ y - y**3 + t, (0, 0.1), y0, **options).y[mine]
+    for jac in (None, lambda t, y: lambda x: matvec(x) - 3 * y**2 * x):
+        sol = xpexp.solve_ivp(
+            lambda t, y: matvec(y) - y**3 + t,
+            (0, 0.1),
+            y0[mine],
+            jac=jac,
+            backend=backend,
+            **options,
+        )
+        close(sol.y, expected, 1e-4)
+        assert len(set(comm.allgather((sol.nsteps, sol.nmatvec)))) == 1
+
+
+def reductions():
+    operator, v = (
+        MatrixFree(backend, len(mine), float, matvec, False),
+        backend.asarray(noise(N)[mine]),
+    )
+    problem = Problem(operator, 1.0, [v], [1.0], atol=1e-8, total_size=N)
+    arnoldi, before = Arnoldi(problem, 20, 20), team.reductions
+    arnoldi.restart(v, 1.0)
+    arnoldi.extend(20)
+    arnoldi.projection()
+    assert team.reductions - before == 20
+    chebyshev.solve(problem, xpexp.Ellipse(-40, 40.1))
+    assert team.reductions - before == 22
+
+
+def shallow_water():
+    runs = [
+        (True, {"precision": "double"}, 1e-10),
+        (True, {"rtol": 1e-6}, 1e-6),
+        (False, {"phi": "phipm"}, 1e-7),
+    ]
+    for fused, options, tolerance in runs:
+        part, whole = (sw.Model.from_case("mountain", 2, b, fused) for b in (backend, "numpy"))
+        run, expected = (sw.simulate(model, 0.25, **options) for model in (part, whole))
+        assert sum(comm.allgather(part.grid.size)) == whole.grid.size
+        fields = expected.y.reshape(4, -1)[:, part.grid.nodes]
+        close(run.y[: 3 * part.grid.size], fields[:3].ravel(), 100 * tolerance)
+        close(run.y[3 * part.grid.size :], fields[3], tolerance)
+        assert np.allclose(run.conservation(), expected.conservation(), rtol=0, atol=tolerance)
+
+
+def one_rank_fails():
+    v = np.full(len(mine), 1.0)
+    xpexp.expmv(lambda x: 1 / 0 if team.rank == 1 else matvec(x), v, backend=backend)
+
+
+for check in sys.argv[2:]:
+    if check != "cuda-aware":
+        globals()[check]()
+if team.rank == 0:
+    print("passed")
