@@ -5,8 +5,8 @@ from typing import Any
 
 import numba
 
-# Sums may be reordered so that they vectorise, but NaN and Inf must still propagate.
-_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
+# NaN and Inf must propagate. Reordered arithmetic would make the stencils spill their registers.
+_OPTIONS = {"fastmath": {"contract", "nsz"}, "error_model": "numpy", "nogil": True}
 # Only the loops marked prange are threaded; each further parallel region costs a barrier.
 _THREADED = dict.fromkeys(
     ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"), False
@@ -16,6 +16,8 @@ _THREADED = dict.fromkeys(
 helper = numba.njit(forceinline=True, **_OPTIONS)
 #: For a loop that is vectorised on its own and called from a kernel.
 loop = numba.njit(**_OPTIONS)
+#: For a loop that adds up a vector, which vectorises only if the sum may be reordered.
+summing_loop = numba.njit(**_OPTIONS | {"fastmath": {"contract", "nsz", "reassoc"}})
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -48,7 +48,7 @@ class CompiledStencil(Stencil):
         term: Term,
         nonlinear: bool,
     ) -> Array:
-        constants = np.array([*term[:3], flow.gravity, flow.viscosity], self.dtype)
+        constants = np.array([*term[:3], flow.gravity, flow.viscosity, 0.5 * nonlinear], self.dtype)
         # Without viscosity the first pass is skipped, and x stands in to have its ghosts filled.
         kernels.advance(
             *self._tables,
@@ -60,6 +60,5 @@ class CompiledStencil(Stencil):
             constants,
             term.sums[term.first :],
             term.weights[term.first :],
-            nonlinear,
         )
         return previous

@@ -64,20 +64,6 @@ def _cross(a: Any, b: Any) -> Any:
 
 
 @helper
-def _normals(geometry: Any, g: int) -> Any:
-    """Normals of the edges in directions 0 to 2, then the inward ones of directions 3 to 5."""
-    first, second, third = g + NORMAL * PITCH, g + (NORMAL + 3) * PITCH, g + (NORMAL + 6) * PITCH
-    return (
-        _three(geometry, first),
-        _three(geometry, second),
-        _three(geometry, third),
-        _three(geometry, first - GEOMETRY_ROW),
-        _three(geometry, second - GEOMETRY_ROW - 1),
-        _three(geometry, third - 1),
-    )
-
-
-@helper
 def _weights(geometry: Any, g: int) -> Any:
     first, second, third = g + WEIGHT * PITCH, g + (WEIGHT + 1) * PITCH, g + (WEIGHT + 2) * PITCH
     return (
@@ -105,59 +91,77 @@ def _laplacian(weights: Any, x: Any, i: int) -> Any:
 
 
 @helper
-def _swirl(total: Any, sign: Any, normal: Any, x: Any, j: int, here: Any) -> Any:
-    return _plus(total, sign, _cross(normal, _minus(_three(x, j), here)))
+def _towards(d: int, row: int) -> int:
+    """The offset of neighbour d in a field whose rows are `row` long."""
+    forward = row if d % 3 == 0 else row + 1 if d % 3 == 1 else 1
+    return forward if d < 3 else -forward
+
+
+@helper
+def _normal(geometry: Any, g: int, d: int) -> Any:
+    stored = g + (NORMAL + 3 * (d % 3)) * PITCH
+    if d < 3:
+        return _three(geometry, stored)
+    inward = _three(geometry, stored + _towards(d, GEOMETRY_ROW))
+    return -inward[0], -inward[1], -inward[2]
+
+
+@helper
+def _plus_cross(total: Any, a: Any, b: Any) -> Any:
+    return (
+        total[0] + a[1] * b[2] - a[2] * b[1],
+        total[1] + a[2] * b[0] - a[0] * b[2],
+        total[2] + a[0] * b[1] - a[1] * b[0],
+    )
 
 
 @helper
 def _circulation(geometry: Any, g: int, x: Any, i: int) -> Any:
     """Σ (p × N)·(u_j − u_i)."""
-    n, here, one = _normals(geometry, g), _three(x, i), np.float32(1)
-    total = _cross(n[0], _minus(_three(x, i + STATE_ROW), here))
-    total = _swirl(total, one, n[1], x, i + STATE_ROW + 1, here)
-    total = _swirl(total, one, n[2], x, i + 1, here)
-    total = _swirl(total, -one, n[3], x, i - STATE_ROW, here)
-    total = _swirl(total, -one, n[4], x, i - STATE_ROW - 1, here)
-    total = _swirl(total, -one, n[5], x, i - 1, here)
+    zero = x.dtype.type(0)
+    total = zero, zero, zero
+    for d in range(6):
+        change = _minus(_three(x, i + _towards(d, STATE_ROW)), _three(x, i))
+        total = _plus_cross(total, _normal(geometry, g, d), change)
     return _dot(_three(geometry, g + POSITION * PITCH), total)
 
 
 @helper
-def _base(state: Any, x: Any, i: int, nonlinear: bool) -> Any:
-    """Velocity and depth at which the Jacobian is taken: midway along x for a difference of F."""
-    velocity, depth = _three(state, i), _get(state, i + 3 * PITCH)
-    if nonlinear:
-        return _plus(velocity, HALF, _three(x, i)), depth + HALF * _get(x, i + 3 * PITCH)
-    return velocity, depth
+def _add_edge(totals: Any, normal: Any, carried: Any, k: int, x: Any, j: int) -> Any:
+    """Add to Σ N, Σ N E_j, Σ N·flux_j and Σ N × u_j."""
+    closure, gradient, outflow, swirl = totals
+    flux = _three(carried, k)
+    return (
+        (closure[0] + normal[0], closure[1] + normal[1], closure[2] + normal[2]),
+        _plus(gradient, _get(carried, k + 3 * PITCH), normal),
+        outflow + normal[0] * flux[0] + normal[1] * flux[1] + normal[2] * flux[2],
+        _plus_cross(swirl, normal, _three(x, j)),
+    )
 
 
 @helper
-def _transport(state: Any, x: Any, i: int, gravity: Any, nonlinear: bool) -> Any:
-    """The changes of energy and of mass flux at one node."""
-    velocity, depth = _base(state, x, i, nonlinear)
-    wind, rise = _three(x, i), _get(x, i + 3 * PITCH)
-    return _dot(velocity, wind) + gravity * rise, _plus(_times(rise, velocity), depth, wind)
+def _edge(totals: Any, d: int, geometry: Any, g: int, carried: Any, k: int, x: Any, i: int) -> Any:
+    step = _towards(d, STATE_ROW)
+    return _add_edge(totals, _normal(geometry, g, d), carried, k + step, x, i + step)
 
 
 @helper
-def _edge(totals: Any, sign: Any, normal: Any, here: Any, there: Any) -> Any:
-    gradient = _plus(totals[0], sign * (there[0] - here[0]), normal)
-    return gradient, totals[1] + sign * _dot(normal, _plus(here[1], np.float32(1), there[1]))
-
-
-@helper
-def _pressure_and_outflow(
-    geometry: Any, g: int, state: Any, x: Any, i: int, gravity: Any, nonlinear: bool
-) -> Any:
-    n, one, zero = _normals(geometry, g), np.float32(1), x.dtype.type(0)
-    here = _transport(state, x, i, gravity, nonlinear)
-    t = (zero, zero, zero), zero
-    t = _edge(t, one, n[0], here, _transport(state, x, i + STATE_ROW, gravity, nonlinear))
-    t = _edge(t, one, n[1], here, _transport(state, x, i + STATE_ROW + 1, gravity, nonlinear))
-    t = _edge(t, one, n[2], here, _transport(state, x, i + 1, gravity, nonlinear))
-    t = _edge(t, -one, n[3], here, _transport(state, x, i - STATE_ROW, gravity, nonlinear))
-    t = _edge(t, -one, n[4], here, _transport(state, x, i - STATE_ROW - 1, gravity, nonlinear))
-    return _edge(t, -one, n[5], here, _transport(state, x, i - 1, gravity, nonlinear))
+def _around(geometry: Any, g: int, carried: Any, k: int, x: Any, i: int) -> Any:
+    """Σ N (E_j − E_i), Σ N·(flux_j + flux_i) and Σ N × (u_j − u_i)."""
+    zero = x.dtype.type(0)
+    totals = (zero, zero, zero), (zero, zero, zero), zero, (zero, zero, zero)
+    # Written out, since the compiler finds this loop too long to unroll.
+    totals = _edge(totals, 0, geometry, g, carried, k, x, i)
+    totals = _edge(totals, 1, geometry, g, carried, k, x, i)
+    totals = _edge(totals, 2, geometry, g, carried, k, x, i)
+    totals = _edge(totals, 3, geometry, g, carried, k, x, i)
+    totals = _edge(totals, 4, geometry, g, carried, k, x, i)
+    closure, gradient, outflow, swirl = _edge(totals, 5, geometry, g, carried, k, x, i)
+    return (
+        _plus(gradient, -_get(carried, k + 3 * PITCH), closure),
+        outflow + _dot(closure, _three(carried, k)),
+        _plus_cross(swirl, _three(x, i), closure),
+    )
 
 
 @helper
@@ -180,8 +184,14 @@ def _diffuse_row(geometry: Any, x: Any, out: Any, row: int, count: int) -> None:
     for column in range(count):
         g, i = row * GEOMETRY_ROW + MARGIN + column, row * STATE_ROW + MARGIN + column
         weights, inverse_area = _weights(geometry, g), _get(geometry, g + INVERSE_AREA * PITCH)
+        values = (
+            _laplacian(weights, x, i),
+            _laplacian(weights, x, i + PITCH),
+            _laplacian(weights, x, i + 2 * PITCH),
+            _laplacian(weights, x, i + 3 * PITCH),
+        )
         for c in range(4):
-            out[np.uint64(i + c * PITCH)] = inverse_area * _laplacian(weights, x, i + c * PITCH)
+            out[np.uint64(i + c * PITCH)] = inverse_area * values[c]
 
 
 @kernel
@@ -208,36 +218,40 @@ def _damp_row(
             out[np.uint64(j)] = kept - factor * _laplacian(weights, laplacian, j)
 
 
-@helper
-def _move_row(arrays: Any, constants: Any, row: int, count: int, nonlinear: bool) -> None:
+@loop
+def _carry_row(state: Any, x: Any, carried: Any, constants: Any, row: int, place: int) -> None:
+    """The changes of mass flux and of energy along a row, ghosts included."""
+    gravity, midway = constants[3], constants[5]
+    for column in range(PITCH):
+        i, k = row * STATE_ROW + column, place * STATE_ROW + column
+        wind, rise = _three(x, i), _get(x, i + 3 * PITCH)
+        velocity = _plus(_three(state, i), midway, wind)
+        flux = _plus(_times(rise, velocity), _get(state, i + 3 * PITCH) + midway * rise, wind)
+        carried[np.uint64(k)] = flux[0]
+        carried[np.uint64(k + PITCH)] = flux[1]
+        carried[np.uint64(k + 2 * PITCH)] = flux[2]
+        carried[np.uint64(k + 3 * PITCH)] = _dot(velocity, wind) + gravity * rise
+
+
+@loop
+def _move_row(arrays: Any, constants: Any, row: int, place: int, count: int) -> None:
     """out += alpha (the inviscid terms)."""
-    geometry, state, vorticity, x, out = arrays
-    alpha, gravity = constants[0], constants[3]
+    geometry, state, vorticity, x, carried, out = arrays
+    alpha, twice_midway = constants[0], constants[5] + constants[5]
     for column in range(count):
         g, i = row * GEOMETRY_ROW + MARGIN + column, row * STATE_ROW + MARGIN + column
+        k = place * STATE_ROW + MARGIN + column
+        gradient, outflow, swirl = _around(geometry, g, carried, k, x, i)
         half = HALF * _get(geometry, g + INVERSE_AREA * PITCH)
-        gradient, outflow = _pressure_and_outflow(geometry, g, state, x, i, gravity, nonlinear)
-        curl = half * _circulation(geometry, g, x, i)
-        absolute = _get(vorticity, row * PITCH + MARGIN + column)
-        if nonlinear:
-            absolute += HALF * curl
-        up, velocity = _three(geometry, g + POSITION * PITCH), _base(state, x, i, nonlinear)[0]
-        turn = _cross(up, _plus(_times(absolute, _three(x, i)), curl, velocity))
+        up = _three(geometry, g + POSITION * PITCH)
+        curl = half * _dot(up, swirl)
+        absolute = _get(vorticity, row * PITCH + MARGIN + column) + twice_midway * curl
+        turn = _cross(up, _plus(_times(absolute, _three(x, i)), curl, _three(state, i)))
         force = _plus(turn, half, _plus(gradient, -_dot(up, gradient), up))
         out[np.uint64(i)] -= alpha * force[0]
         out[np.uint64(i + PITCH)] -= alpha * force[1]
         out[np.uint64(i + 2 * PITCH)] -= alpha * force[2]
         out[np.uint64(i + 3 * PITCH)] -= alpha * half * outflow
-
-
-@loop
-def _move_linear(arrays: Any, constants: Any, row: int, count: int) -> None:
-    _move_row(arrays, constants, row, count, False)
-
-
-@loop
-def _move_nonlinear(arrays: Any, constants: Any, row: int, count: int) -> None:
-    _move_row(arrays, constants, row, count, True)
 
 
 @loop
@@ -262,17 +276,19 @@ def advance(
     constants: Any,
     sums: Any,
     weights: Any,
-    nonlinear: bool,
 ) -> None:
     for band in prange((counts.size + BAND - 1) // BAND):
         first, stop = _band(band, counts.size)
         _fill(row_starts, ghosts, laplacian, first, stop)
+        carried = np.empty((BAND + 2) * STATE_ROW, x.dtype)
+        arrays = geometry, state, vorticity, x, carried, out
+        _carry_row(state, x, carried, constants, max(first - 1, 0), 0)
+        _carry_row(state, x, carried, constants, first, 1)
         for row in range(first, stop):
+            place = row - first + 1
+            _carry_row(state, x, carried, constants, min(row + 1, counts.size - 1), place + 1)
             _damp_row(geometry, x, laplacian, out, constants, row, counts[row])
-            if nonlinear:
-                _move_nonlinear((geometry, state, vorticity, x, out), constants, row, counts[row])
-            else:
-                _move_linear((geometry, state, vorticity, x, out), constants, row, counts[row])
+            _move_row(arrays, constants, row, place, counts[row])
             for k in range(weights.size):
                 _feed_row(sums[k], weights[k], out, row, counts[row])
 

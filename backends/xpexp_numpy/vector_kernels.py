@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from .compiler import helper, kernel, loop
+from .compiler import helper, kernel, loop, summing_loop
 
 CHUNK = 1024
 
@@ -25,7 +25,7 @@ def _part(x: Any, chunk: Any) -> Any:
     return x[start : start + CHUNK]
 
 
-@loop
+@summing_loop
 def _dot(x: Any, y: Any) -> Any:
     total = x.dtype.type(0) * y.dtype.type(0)
     for i in range(x.size):
