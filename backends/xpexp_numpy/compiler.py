@@ -1,28 +1,54 @@
 """The options with which every kernel is compiled."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
 
 # NaN and Inf must propagate. Reordered arithmetic would make the stencils spill their registers.
 _OPTIONS = {"fastmath": {"contract", "nsz"}, "error_model": "numpy", "nogil": True}
+# Python never calls these, and leaving out their wrappers shortens the first compile.
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # Only the loops marked prange are threaded; each further parallel region costs a barrier.
 _THREADED = dict.fromkeys(
     ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"), False
 )
 
 #: For a helper, which is inlined into its caller before the caller is vectorised.
-helper = numba.njit(forceinline=True, **_OPTIONS)
+helper = numba.njit(forceinline=True, **_INTERNAL)
 #: For a loop that is vectorised on its own and called from a kernel.
-loop = numba.njit(**_OPTIONS)
+loop = numba.njit(**_INTERNAL)
 #: For a loop that adds up a vector, which vectorises only if the sum may be reordered.
-summing_loop = numba.njit(**_OPTIONS | {"fastmath": {"contract", "nsz", "reassoc"}})
+summing_loop = numba.njit(**_INTERNAL | {"fastmath": {"contract", "nsz", "reassoc"}})
+
+
+def serial_kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """An entry point, cached on disk if any folder can be written."""
+    try:
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS, **options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """A threaded entry point, cached on disk if any folder can be written."""
-    try:
-        return numba.njit(parallel=dict(_THREADED), cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(parallel=dict(_THREADED), **_OPTIONS)(function)
+    return serial_kernel(function, parallel=dict(_THREADED))
+
+
+class _Notice(event.Listener):
+    """Tells someone at a terminal why the first run pauses."""
+
+    shown = False
+
+    def on_start(self, compilation: Any) -> None:
+        ours = compilation.data["dispatcher"].py_func.__module__.startswith(__package__)
+        if ours and not self.shown and sys.stderr is not None and sys.stderr.isatty():
+            print("xpexp: compiling CPU kernels, which are then cached", file=sys.stderr)
+            self.shown = True
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())

@@ -1,6 +1,6 @@
 """SciPy's CSR matrix, with a threaded product where its size repays one."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +16,12 @@ def _unsigned(indices: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(indices).view(f"u{indices.itemsize}")
 
 
+class _Compiled(NamedTuple):
+    product: Any
+    recurrence: Any
+    arrays: tuple[np.ndarray, ...]
+
+
 class CsrMatrix(SparseOperator):
     def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
         super().__init__(backend, matrix, dtype)
@@ -26,20 +32,35 @@ class CsrMatrix(SparseOperator):
         self.native = scipy.sparse.csr_array(
             (self.values, self._indices, self._indptr), shape=self.shape
         )
-        self._arrays = _unsigned(self._indptr), _unsigned(self._indices), self.values
+        self._compiled: _Compiled | None = None
+
+    def _kernels(self) -> _Compiled:
+        """Stencils on regular grids have few diagonals, along which a product vectorises."""
+        if self._compiled is None:
+            threads.kernels()
+            from . import sparse_kernels as kernels
+
+            arrays = _unsigned(self._indptr), _unsigned(self._indices), self.values
+            self._compiled = _Compiled(kernels.csr_product, kernels.csr_recurrence, arrays)
+            if self.shape[0] == self.shape[1]:
+                bands = kernels.diagonals_of(*arrays, min(2 * self.values.size // self.size, 32))
+                if bands[0].size:
+                    self._compiled = _Compiled(kernels.banded_product, kernels.banded_recurrence, bands)
+        return self._compiled
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         if not threads.repays(self.size) or x.dtype != self.dtype:
             return self.native @ x
         out = np.empty(self.size, self.dtype) if out is None else out
-        threads.kernels().csr_product(*self._arrays, x, out)
+        compiled = self._kernels()
+        compiled.product(*compiled.arrays, x, out)
         return out
 
     def recur(self, current: Array, previous: Array, term: Term) -> Array:
         if not threads.repays(self.size):
             return super().recur(current, previous, term)
-        step = arguments(term, self.dtype)
-        threads.kernels().csr_recurrence(*self._arrays, current, previous, *step)
+        compiled = self._kernels()
+        compiled.recurrence(*compiled.arrays, current, previous, *arguments(term, self.dtype))
         return previous
 
     def _host_pattern(self) -> tuple[np.ndarray, np.ndarray]:

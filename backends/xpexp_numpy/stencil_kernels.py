@@ -20,7 +20,7 @@ from xpexp.backend.stencil import (
     WEIGHT,
 )
 
-from .compiler import helper, kernel, loop
+from .compiler import helper, kernel, loop, serial_kernel
 
 BAND = 16
 STATE_ROW = 4 * PITCH
@@ -184,6 +184,7 @@ def _diffuse_row(geometry: Any, x: Any, out: Any, row: int, count: int) -> None:
     for column in range(count):
         g, i = row * GEOMETRY_ROW + MARGIN + column, row * STATE_ROW + MARGIN + column
         weights, inverse_area = _weights(geometry, g), _get(geometry, g + INVERSE_AREA * PITCH)
+        # With a store among the loads, the compiler peels off a column and leaves seven scalar.
         values = (
             _laplacian(weights, x, i),
             _laplacian(weights, x, i + PITCH),
@@ -343,8 +344,8 @@ def survey(
             )
 
 
-@kernel
+@serial_kernel
 def clear_ghosts(ghosts: Any, x: Any) -> None:
-    for k in prange(len(ghosts)):
+    for k in range(len(ghosts)):
         for c in range(4):
             x[np.uint64(ghosts[k, 0] + c * PITCH)] = 0

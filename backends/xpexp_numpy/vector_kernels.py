@@ -1,4 +1,4 @@
-"""Threaded vector and CSR kernels.
+"""Threaded vector kernels.
 
 Work is cut into chunks of a fixed size that fit the cache. Partial sums are added in chunk order,
 so a result does not depend on the number of threads.
@@ -15,12 +15,12 @@ CHUNK = 1024
 
 
 @helper
-def _chunks(size: int) -> int:
+def chunks(size: int) -> int:
     return (size + CHUNK - 1) // CHUNK
 
 
 @helper
-def _part(x: Any, chunk: Any) -> Any:
+def part_of(x: Any, chunk: Any) -> Any:
     start = np.int64(chunk) * CHUNK
     return x[start : start + CHUNK]
 
@@ -53,9 +53,9 @@ def _rescale(out: Any, weight: Any) -> None:
 
 @kernel
 def dot(x: Any, y: Any) -> Any:
-    partial = np.full(_chunks(x.size), x.dtype.type(0) * y.dtype.type(0))
+    partial = np.full(chunks(x.size), x.dtype.type(0) * y.dtype.type(0))
     for chunk in prange(partial.size):
-        partial[chunk] = _dot(_part(x, chunk), _part(y, chunk))
+        partial[chunk] = _dot(part_of(x, chunk), part_of(y, chunk))
     total = 0.0 * partial[0]
     for value in partial:
         total += value
@@ -65,12 +65,12 @@ def dot(x: Any, y: Any) -> Any:
 @kernel
 def gram(rows: Any) -> Any:
     count, size = rows.shape
-    partial = np.empty((_chunks(size), count, 2), rows.dtype)
+    partial = np.empty((chunks(size), count, 2), rows.dtype)
     for chunk in prange(len(partial)):
         for i in range(count):
             for j in range(2):
                 other = rows[count - 2 + j]
-                partial[chunk, i, j] = _dot(_part(rows[i], chunk), _part(other, chunk))
+                partial[chunk, i, j] = _dot(part_of(rows[i], chunk), part_of(other, chunk))
     totals = np.zeros((count, 2), rows.dtype)
     for done in range(len(partial)):
         for i in range(count):
@@ -100,24 +100,24 @@ def add_two(out: Any, a: Any, x: Any, b: Any, y: Any) -> None:
 @kernel
 def accumulate(rows: Any, weights: Any, out: Any) -> None:
     keep = weights.size > len(rows)
-    for chunk in prange(_chunks(out.size)):
-        part = _part(out, chunk)
+    for chunk in prange(chunks(out.size)):
+        part = part_of(out, chunk)
         if keep:
             _rescale(part, weights[-1])
         else:
-            _scale(part, weights[0], _part(rows[0], chunk))
+            _scale(part, weights[0], part_of(rows[0], chunk))
         for i in range(0 if keep else 1, len(rows)):
-            _add(part, weights[i], _part(rows[i], chunk))
+            _add(part, weights[i], part_of(rows[i], chunk))
 
 
 @helper
-def _feed(sums: Any, weights: Any, part: Any, chunk: Any) -> None:
+def feed(sums: Any, weights: Any, part: Any, chunk: Any) -> None:
     for i in range(weights.size):
-        _add(_part(sums[i], chunk), weights[i], part)
+        _add(part_of(sums[i], chunk), weights[i], part)
 
 
 @loop
-def _step(product: Any, current: Any, previous: Any, factors: Any) -> None:
+def step(product: Any, current: Any, previous: Any, factors: Any) -> None:
     alpha, beta, gamma = factors[0], factors[1], factors[2]
     for i in range(previous.size):
         previous[i] = alpha * product[i] + beta * current[i] + gamma * previous[i]
@@ -127,48 +127,7 @@ def _step(product: Any, current: Any, previous: Any, factors: Any) -> None:
 def recurrence(
     product: Any, current: Any, previous: Any, factors: Any, sums: Any, weights: Any
 ) -> None:
-    for chunk in prange(_chunks(current.size)):
-        part = _part(previous, chunk)
-        _step(_part(product, chunk), _part(current, chunk), part, factors)
-        _feed(sums, weights, part, chunk)
-
-
-@loop
-def _rows_times(starts: Any, indices: Any, values: Any, x: Any, out: Any) -> None:
-    one, two = np.uint64(1), np.uint64(2)
-    for row in range(out.size):
-        entry, stop = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        even = odd = values.dtype.type(0)
-        # Two running sums hide the latency of each addition.
-        while entry + one < stop:
-            even += values[entry] * x[indices[entry]]
-            odd += values[entry + one] * x[indices[entry + one]]
-            entry += two
-        if entry < stop:
-            even += values[entry] * x[indices[entry]]
-        out[row] = even + odd
-
-
-@kernel
-def csr_product(indptr: Any, indices: Any, values: Any, x: Any, out: Any) -> None:
-    for chunk in prange(_chunks(out.size)):
-        _rows_times(indptr[np.int64(chunk) * CHUNK :], indices, values, x, _part(out, chunk))
-
-
-@kernel
-def csr_recurrence(
-    indptr: Any,
-    indices: Any,
-    values: Any,
-    current: Any,
-    previous: Any,
-    factors: Any,
-    sums: Any,
-    weights: Any,
-) -> None:
-    for chunk in prange(_chunks(current.size)):
-        part = _part(previous, chunk)
-        product = np.empty_like(part)
-        _rows_times(indptr[np.int64(chunk) * CHUNK :], indices, values, current, product)
-        _step(product, _part(current, chunk), part, factors)
-        _feed(sums, weights, part, chunk)
+    for chunk in prange(chunks(current.size)):
+        part = part_of(previous, chunk)
+        step(part_of(product, chunk), part_of(current, chunk), part, factors)
+        feed(sums, weights, part, chunk)

@@ -72,10 +72,13 @@ def test_mixed_precision(fused_backend):
 
 
 @every_dtype
-@pytest.mark.parametrize("per_row", [0.5, 9, 150])
+@pytest.mark.parametrize("per_row", [0.5, 9, 150, "banded"])
 def test_sparse_operations(fused_backend, dtype, per_row):
-    size = 1100 if per_row < 10 else 200
-    matrix = scipy.sparse.random_array((size, size), density=per_row / size, rng=0, format="csr")
+    size = 200 if per_row == 150 else 1100
+    if per_row == "banded":
+        matrix = sum(scipy.sparse.eye_array(size, k=k, format="csr") for k in (-1050, -1, 0, 7))
+    else:
+        matrix = scipy.sparse.random_array((size, size), density=per_row / size, rng=0).tocsr()
     matrix.data = noise(matrix.nnz, dtype=dtype)
 
     def operation(b):

@@ -84,7 +84,7 @@ class AdaptiveSteps:
     hold: int = 0
 
     #: The share of the step's tolerance that each φ action may use.
-    PHI_SHARE = 0.02
+    PHI_SHARE = 0.004
     #: A step's fixed costs, in products.
     OVERHEAD = 30
 

@@ -16,6 +16,10 @@ from .tableau import Explicit, Multistep, Tableau, Weights
 #: Vectors that multiply φ_0, φ_1, ..., with None for zero.
 Vectors = list[Array | None]
 
+#: An error in a stage reaches the solution only through the nonlinear part, and an error estimate
+#: needs one digit. Their φ actions may be this much less accurate than the solution's.
+_STAGE_LOOSENESS, _ESTIMATE_LOOSENESS = 5, 50
+
 
 class Past(NamedTuple):
     """An earlier state of a multistep scheme, and F there."""
@@ -64,7 +68,7 @@ class Step:
         if estimate:
             if scheme.embedded or result.correction is None:
                 difference = self._weigh(scheme.error_weights(), remainders)
-                result.error = self.phi("error", difference, [1.0], looseness=5)[0]
+                result.error = self.phi("error", difference, [1.0], looseness=_ESTIMATE_LOOSENESS)[0]
             else:
                 result.error = result.correction
         return result
@@ -155,9 +159,10 @@ class Step:
                 direction = tuple(np.divide(row, size).tolist())
                 groups.setdefault((k, direction), {})[c] = size / c**k
         terms: list[tuple[float, Array]] = []
+        loose = _STAGE_LOOSENESS if self._shares_expansion else 1
         for (k, direction), factors in groups.items():
             times = sorted(factors)
-            values = self.phi(f"stage {i}", self._weigh({k: direction}, remainders), times)
+            values = self.phi(f"stage {i}", self._weigh({k: direction}, remainders), times, loose)
             terms += zip([factors[c] for c in times], values, strict=True)
         return terms
 

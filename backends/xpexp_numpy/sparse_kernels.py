@@ -1,0 +1,106 @@
+"""Threaded products with a sparse matrix: by rows, or by diagonals where it has few."""
+
+from typing import Any
+
+import numpy as np
+from numba import prange
+
+from .compiler import helper, kernel, loop, serial_kernel
+from .vector_kernels import CHUNK, chunks, feed, part_of, step
+
+
+@loop
+def _rows_times(starts: Any, indices: Any, values: Any, x: Any, out: Any) -> None:
+    one, two = np.uint64(1), np.uint64(2)
+    for row in range(out.size):
+        entry, stop = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        even = odd = values.dtype.type(0)
+        # Two running sums hide the latency of each addition.
+        while entry + one < stop:
+            even += values[entry] * x[indices[entry]]
+            odd += values[entry + one] * x[indices[entry + one]]
+            entry += two
+        if entry < stop:
+            even += values[entry] * x[indices[entry]]
+        out[row] = even + odd
+
+
+@kernel
+def csr_product(indptr: Any, indices: Any, values: Any, x: Any, out: Any) -> None:
+    for chunk in prange(chunks(out.size)):
+        _rows_times(indptr[np.int64(chunk) * CHUNK :], indices, values, x, part_of(out, chunk))
+
+
+@kernel
+def csr_recurrence(
+    indptr: Any,
+    indices: Any,
+    values: Any,
+    current: Any,
+    previous: Any,
+    factors: Any,
+    sums: Any,
+    weights: Any,
+) -> None:
+    for chunk in prange(chunks(current.size)):
+        part = part_of(previous, chunk)
+        product = np.empty_like(part)
+        _rows_times(indptr[np.int64(chunk) * CHUNK :], indices, values, current, product)
+        step(product, part_of(current, chunk), part, factors)
+        feed(sums, weights, part, chunk)
+
+
+@serial_kernel
+def diagonals_of(indptr: Any, indices: Any, values: Any, most: int) -> tuple[Any, Any]:
+    """The offsets and the entries of a square matrix's diagonals; none if it has over `most`."""
+    size = indptr.size - 1
+    place, offsets, count = np.zeros(2 * size, np.int8), np.empty(most, np.int64), 0
+    for row in range(size):
+        for entry in range(indptr[row], indptr[row + 1]):
+            offset = np.int64(indices[entry]) - row
+            if place[size + offset] == 0:
+                if count == most:
+                    return offsets[:0], np.zeros((0, size), values.dtype)
+                offsets[count] = offset
+                count += 1
+                place[size + offset] = count
+    diagonals = np.zeros((count, size), values.dtype)
+    for row in range(size):
+        for entry in range(indptr[row], indptr[row + 1]):
+            diagonals[place[size + np.int64(indices[entry]) - row] - 1, row] += values[entry]
+    return offsets[:count], diagonals
+
+
+@loop
+def _add_products(out: Any, a: Any, b: Any) -> None:
+    for i in range(out.size):
+        out[i] += a[i] * b[i]
+
+
+@helper
+def _diagonals_times(offsets: Any, diagonals: Any, x: Any, first: int, out: Any) -> None:
+    for i in range(out.size):
+        out[i] = 0
+    for k in range(offsets.size):
+        start, stop = max(first, -offsets[k]), min(first + out.size, x.size - offsets[k])
+        if start < stop:
+            shifted = x[start + offsets[k] : stop + offsets[k]]
+            _add_products(out[start - first : stop - first], diagonals[k][start:stop], shifted)
+
+
+@kernel
+def banded_product(offsets: Any, diagonals: Any, x: Any, out: Any) -> None:
+    for chunk in prange(chunks(out.size)):
+        _diagonals_times(offsets, diagonals, x, int(np.int64(chunk)) * CHUNK, part_of(out, chunk))
+
+
+@kernel
+def banded_recurrence(
+    offsets: Any, diagonals: Any, current: Any, previous: Any, factors: Any, sums: Any, weights: Any
+) -> None:
+    for chunk in prange(chunks(current.size)):
+        part = part_of(previous, chunk)
+        product = np.empty_like(part)
+        _diagonals_times(offsets, diagonals, current, int(np.int64(chunk)) * CHUNK, product)
+        step(product, part_of(current, chunk), part, factors)
+        feed(sums, weights, part, chunk)
