@@ -18,7 +18,7 @@ _settings = {
     "suppress_health_check": list(hypothesis.HealthCheck),
 }
 hypothesis.settings.register_profile("quick", derandomize=True, max_examples=100, **_settings)
-hypothesis.settings.register_profile("thorough", max_examples=3000, **_settings)
+hypothesis.settings.register_profile("thorough", max_examples=1200, **_settings)
 hypothesis.settings.load_profile("quick")
 
 

@@ -147,11 +147,8 @@ class CupyBackend(Backend):
     def accumulate(
         self, block: Block, start: int, weights: Array, target: Array | None = None
     ) -> Array:
-        kernels, size, keep = (
-            self.module("vectors", block.dtype),
-            block.shape[1],
-            target is not None,
-        )
+        kernels = self.module("vectors", block.dtype)
+        size, keep = block.shape[1], target is not None
         count = weights.shape[0] - keep
         out = self.cupy.empty(size, dtype=block.dtype) if target is None else target
         kernels.launch(

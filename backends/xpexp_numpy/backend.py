@@ -64,7 +64,9 @@ class NumpyBackend(Backend):
     def local_gram(self, block: Block, start: int, stop: int) -> Array:
         if threads.repays(block.shape[1]):
             return threads.kernels().gram(block[start:stop])
-        return (block[start:stop] @ block[stop - 2 : stop].conj().T).conj()
+        # Two matrix-vector products beat one thin matrix product, which BLAS would first repack.
+        rows = block[start:stop]
+        return np.array([rows @ rows[-2].conj(), rows @ rows[-1].conj()]).T.conj()
 
     def combine(
         self, weights: Sequence[complex], vectors: Sequence[Array], dtype: Any = None

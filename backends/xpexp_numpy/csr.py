@@ -45,7 +45,9 @@ class CsrMatrix(SparseOperator):
             if self.shape[0] == self.shape[1]:
                 bands = kernels.diagonals_of(*arrays, min(2 * self.values.size // self.size, 32))
                 if bands[0].size:
-                    self._compiled = _Compiled(kernels.banded_product, kernels.banded_recurrence, bands)
+                    self._compiled = _Compiled(
+                        kernels.banded_product, kernels.banded_recurrence, bands
+                    )
         return self._compiled
 
     def apply(self, x: Array, out: Array | None = None) -> Array:

@@ -58,10 +58,8 @@ def odes():
 
 
 def reductions():
-    operator, v = (
-        MatrixFree(backend, len(mine), float, matvec, False),
-        backend.asarray(noise(N)[mine]),
-    )
+    operator = MatrixFree(backend, len(mine), float, matvec, False)
+    v = backend.asarray(noise(N)[mine])
     problem = Problem(operator, 1.0, [v], [1.0], atol=1e-8, total_size=N)
     arnoldi, before = Arnoldi(problem, 20, 20), team.reductions
     arnoldi.restart(v, 1.0)

@@ -15,9 +15,8 @@ from xpexp.ode.schemes import SCHEMES, is_adaptive
 @functools.cache
 def radau(name):
     fun, jac, span, y0 = getattr(problems, name)()
-    return scipy.integrate.solve_ivp(fun, span, y0, "Radau", jac=jac, rtol=1e-12, atol=1e-16).y[
-        :, -1
-    ]
+    sol = scipy.integrate.solve_ivp(fun, span, y0, "Radau", jac=jac, rtol=1e-12, atol=1e-16)
+    return sol.y[:, -1]
 
 
 def error_over_rtol(name, method, rtol, with_jac):

@@ -9,6 +9,7 @@ from xpexp.ode.schemes import SCHEMES, is_adaptive
 
 FUN, JAC, EXACT = forced_reaction()
 EXPONENTIAL = [name for name in SCHEMES if name != "rk4"]
+TIGHT = {"steps": (16, 32), "rtol": 1e-12, "atol": 1e-14}
 
 
 def observed_order(method, steps=(12, 24), end=1.0, t_eval=None, **options):
@@ -21,18 +22,10 @@ def observed_order(method, steps=(12, 24), end=1.0, t_eval=None, **options):
     return np.log2(errors[0] / errors[1])
 
 
-def tight(method):
-    return {
-        "steps": (16, 32),
-        "rtol": 1e-12,
-        "atol": 1e-14,
-    }
-
-
 @pytest.mark.parametrize("phi", ["auto", "krylov"])
 @pytest.mark.parametrize("method", EXPONENTIAL)
 def test_order_on_a_stiff_problem_that_depends_on_t(method, phi):
-    assert observed_order(method, phi=phi, **tight(method)) == pytest.approx(
+    assert observed_order(method, phi=phi, **TIGHT) == pytest.approx(
         SCHEMES[method].order, abs=0.45
     )
 
@@ -61,14 +54,13 @@ def test_order_of_the_embedded_solution(method):
 
 @pytest.mark.parametrize("method", ["epi3", "epi4", "epi5", "epi6", "exprb43"])
 def test_a_short_last_step_keeps_the_order(method):
-    options = tight(method)
-    assert observed_order(method, end=0.99, **options) > SCHEMES[method].order - 0.7
+    assert observed_order(method, end=0.99, **TIGHT) > SCHEMES[method].order - 0.7
 
 
 @pytest.mark.parametrize("method", ["epi5", "exprb43", "exprb54"])
 def test_dense_output_keeps_the_order_when_stiff(method):
     times = np.linspace(0.5, 1, 78).tolist()
-    assert observed_order(method, t_eval=times, **tight(method)) > SCHEMES[method].order - 0.7
+    assert observed_order(method, t_eval=times, **TIGHT) > SCHEMES[method].order - 0.7
 
 
 def test_rk4():

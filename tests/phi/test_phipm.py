@@ -15,11 +15,8 @@ def error(w, A, u, t):
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("p", range(6))
 def test_matches_dense_exponentials_in_substeps(p, dtype):
-    A, u, t = (
-        STIFF * (0.5 + 1j if dtype is complex else 1),
-        noise(N, p + 1, dtype=dtype),
-        [0.3, 0.9, 1],
-    )
+    A = STIFF * (0.5 + 1j if dtype is complex else 1)
+    u, t = noise(N, p + 1, dtype=dtype), [0.3, 0.9, 1]
     w, m, stats = xpexp.phipm_simul_iom2(t, A, u, tol=1e-7)
     assert w.shape == (N, 3)
     assert w.dtype == dtype

@@ -33,6 +33,8 @@ class Operator:
 
     #: Points whose convex hull holds the eigenvalues, where these are known in advance.
     spectrum: np.ndarray | None = None
+    #: The entries, on the device, if the operator stores them.
+    values: Array = None
     #: What a product costs, in multiplications for each unknown. The default is a guess.
     entries_per_row: float = 10.0
 

@@ -68,7 +68,7 @@ class Step:
         if estimate:
             if scheme.embedded or result.correction is None:
                 difference = self._weigh(scheme.error_weights(), remainders)
-                result.error = self.phi("error", difference, [1.0], looseness=_ESTIMATE_LOOSENESS)[0]
+                [result.error] = self.phi("error", difference, [1.0], _ESTIMATE_LOOSENESS)
             else:
                 result.error = result.correction
         return result

@@ -146,7 +146,8 @@ class FunctionSystem(System):
             result = backend.xp.reshape(result, (1,))
         if tuple(result.shape) != (self._length,):
             raise InputError(
-                f"{name} returned shape {tuple(result.shape)} for a state of shape {(self._length,)}"
+                f"{name} returned shape {tuple(result.shape)} for a state of shape "
+                f"({self._length},)"
             )
         if self._outer.kind != "c" and backend.dtype_of(result).kind == "c":
             raise InputTypeError(f"{name} returned complex values for a real y0; pass a complex y0")

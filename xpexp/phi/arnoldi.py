@@ -54,11 +54,13 @@ class Arnoldi:
         self._product = product or problem.apply
         self._rows = problem.basis(capacity + 1, problem.operator.size + extra)
         self._tiny = float(np.finfo(problem.dtype).tiny)
+        self._one = self.backend.zeros(1, problem.dtype) + 1
 
     def restart(self, x: Array, norm: float) -> None:
         self._rows[0] = self.backend.divide(x, norm)
         self.size = 0
-        self._gram = self.backend.xp.reshape(self.backend.zeros(0, self.problem.dtype), (0, 0))
+        # Inner products among the rows of the window, and their squared lengths.
+        self._gram = self._diagonal = self._one[:0]
         self._unfetched: list[Array] = []
         wide = np.promote_types(self.problem.dtype, np.float64)
         self._columns = np.zeros((self.capacity + 1, self.capacity), wide)
@@ -71,23 +73,26 @@ class Arnoldi:
 
     def _add_vector(self) -> None:
         backend, xp, rows, j = self.backend, self.backend.xp, self._rows, self.size
-        width = min(self._gram.shape[0] + 1, self.window)
+        width = min(self._diagonal.shape[0] + 1, self.window)
         start = j + 1 - width
         rows[j + 1] = self._product(rows[j], rows[j + 1])
         dots = backend.team.sum(backend.local_gram(rows, start, j + 2))
-        overlaps, projections = dots[:width, :1], dots[:width, 1]
-        drop = self._gram.shape[0] + 1 - width
-        kept = self._gram[drop:, drop:] if width > 1 else self._gram[:0, :0]
-        bordered = xp.concat([kept, xp.conj(overlaps[:-1, :]).T])
-        self._gram = xp.concat([bordered, overlaps], axis=1)
-        squares = xp.linalg.diagonal(self._gram) + self._tiny
+        overlaps, projections = dots[:width, 0], dots[:width, 1]
+        square, squares = overlaps[-1:], overlaps[-1:] + self._tiny
+        if width > 1:
+            earlier = xp.concat([self._gram[1 - width :, 1 - width :], overlaps[:-1, None]], axis=1)
+            self._gram = xp.concat([earlier, xp.conj(overlaps)[None, :]])
+            squares = xp.concat([self._diagonal[1 - width :], squares])
+        else:
+            self._gram = overlaps[:, None]
+        self._diagonal = squares
         # One refinement against the Gram matrix does the work of a second Gram-Schmidt pass.
         weights = projections / squares
         weights = weights + (projections - self._gram @ weights) / squares
         length = xp.sqrt(dots[width:, 1] + self._tiny)
-        update = xp.concat([-weights, xp.ones_like(length)]) / length
+        update = xp.concat([-weights, self._one]) / length
         rows[j + 1] = backend.accumulate(rows, start, update, rows[j + 1])
-        self._unfetched += [weights, length, overlaps[-1, :]]
+        self._unfetched += [weights, length, square]
         self._widths.append(width)
         self.size += 1
 

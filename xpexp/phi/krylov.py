@@ -183,7 +183,9 @@ class Krylov:
             if self._window is None:
                 self._judge(projection)
                 arnoldi.window = self._window or self._capacity
-            size = max(self.size, arnoldi.size + max(4, arnoldi.size // 4))
+            # The reach grows with about the 5/3 power of the size.
+            factor = min((remaining / max(stride.tau, 0.01 * remaining)) ** 0.6, 1.8)
+            size = max(self.size, arnoldi.size + 3, math.ceil(factor * arnoldi.size))
         self._tau = stride.tau
         spare = stride.tau == remaining and stride.ratio < 0.01
         self.size = max(4, projection.size * 4 // 5 if spare else projection.size)

@@ -118,12 +118,12 @@ def _direct_is_cheaper(problem: Problem) -> bool:
         return False
     if size <= TINY_SIZE:
         return True
-
-    def dense(norm: float) -> float:
-        return len(problem.fractions) * size**3 * (8 + math.log2(norm + 1)) / 15_000
-
-    product = 60 + size * problem.operator.entries_per_row / 1000
-    if dense(0) > 1e5 * product or (matrix := problem.operator.host_matrix()) is None:
+    if (values := problem.operator.values) is None:
         return False
-    norm = abs(problem.scale) * float(abs(matrix).sum(axis=0).max())
-    return dense(norm) < product * (forecast_degree(norm / 2, 0.0) + norm / 20)
+    xp, sizes = problem.backend.xp, abs(values)
+    # The largest entry plus the mean row's sum stands in for ‖Z‖.
+    row = xp.max(sizes) + xp.sum(sizes) / size
+    norm = abs(problem.scale) * float(problem.backend.to_host(row))
+    dense = len(problem.fractions) * size**3 * (8 + math.log2(norm + 1)) / 15_000
+    product = 60 + size * problem.operator.entries_per_row / 1000
+    return dense < product * (forecast_degree(norm / 2, 0.0) + norm / 20)

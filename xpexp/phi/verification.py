@@ -19,23 +19,25 @@ def solve_verified(solver: Solver, problem: Problem) -> Answer:
     Two solutions with different truncation and rounding errors differ by about the larger error.
     """
     backend = problem.backend
-    attempt = problem
-    if solver.method == "phipm":
+    # phipm has an absolute tolerance, and its estimate ignores the growth of earlier errors. So it
+    # always gets a second opinion, and must satisfy both that and its own estimate.
+    attempt, is_phipm = problem, solver.method == "phipm"
+    if is_phipm:
         size = max(backend.norms([v for v in problem.vectors if v is not None]))
         attempt = dataclasses.replace(problem, atol=problem.tolerance(size), rtol=0.0)
-    answer = _distrusting_phipm(solver.solve(attempt))
+    answer = solver.solve(attempt)
     norms, excess = _assess(problem, answer)
     for retry in range(3):
-        if excess <= SLACK:
+        if excess <= SLACK and (retry or not is_phipm):
             break
-        tighter = min(0.03, max(0.3 / excess, 1e-20 if max(answer.errors) < 1e300 else 0.03))
+        tighter = max(0.3 / max(excess, 10), 1e-8 if is_phipm else 1e-20)
         attempt = dataclasses.replace(
             attempt, atol=attempt.atol * tighter, rtol=attempt.rtol * tighter
         )
-        first, answer = answer, _distrusting_phipm(solver.second_opinion(attempt, answer, retry))
+        first, answer = answer, solver.second_opinion(attempt, answer, retry)
         pairs = zip(first.values, answer.values, strict=True)
         gaps = backend.norms([backend.combine([1, -1], pair) for pair in pairs])
-        answer.errors = np.fmin(answer.errors, gaps).tolist()
+        answer.errors = (np.fmax if is_phipm else np.fmin)(answer.errors, gaps).tolist()
         norms, excess = _assess(problem, answer)
     if excess > SLACK:
         worst = int(np.argmax(np.array(answer.errors) / (problem.tolerance(norms) + 1e-300)))
@@ -45,13 +47,6 @@ def solve_verified(solver: Solver, problem: Problem) -> Answer:
             f"of about {relative:.0e}, because the result is far smaller than the vectors, ‖tA‖ is "
             "very large or the operator amplifies errors; loosen rtol, or set atol"
         )
-    return answer
-
-
-def _distrusting_phipm(answer: Answer) -> Answer:
-    """phipm's estimate ignores the growth of earlier errors, so it always gets a second opinion."""
-    if answer.method == "phipm":
-        answer.errors = [1e300] * len(answer.errors)
     return answer
 
 

@@ -1,7 +1,6 @@
 """What a run's file holds: CF and UGRID metadata, and the format's version. See docs/files.md."""
 
 from collections.abc import Mapping
-
 from typing import Any
 
 import numpy as np
