@@ -89,7 +89,8 @@ def test_clean_under_address_sanitizer():
         "whole_run(backend)\n"
         "print('clean', flush=True)\n"
         "x = backend.asarray(np.ones(300))\n"
-        "backend.module('vectors', float).launch('dot_partials', 1, x, x, np.int64(301), x, np.int32(0))"
+        "vectors = backend.module('vectors', float)\n"
+        "vectors.launch('dot_partials', 1, x, x, np.int64(301), x, np.int32(0))"
     )
     assert result.stdout.strip() == "clean", result.stderr
     assert "heap-buffer-overflow" in result.stderr
@@ -102,10 +103,8 @@ def test_the_emulation_exposes_a_missing_barrier():
     )
     sums = []
     for reverse in (False, True):
-        values, total = (
-            emulator.DeviceArray(noise(256, seed=reverse)),
-            emulator.DeviceArray(np.zeros(1)),
-        )
+        values = emulator.DeviceArray(noise(256, seed=reverse))
+        total = emulator.DeviceArray(np.zeros(1))
         emulator.RawKernel(code, "add_partials", reverse=reverse)(
             (1,), (256,), (values, np.int32(256), total)
         )

@@ -18,17 +18,26 @@ namespace emulator {
 enum State { fresh, runnable, at_barrier, done };
 constexpr int most_threads = 1024, stack_size = 1 << 15;
 static State states[most_threads];
-static ucontext_t scheduler, fibers[most_threads], *fiber_of[most_threads];
-static char stacks[most_threads][stack_size];
+typedef void* Place[5];
+static Place scheduler, fibers[most_threads], *fiber_of[most_threads];
+static bool started[most_threads];
+static char stacks[most_threads][stack_size + 320];  // staggered across the cache's sets
 static double mail[2][most_threads];
 static int shuffles[most_threads];
 static void (*body)();
 static void** arguments;
 
+// swapcontext makes a system call at every switch, and AddressSanitizer sweeps the stack at every
+// longjmp. The compiler's own jumps do neither, so a context serves only to start a fiber.
+#define JUMPS __attribute__((noinline, no_sanitize_address)) static void
+JUMPS jump(Place* target) { __builtin_longjmp(*target, 1); }
+JUMPS switch_to(Place* target, Place* self) {
+    if (!__builtin_setjmp(*self)) jump(target);
+}
+
 static void wait(State state) {
-    int thread = threadIdx.x;
-    states[thread] = state;
-    swapcontext(fiber_of[thread], &scheduler);
+    states[threadIdx.x] = state;
+    switch_to(&scheduler, fiber_of[threadIdx.x]);
 }
 
 // A fiber goes on to the warp's next thread if its own never waited, which saves most switches.
@@ -37,27 +46,30 @@ static void work() {
         int thread = threadIdx.x;
         body();
         states[thread] = done;
-        if (thread % 32 == 31 || states[thread + 1] != fresh) return;
-        fiber_of[++threadIdx.x] = fiber_of[thread];
+        if (thread % 32 == 31 || states[thread + 1] != fresh) wait(done);
+        else fiber_of[++threadIdx.x] = fiber_of[thread];
     }
+}
+
+JUMPS start(int thread) {
+    static ucontext_t context;
+    getcontext(&context);
+    context.uc_stack.ss_sp = stacks[thread];
+    context.uc_stack.ss_size = stack_size;
+    makecontext(&context, work, 0);
+    started[thread] = true;
+    if (!__builtin_setjmp(scheduler)) setcontext(&context);
 }
 
 static void run_warp(int first) {
     for (bool moved = true; moved;) {
         moved = false;
         for (int thread = first; thread < first + 32; ++thread) {
-            if (states[thread] == fresh) {
-                ucontext_t* fiber = fiber_of[thread] = &fibers[thread];
-                getcontext(fiber);
-                fiber->uc_stack.ss_sp = stacks[thread];
-                fiber->uc_stack.ss_size = stack_size;
-                fiber->uc_link = &scheduler;
-                makecontext(fiber, work, 0);
-            } else if (states[thread] != runnable) {
-                continue;
-            }
+            if (states[thread] == fresh) fiber_of[thread] = &fibers[thread];
+            else if (states[thread] != runnable) continue;
             threadIdx.x = thread;
-            swapcontext(&scheduler, fiber_of[thread]);
+            if (started[fiber_of[thread] - fibers]) switch_to(fiber_of[thread], &scheduler);
+            else start(thread);
             moved = true;
         }
     }
@@ -102,7 +114,9 @@ static bool launch(void (*kernel)(), unsigned x, unsigned y, int threads, int re
     for (unsigned block = 0; block < x * y; ++block) {
         unsigned index = reverse ? x * y - 1 - block : block;
         blockIdx = {index % x, index / x};
-        if (!run_block(threads, reverse)) return false;
+        if (run_block(threads, reverse)) continue;
+        memset(started, 0, sizeof started);  // some fibers are stuck inside the kernel
+        return false;
     }
     return true;
 }
