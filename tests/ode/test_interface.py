@@ -137,8 +137,9 @@ def test_events_match_scipys():
 def test_a_complex_state_that_is_not_holomorphic(size):
     y0 = noise(size, dtype=complex) / 2
     sol = xpexp.solve_ivp(lambda t, y: 1j * np.abs(y) ** 2 * y, (0, 1), y0)
-    assert np.allclose(sol.y[:, -1], y0 * np.exp(1j * np.abs(y0) ** 2), atol=2e-5)
-    assert sol.nsteps < 150
+    expected = y0 * np.exp(1j * np.abs(y0) ** 2)
+    assert np.linalg.norm(sol.y[:, -1] - expected) < sol.nsteps * 2e-6 * np.linalg.norm(expected)
+    assert sol.nsteps < 30
 
 
 def test_complex_jac_and_single_precision():

@@ -108,6 +108,18 @@ def test_a_faint_mode_that_comes_to_dominate(method, weight):
     assert relative_error(y, np.exp(rates) * v) < 1e-5
 
 
+@pytest.mark.parametrize("rtol", [1e-3, 1e-10])
+@pytest.mark.parametrize("blur", [0, 1e-13, 1e-9])
+@pytest.mark.parametrize("method", ["krylov", "lanczos", "phipm"])
+def test_one_near_breakdown_after_another(method, blur, rtol):
+    for seed in range(8):
+        A = 400 * (operator("few eigenvalues", 50, seed) + blur * operator("diffusive", 50, 0))
+        v = noise(50, seed=seed)
+        result = xpexp.phiv(A, [v], rtol=rtol, method=method)
+        assert relative_error(result.y[None], phi_sum(A, [v], [1])) < 10 * rtol
+        assert result.stats.matvecs < 200
+
+
 @pytest.mark.parametrize("method", ["auto", "krylov", "chebyshev"])
 def test_a_result_far_smaller_than_its_vector(method):
     A, v = second_difference(400) - 3 * scipy.sparse.eye_array(400), noise(400)

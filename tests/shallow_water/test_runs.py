@@ -85,7 +85,7 @@ def test_single_precision_only_where_the_accuracy_allows(wave, method):
         sw.simulate(wave[0], 0.25, method, dt).stats
         for dt in (1800 if method == "rk4" else 7200, 60)
     )
-    assert coarse.single_precision_steps == coarse.steps
+    assert coarse.single_precision_steps >= coarse.steps - 1  # the first step has no estimate
     assert fine.single_precision_steps <= 1
     assert sw.simulate(wave[0], 0.25, method, precision="double").stats.single_precision_steps == 0
 

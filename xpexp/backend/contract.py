@@ -79,6 +79,8 @@ class Backend:
 
     def to_host(self, x: Array) -> np.ndarray:
         """`x` as a NumPy array. It may share memory with `x`."""
+        if isinstance(x, np.generic):  # what NumPy's reductions return
+            return np.asarray(x)
         try:
             return np.from_dlpack(x)
         except (BufferError, RuntimeError, TypeError):

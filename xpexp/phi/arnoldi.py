@@ -54,13 +54,14 @@ class Arnoldi:
         self._product = product or problem.apply
         self._rows = problem.basis(capacity + 1, problem.operator.size + extra)
         self._tiny = float(np.finfo(problem.dtype).tiny)
-        self._one = self.backend.zeros(1, problem.dtype) + 1
+        self._zeros = self.backend.zeros(capacity + 1, problem.dtype)
+        self._one = self._zeros[:1] + 1
 
     def restart(self, x: Array, norm: float) -> None:
         self._rows[0] = self.backend.divide(x, norm)
         self.size = 0
-        # Inner products among the rows of the window, and their squared lengths.
-        self._gram = self._diagonal = self._one[:0]
+        #: The inverse of the Gram matrix of the rows in the window.
+        self._inverse = self._zeros[:0, None]
         self._unfetched: list[Array] = []
         wide = np.promote_types(self.problem.dtype, np.float64)
         self._columns = np.zeros((self.capacity + 1, self.capacity), wide)
@@ -73,39 +74,48 @@ class Arnoldi:
 
     def _add_vector(self) -> None:
         backend, xp, rows, j = self.backend, self.backend.xp, self._rows, self.size
-        width = min(self._diagonal.shape[0] + 1, self.window)
+        width = min(self._inverse.shape[0] + 1, self.window)
         start = j + 1 - width
         rows[j + 1] = self._product(rows[j], rows[j + 1])
         dots = backend.team.sum(backend.local_gram(rows, start, j + 2))
-        overlaps, projections = dots[:width, 0], dots[:width, 1]
-        square, squares = overlaps[-1:], overlaps[-1:] + self._tiny
-        if width > 1:
-            earlier = xp.concat([self._gram[1 - width :, 1 - width :], overlaps[:-1, None]], axis=1)
-            self._gram = xp.concat([earlier, xp.conj(overlaps)[None, :]])
-            squares = xp.concat([self._diagonal[1 - width :], squares])
-        else:
-            self._gram = overlaps[:, None]
-        self._diagonal = squares
-        # One refinement against the Gram matrix does the work of a second Gram-Schmidt pass.
-        weights = projections / squares
-        weights = weights + (projections - self._gram @ weights) / squares
+        overlaps, self._projections = dots[:width, 0], dots[:width, 1]
+        # Rounding leaves a short row far from orthogonal. Solving with the Gram matrix keeps that
+        # from compounding, which is what a second Gram-Schmidt pass would do.
+        self._inverse = self._widened_inverse(overlaps)
+        weights = self._inverse @ self._projections
         length = xp.sqrt(dots[width:, 1] + self._tiny)
         update = xp.concat([-weights, self._one]) / length
         rows[j + 1] = backend.accumulate(rows, start, update, rows[j + 1])
-        self._unfetched += [weights, length, square]
+        self._unfetched += [weights, length, overlaps[-1:]]
         self._widths.append(width)
         self.size += 1
+
+    def _widened_inverse(self, overlaps: Array) -> Array:
+        """The inverse once the window has moved on to a row with these inner products."""
+        xp, eps, inverse = self.backend.xp, self.problem.eps, self._inverse
+        width = overlaps.shape[0]
+        if width == 1:
+            return 1 / (overlaps[:, None] + eps**4)
+        while inverse.shape[0] >= width:
+            inverse = inverse[1:, 1:] - inverse[1:, :1] * (inverse[:1, 1:] / inverse[:1, :1])
+        # The coordinates of the part of the row that is new, and that part's squared length.
+        new = xp.concat([-(inverse @ overlaps[:-1]), self._one])
+        dual = xp.conj(new)[None, :]
+        square = xp.abs(dual @ overlaps) + (eps * overlaps[-1:] + eps**4)
+        taller = xp.concat([inverse, self._zeros[None, : width - 1]])
+        return xp.concat([taller, self._zeros[:width, None]], axis=1) + new[:, None] * dual / square
 
     def projection(self) -> Projection:
         """Fetch the new scalars, in one transfer, and form the projected matrix."""
         if self._unfetched:
-            fetched = self.backend.to_host(self.backend.xp.concat(self._unfetched))
+            fetched = self.backend.to_host(self.backend.xp.concat([*self._unfetched, self._projections]))
             at = 0
             for j, width in enumerate(self._widths, start=self.size - len(self._widths)):
                 self._columns[j + 1 - width : j + 2, j] = fetched[at : at + width + 1]
                 self._squares[j] = fetched[at + width + 1].real
                 at += width + 2
             self._unfetched, self._widths = [], []
+            self._squares[self.size] = self._last_square(fetched[at:])
         eps = self.problem.eps
         # A row's length is the share of the product that was new, so this test has no units.
         vanished = np.flatnonzero(self._squares[: self.size] <= (8 * eps) ** 2)
@@ -115,13 +125,18 @@ class Arnoldi:
             raise non_finite_product()
         if vanished.size:
             squares[size] = 0
-        else:
-            # The last row has not been measured. Pythagoras gives it, to within rounding.
-            explained = np.abs(columns[:size, -1] / columns[size, -1]) ** 2 @ squares[:size]
-            squares[size] = max(1 - explained, 0) + 8 * eps
         lengths = np.sqrt(squares)
         matrix = scalar(self.problem.scale) * columns * lengths[:, None] / lengths[:size]
         return Projection(matrix[:size], matrix[size, size - 1], lengths)
+
+    def _last_square(self, projections: np.ndarray) -> float:
+        """The last row has not been measured. Pythagoras bounds it, with room for rounding."""
+        window = slice(self.size - len(projections), self.size)
+        length = self._columns[self.size, self.size - 1]
+        weights = self._columns[window, self.size - 1] / length
+        explained = np.vdot(weights, projections / length).real
+        spread = np.abs(weights) ** 2 @ self._squares[window]
+        return max(1 - explained, 0) + 8 * self.problem.eps * max(spread, 1)
 
     def vector(self, projection: Projection, coordinates: np.ndarray, norm: float) -> Array:
         """norm · Σ coordinates[i] v_i."""
