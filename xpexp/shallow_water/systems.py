@@ -12,9 +12,9 @@ from ..ode.system import Point, System
 from .fused_equations import FusedEquations, Jacobian, Kernels
 from .model import Model
 
-#: The least φ tolerance, relative to ‖hF‖, that float32 products may serve. Their rounding is a few
-#: times this, but the tolerance is itself well below the step's error.
-_SINGLE_ROUNDING = 2e-8
+#: The least φ tolerance, relative to ‖hF‖, that float32 products may serve. Their rounding exceeds
+#: it, but it is itself far below the step's error: at the paper's steps they add under a tenth.
+_SINGLE_ROUNDING = 2e-9
 
 
 class ModelSystem(System):
