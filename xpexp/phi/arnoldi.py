@@ -108,7 +108,9 @@ class Arnoldi:
     def projection(self) -> Projection:
         """Fetch the new scalars, in one transfer, and form the projected matrix."""
         if self._unfetched:
-            fetched = self.backend.to_host(self.backend.xp.concat([*self._unfetched, self._projections]))
+            fetched = self.backend.to_host(
+                self.backend.xp.concat([*self._unfetched, self._projections])
+            )
             at = 0
             for j, width in enumerate(self._widths, start=self.size - len(self._widths)):
                 self._columns[j + 1 - width : j + 2, j] = fetched[at : at + width + 1]

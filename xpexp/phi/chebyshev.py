@@ -94,7 +94,7 @@ class Series:
             level, growth, norms = self._measure(check_norms)
             allowed = self._allowed(norms)
             truncation = self._tails(level, growth)[self.degree]
-            weights = np.geomspace(self.norm, level, self.degree + 1)
+            weights = self.norm * (level / self.norm) ** (np.arange(self.degree + 1) / self.degree)
             rounding = self.problem.eps * (weights @ self.sizes[: len(weights)])
             if level > 100 * self.norm and (rounding > allowed).any():
                 raise WrongEllipse
