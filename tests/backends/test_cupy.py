@@ -50,14 +50,14 @@ def test_kernels_compile_without_spills(cupy, name, dtype, architecture):
 def whole_run(backend):
     """Both paths and both precisions, against NumPy's sparse path, which needs no Numba."""
     reference = sw.Model.from_case("mountain", 2, fused=False)
-    expected = sw.simulate(reference, 0.25, "exprb53", 7200, "phipm").y
+    expected = sw.simulate(reference, 1 / 6, "exprb53", 7200, "phipm").y
     for fused, phi, precision in [
         (True, "auto", "auto"),
         (True, "krylov", "double"),
         (False, "phipm", "auto"),
     ]:
         model = sw.Model.from_case("mountain", 2, backend, fused)
-        run = sw.simulate(model, 0.25, "exprb53", 7200, phi, precision=precision)
+        run = sw.simulate(model, 1 / 6, "exprb53", 7200, phi, precision=precision)
         assert reference.error_norms(backend.to_host(run.y), expected).linf < 1e-7
     A, v = 1j * second_difference(300), noise(300)
     for method in ("krylov", "chebyshev"):

@@ -1,6 +1,7 @@
 """The error follows the tolerance."""
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -39,8 +40,14 @@ def error_over_rtol(name, method, rtol, with_jac):
     return ratio
 
 
-@pytest.mark.parametrize("with_jac", [True, False])
-@pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-7, 1e-9])
+@pytest.mark.parametrize(
+    ("rtol", "with_jac"),
+    [
+        *itertools.product([1e-3, 1e-5, 1e-7], [True, False]),
+        (1e-9, True),
+        pytest.param(1e-9, False, marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize("name", ["hires", "van_der_pol", "robertson", "allen_cahn"])
 def test_the_default_scheme(name, rtol, with_jac):
     assert error_over_rtol(name, "exprb43", rtol, with_jac) < 10
