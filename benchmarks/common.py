@@ -83,7 +83,7 @@ def reference_states(case: str, level: int, days: int) -> np.ndarray:
     path = RESULTS / f"reference-{case}-{level}.npy"
     if not path.exists() or len(np.load(path, mmap_mode="r")) <= days:
         states: list[np.ndarray] = []
-        dt = min(400 * 2.0 ** (6 - level), 800)
+        dt = min(600 * 2.0 ** (6 - level), 800)
         options = {"precision": "double", "every": 86400, "callback": lambda t, y: states.append(y)}
         sw.simulate(sw.Model.from_case(case, level), days, "exprb53", dt, **options)
         RESULTS.mkdir(exist_ok=True)

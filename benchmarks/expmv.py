@@ -86,7 +86,7 @@ def compare(name: str, A: Any, t: float) -> list[Any]:
 def cost(A: Any, t: float) -> tuple[float, float]:
     """Seconds a product, and the peak of the memory allocated."""
     v = rough(A.shape[0])
-    seconds, result = best_time(lambda: xpexp.phiv(A, [v], t), 20, 3)
+    seconds, result = best_time(lambda: xpexp.phiv(A, [v], t), 20, 4)
     tracemalloc.start()
     xpexp.phiv(A, [v], t)
     peak = tracemalloc.get_traced_memory()[1]
@@ -102,10 +102,9 @@ def main() -> None:
     path, small = parser.parse_args().orani678, problems(300)
     extra = {"orani678": (scipy.sparse.csr_array(scipy.io.mmread(path)), 10.0)} if path else {}
     rows = [compare(name, *problem) for name, problem in (small | extra).items()]
-    growth = [
-        [name, *np.divide(cost(*large), cost(*small[name])).tolist()]
-        for name, large in problems(949).items()
-    ]
+    sizes = [[cost(*problem) for problem in problems(side).values()] for side in (300, 949, 3000)]
+    steps = np.divide(sizes[1:], sizes[:-1]).transpose(1, 2, 0).reshape(len(small), 4)
+    growth = [[name, *row] for name, row in zip(small, steps.tolist(), strict=True)]
     header = [
         "problem",
         "expm_multiply (ms)",
@@ -117,7 +116,10 @@ def main() -> None:
         "products",
         "error",
     ]
-    larger = table(["ten times the unknowns", "time a product", "memory"], growth)
+    factors = [
+        f"{x} to {n}" for x in ("time a product", "memory") for n in ("900,000", "9 million")
+    ]
+    larger = table(["growth at ten times the unknowns", *factors], growth)
     report("expmv", f"{table(header, rows)}\n\n{larger}", {"speed": rows, "growth": growth})
 
 

@@ -128,4 +128,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with np.errstate(all="ignore"):  # the explicit solvers overflow in steps that they reject
+        main()

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import event
+from llvmlite import ir
+from numba.core import cgutils, event
+from numba.extending import intrinsic
 
 # NaN and Inf must propagate. Reordered arithmetic would make the stencils spill their registers.
 _OPTIONS = {"fastmath": {"contract", "nsz"}, "error_model": "numpy", "nogil": True}
@@ -22,6 +24,21 @@ helper = numba.njit(forceinline=True, **_INTERNAL)
 loop = numba.njit(**_INTERNAL)
 #: For a loop that adds up a vector, which vectorises only if the sum may be reordered.
 summing_loop = numba.njit(**_INTERNAL | {"fastmath": {"contract", "nsz", "reassoc"}})
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for array[index] to be brought into the cache. An index out of range does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        hints = [cgutils.int32_t(hint) for hint in (0, 2, 1)]  # to read, into level 2, as data
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *hints])
+
+    return numba.void(array, numba.intp), generate
 
 
 def serial_kernel(function: Callable[..., Any], **options: Any) -> Any:

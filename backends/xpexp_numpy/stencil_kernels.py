@@ -20,9 +20,10 @@ from xpexp.backend.stencil import (
     WEIGHT,
 )
 
-from .compiler import helper, kernel, loop, serial_kernel
+from .compiler import helper, kernel, loop, prefetch, serial_kernel
 
 BAND = 16
+LINE = 64  # bytes in a cache line
 STATE_ROW = 4 * PITCH
 GEOMETRY_ROW = GEOMETRY * PITCH
 HALF = np.float32(0.5)  # exact, and does not widen float32 arithmetic
@@ -174,6 +175,19 @@ def _fill(row_starts: Any, ghosts: Any, x: Any, first: int, stop: int) -> None:
 
 
 @helper
+def _reach(geometry: Any) -> int:
+    """How much of a coming row to request: none on a grid that stays in the cache anyway."""
+    return STATE_ROW if geometry.nbytes > 4e6 else 0
+
+
+@helper
+def _request(x: Any, start: int, count: int) -> None:
+    """The processor does not foresee a row that is read as several interleaved streams."""
+    for i in range(start, start + count, LINE // x.itemsize):
+        prefetch(x, i)
+
+
+@helper
 def _band(band: Any, rows: int) -> tuple[int, int]:
     first = int(np.int64(band)) * BAND
     return first, min(first + BAND, rows)
@@ -200,7 +214,11 @@ def diffuse(counts: Any, row_starts: Any, ghosts: Any, geometry: Any, x: Any, ou
     for band in prange((counts.size + BAND - 1) // BAND):
         first, stop = _band(band, counts.size)
         _fill(row_starts, ghosts, x, first, stop)
+        ahead = _reach(geometry)
         for row in range(first, stop):
+            _request(x, (row + 2) * STATE_ROW, ahead)
+            _request(geometry, (row + 1) * GEOMETRY_ROW + WEIGHT * PITCH, ahead)
+            _request(out, (row + 1) * STATE_ROW, ahead)
             _diffuse_row(geometry, x, out, row, counts[row])
 
 
@@ -283,14 +301,21 @@ def advance(
         _fill(row_starts, ghosts, laplacian, first, stop)
         carried = np.empty((BAND + 2) * STATE_ROW, x.dtype)
         arrays = geometry, state, vorticity, x, carried, out
+        ahead = _reach(geometry)
         _carry_row(state, x, carried, constants, max(first - 1, 0), 0)
         _carry_row(state, x, carried, constants, first, 1)
         for row in range(first, stop):
             place = row - first + 1
+            _request(laplacian, (row + 2) * STATE_ROW, ahead)
+            _request(out, (row + 1) * STATE_ROW, ahead)
             _carry_row(state, x, carried, constants, min(row + 1, counts.size - 1), place + 1)
+            _request(state, (row + 2) * STATE_ROW, ahead)
+            _request(x, (row + 2) * STATE_ROW, ahead)
             _damp_row(geometry, x, laplacian, out, constants, row, counts[row])
+            _request(geometry, (row + 1) * GEOMETRY_ROW, GEOMETRY // 4 * ahead)
             _move_row(arrays, constants, row, place, counts[row])
             for k in range(weights.size):
+                _request(sums[k], (row + 1) * STATE_ROW, ahead)
                 _feed_row(sums[k], weights[k], out, row, counts[row])
 
 
