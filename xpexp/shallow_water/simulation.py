@@ -86,8 +86,10 @@ class Simulation:
             # The extrapolated error is about right while steps resolve the gravity waves, and ten
             # times too small once they do not. Looser shares than these show in the error of h.
             share = 4 * min(settings.dt * wave_speed / (6 * model.grid.spacing), 1) ** 2
+            # The first step has no error to go by, and a short one can be very accurate.
+            opening = 2.5e-7 * share * min(share, 1)
             control = FixedSteps(
-                settings.dt, loosest=1e-6, tightest=1e-14, share=share, opening=2.5e-7 * share
+                settings.dt, loosest=1e-6, tightest=1e-14, share=share, opening=opening
             )
         # Without a known spectrum Chebyshev would carry a survey along, which a file does not keep.
         phi = "krylov" if settings.phi != "phipm" and not model.fused else settings.phi
