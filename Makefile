@@ -20,5 +20,5 @@ lint: .venv-test/installed
 .venv-test/installed: EXTRAS = dev
 .venv-run/installed .venv-test/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$(EXTRAS)]"
+	$(@D)/bin/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$(EXTRAS)]"
 	touch $@
