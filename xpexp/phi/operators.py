@@ -77,9 +77,12 @@ class Scaled(Operator):
         super().__init__(operator.backend, operator.size, operator.dtype)
         self._operator, self._root = operator, factor**0.5
         self.entries_per_row = operator.entries_per_row
-        if operator.values is not None:
-            self.values = self._root * (self._root * operator.values)
         self.spectrum = None if operator.spectrum is None else factor * operator.spectrum
+
+    @property
+    def values(self) -> Array:
+        entries = self._operator.values
+        return None if entries is None else self._root * (self._root * entries)
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         return self._root * self._operator.apply(self._root * x)
