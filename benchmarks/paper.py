@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from common import RESULTS, reference_states, report, save_figure, table
-from paper_values import LONG_STEPS, METHODS, ORDERS, SPEED_UPS, STEPS, THRESHOLDS
+from paper_values import METHODS, ORDERS, SPEED_UPS, STEPS, THRESHOLDS
 
 from xpexp import shallow_water as sw
 from xpexp.shallow_water.plots import Map, Raster, new_figure
@@ -133,7 +133,8 @@ def histories(study: Study) -> None:
 def conservation(study: Study) -> str:
     figure, rows, names = new_figure(12, 3.5), [], ("mass", "energy", "enstrophy")
     panels = figure.subplots(1, 3)
-    for method, dt in zip(METHODS, LONG_STEPS, strict=True):
+    for method in METHODS:
+        dt = max(steps("rossby_haurwitz", method))
         values = np.array(study.run("rossby_haurwitz", method, dt, 15)["invariants"])
         changes = (values - values[0]) / values[0]
         rows.append([method, dt, *np.abs(changes).max(axis=0).tolist()])
