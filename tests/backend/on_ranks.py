@@ -72,16 +72,16 @@ def reductions():
 
 def shallow_water():
     runs = [
-        (True, {"precision": "double"}, 1e-10),
-        (True, {"rtol": 1e-6}, 1e-6),
-        (False, {"phi": "phipm"}, 1e-7),
+        (True, {"precision": "double"}, 1e-10, 1e-10),
+        (True, {"rtol": 1e-6}, 1e-6, 1e-4),
+        (False, {"phi": "phipm"}, 1e-7, 1e-5),
     ]
-    for fused, options, tolerance in runs:
+    for fused, options, tolerance, wind_tolerance in runs:
         part, whole = (sw.Model.from_case("mountain", 2, b, fused) for b in (backend, "numpy"))
         run, expected = (sw.simulate(model, 0.25, **options) for model in (part, whole))
         assert sum(comm.allgather(part.grid.size)) == whole.grid.size
         fields = expected.y.reshape(4, -1)[:, part.grid.nodes]
-        close(run.y[: 3 * part.grid.size], fields[:3].ravel(), 100 * tolerance)
+        close(run.y[: 3 * part.grid.size], fields[:3].ravel(), wind_tolerance)
         close(run.y[3 * part.grid.size :], fields[3], tolerance)
         assert np.allclose(run.conservation(), expected.conservation(), rtol=0, atol=tolerance)
 

@@ -216,7 +216,7 @@ def test_a_version_1_file_opens_whole_and_resumes(path):
     run = sw.resume(path, 1)
     xr.testing.assert_identical(load(path).isel(time=slice(3)), before)
     fresh = sw.simulate(sw.Model.from_case("mountain", 1), 1, "epi3")
-    assert run.model.error_norms(run.y, fresh.y).linf < 1e-6  # the loosest φ tolerance
+    assert run.model.error_norms(run.y, fresh.y).linf < 1e-7
 
 
 def test_an_existing_file_is_kept(model, path):

@@ -85,7 +85,8 @@ def test_single_precision_only_where_the_accuracy_allows(wave, method):
         sw.simulate(wave[0], 0.25, method, dt).stats
         for dt in (1800 if method == "rk4" else 7200, 60)
     )
-    assert coarse.single_precision_steps >= coarse.steps - 1  # the first step has no estimate
+    # A first step as short as rk4's is taken in float64, since it has no error to go by.
+    assert coarse.single_precision_steps == coarse.steps - (method == "rk4")
     assert fine.single_precision_steps <= 1
     assert sw.simulate(wave[0], 0.25, method, precision="double").stats.single_precision_steps == 0
 
