@@ -1,0 +1,72 @@
+"""Files that commit 4625d97 wrote open and resume.
+
+`data/version1/` holds its runs of the mountain at level 1 to day 0.4, and in `ends.npz` the states
+to which it resumed them at day 1. Never regenerate them.
+"""
+
+import hashlib
+import io
+import json
+import shutil
+import subprocess
+import sys
+import tarfile
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.equipment.processes import run
+from tests.equipment.truth import ROOT
+from xpexp import shallow_water as sw
+from xpexp.shallow_water.lattice import Lattice
+
+DATA = ROOT / "tests" / "data" / "version1"
+
+
+def checkpoints(path):
+    slots = xr.load_dataset(path).restart_info.values
+    return [json.loads(slot.tobytes().rstrip(b"\0"))["integrator"] for slot in slots]
+
+
+@pytest.mark.filterwarnings("ignore:.*chebyshev")
+@pytest.mark.parametrize("kind", ["fixed", "multistep", "adaptive", "krylov", "phipm"])
+def test_each_kind_of_run_resumes_as_it_did(kind, tmp_path):
+    path = shutil.copy(DATA / f"{kind}.nc", tmp_path)
+    keys = checkpoints(path)[0]
+    found, expected = sw.resume(path, 1).y, np.load(DATA / "ends.npz")[kind]
+    assert np.abs(found - expected).max() < 1e-11 * np.abs(expected).max()
+    for written in checkpoints(path):
+        assert written.keys() == keys.keys()
+        assert written["control"].keys() == keys["control"].keys()
+
+
+@pytest.mark.parametrize(
+    ("level", "digest"), [(3, "142654c97247d4ba"), (7, "ea26df13799b7f9c"), (8, "9c6bc1e78dd2c190")]
+)
+def test_the_nodes_keep_their_numbers(level, digest):
+    lattice = Lattice(level)
+    neighbours = lattice.neighbours(np.arange(lattice.size)).astype("<i8")
+    assert hashlib.sha256(neighbours.tobytes()).hexdigest()[:16] == digest
+
+
+@pytest.mark.slow
+def test_a_level_7_file_resumes(tmp_path):
+    """Such a file is too large to keep, so the released code writes it."""
+    archive = subprocess.run(["git", "archive", "4625d97"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip("the release is not in this checkout's history")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
+        tar.extractall(tmp_path, filter="data")
+    script = (
+        "import os, numpy, xpexp.shallow_water as sw\n"
+        "assert sw.__file__.startswith(os.getcwd())\n"
+        "model = sw.Model.from_case('mountain', 7)\n"
+        "sw.simulate(model, 1 / 24, precision='double', output='run.nc')\n"
+        "numpy.save('end.npy', sw.simulate(model, 1 / 12, precision='double').y)"
+    )
+    paths = {"PYTHONPATH": f"{tmp_path}:{tmp_path / 'backends'}"}
+    written = run(sys.executable, "-c", script, cwd=tmp_path, env=paths)
+    assert written.returncode == 0, written.stderr
+    found, expected = sw.resume(tmp_path / "run.nc", 1 / 12).y, np.load(tmp_path / "end.npy")
+    assert np.abs(found - expected).max() < 1e-11 * np.abs(expected).max()
