@@ -30,5 +30,5 @@ def lean_rk4(model: sw.Model, steps: int) -> np.ndarray:
                     term = Term(reach * h, 0, 1, total, share)
                     stage = stencil.sweep(flow, stage, start, term, nonlinear=True)
                 change = total[0]
-            state = backend.combine([1, 1], [state, stencil.tidy(change)])
+            state = backend.combine([1, 1], [state, stencil.clear_ghosts(change)])
     return equations.unpack(state)

@@ -1,8 +1,9 @@
 """Exponential integrators, written once against the array API."""
 
+from . import _renamed  # noqa: F401
 from .backend import available_backends, get_backend, register_backend
-from .backend.errors import BackendUnavailableError, ConvergenceError, XpexpError
 from .backend.mpi import distributed
+from .errors import BackendUnavailableError, ConvergenceError, XpexpError
 from .ode import OdeResult, Stepper, Tableau, solve_ivp
 from .phi import Ellipse, PhiResult, PhiStats, Workspace, expmv, phipm_simul_iom2, phiv
 

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import importlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from xpexp.backend import Array, Backend, Block, OutOfMemoryError, SparseOperator, Term
 from xpexp.backend.contract import scalar
-from xpexp.backend.stencil import Stencil, Tiles
+from xpexp.backend.factors import Factors
+from xpexp.typing import Solve
 
 from .availability import check_compiler, working_cupy
 from .csr import CsrMatrix
-from .launch import Module, blocks_for
-from .stencil import CudaStencil
+from .launch import VECTORS, Module, blocks_for, source
 
 #: The most blocks in a reduction's first stage: enough to fill a device, few enough to add at once.
 _REDUCTION_BLOCKS = 512
@@ -23,6 +24,8 @@ _REDUCTION_BLOCKS = 512
 
 class CupyBackend(Backend):
     """CuPy on one GPU, by default the current one."""
+
+    kernels = {"shallow_water.stencil": "xpexp_cupy.shallow_water.stencil:CudaStencil"}  # noqa: RUF012
 
     def __init__(self, device: int | None = None) -> None:
         self.cupy, xp, self.cupy_sparse = self.libraries()
@@ -69,10 +72,10 @@ class CupyBackend(Backend):
                 "max_basis_bytes, more GPUs with MPI, or the numpy backend"
             ) from error
 
-    def module(self, name: str, dtype: Any) -> Module:
+    def module(self, name: str, dtype: Any, constants: Mapping[str, int] | None = None) -> Module:
         key = name, np.dtype(dtype)
         if key not in self._modules:
-            self._modules[key] = Module(self.cupy, *key)
+            self._modules[key] = Module(self.cupy, source(*key, constants), key[1])
         return self._modules[key]
 
     def native(self, dtype: Any) -> Any:
@@ -91,11 +94,20 @@ class CupyBackend(Backend):
     def sparse(self, matrix: Any, dtype: Any) -> SparseOperator:
         return CsrMatrix(self, matrix.tocsr(), dtype)
 
+    def solver(self, factors: Factors) -> Solve:
+        # A band's recurrence is serial, so the host is the place for it.
+        if factors.superlu is None:
+            return super().solver(factors)
+        # It loads cuBLAS, which nothing else here needs.
+        linalg = getattr(self.cupy_sparse, "linalg", None)
+        linalg = linalg or importlib.import_module("cupyx.scipy.sparse.linalg")
+        return linalg.SuperLU(factors.superlu).solve
+
     def block(self, count: int, size: int, dtype: Any) -> Block:
         return self.cupy.empty((count, size), dtype=dtype)
 
     def local_dots(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
-        kernels = self.module("vectors", np.result_type(*(x.dtype for pair in pairs for x in pair)))
+        kernels = self.module(VECTORS, np.result_type(*(x.dtype for pair in pairs for x in pair)))
         size = pairs[0][0].size
         blocks = min(max(blocks_for(size), 1), _REDUCTION_BLOCKS)
         partial = self.block(len(pairs), blocks, kernels.dtype)
@@ -105,7 +117,7 @@ class CupyBackend(Backend):
         return self._add_partials(kernels, partial)
 
     def local_gram(self, block: Block, start: int, stop: int) -> Array:
-        kernels, count, size = self.module("vectors", block.dtype), stop - start, block.shape[1]
+        kernels, count, size = self.module(VECTORS, block.dtype), stop - start, block.shape[1]
         blocks = min(max(blocks_for(size), 1), _REDUCTION_BLOCKS)
         partial = self.block(2 * count, blocks, kernels.dtype)
         rows = kernels.array(block[start:stop], count * size)
@@ -125,7 +137,7 @@ class CupyBackend(Backend):
         self, weights: Sequence[complex], vectors: Sequence[Array], dtype: Any = None
     ) -> Array:
         dtype = np.dtype(vectors[0].dtype if dtype is None else dtype)
-        kernels = self.module("vectors", np.result_type(dtype, *(x.dtype for x in vectors)))
+        kernels = self.module(VECTORS, np.result_type(dtype, *(x.dtype for x in vectors)))
         size, is_real = vectors[0].size, kernels.dtype.kind == "f"
         out = self.cupy.empty(size, dtype=dtype if is_real else kernels.dtype)
         # The kernel reads real vectors in either precision, so that mixing them costs no copy.
@@ -147,7 +159,7 @@ class CupyBackend(Backend):
     def accumulate(
         self, block: Block, start: int, weights: Array, target: Array | None = None
     ) -> Array:
-        kernels = self.module("vectors", block.dtype)
+        kernels = self.module(VECTORS, block.dtype)
         size, keep = block.shape[1], target is not None
         count = weights.shape[0] - keep
         out = self.cupy.empty(size, dtype=block.dtype) if target is None else target
@@ -164,10 +176,7 @@ class CupyBackend(Backend):
         return out
 
     def recurrence(self, product: Array, current: Array, previous: Array, term: Term) -> Array:
-        kernels, size = self.module("vectors", current.dtype), current.size
+        kernels, size = self.module(VECTORS, current.dtype), current.size
         inputs = kernels.array(product, size), kernels.array(current, size)
         kernels.launch("recurrence", blocks_for(size), *inputs, *kernels.step(previous, size, term))
         return previous
-
-    def stencil(self, tiles: Tiles, dtype: Any) -> Stencil:
-        return CudaStencil(self, tiles, dtype)

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xpexp.backend import Array, SparseOperator, Term
-from xpexp.backend.errors import InputError
+from xpexp.errors import InputError
 
-from .launch import blocks_for
+from .launch import VECTORS, blocks_for
 
 if TYPE_CHECKING:
     from .backend import CupyBackend
@@ -37,7 +37,7 @@ class CsrMatrix(SparseOperator):
         self._bind()
 
     def _bind(self) -> None:
-        self._kernels = kernels = self.backend.module("vectors", self.dtype)
+        self._kernels = kernels = self.backend.module(VECTORS, self.dtype)
         values = kernels.array(self.values, self._indices.size)
         self._arguments = self._indptr, self._indices, values, np.int32(self._lanes)
         self._blocks = blocks_for(self.size * self._lanes)

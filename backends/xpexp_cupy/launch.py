@@ -1,29 +1,29 @@
 """Compile the CUDA kernels and launch them. RawKernel checks nothing, so this module does."""
 
+from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
-from xpexp.backend import Array, Term, stencil
-from xpexp.backend.errors import InputError, InputTypeError
+from xpexp.backend import Array, Term
+from xpexp.errors import InputError, InputTypeError
 
 THREADS = 256
-_LAYOUT = ("PITCH", "MARGIN", "WIDTH", "NORMAL", "POSITION", "WEIGHT", "INVERSE_AREA", "GEOMETRY")
+VECTORS = "kernels/vectors"
 OPTIONS = ("--std=c++17",)
 
 
-def source(name: str, dtype: np.dtype) -> str:
-    """The text of kernels/<name>.cu for one dtype."""
-    constants = {
+def source(name: str, dtype: np.dtype, constants: Mapping[str, int] | None = None) -> str:
+    """The text of <name>.cu, a path within this package, for one dtype."""
+    defined = {
         "REAL": "double" if np.finfo(dtype).bits == 64 else "float",
         "IS_COMPLEX": int(dtype.kind == "c"),
         "THREADS": THREADS,
-        **{constant: getattr(stencil, constant) for constant in _LAYOUT},
+        **(constants or {}),
     }
-    folder = files("xpexp_cupy") / "kernels"
-    texts = [(folder / f"{part}.cu").read_text() for part in ("common", name)]
-    return "\n".join([*(f"#define {key} {value}" for key, value in constants.items()), *texts])
+    texts = [(files("xpexp_cupy") / f"{part}.cu").read_text() for part in ("kernels/common", name)]
+    return "\n".join([*(f"#define {key} {value}" for key, value in defined.items()), *texts])
 
 
 def blocks_for(threads: int) -> int:
@@ -33,9 +33,9 @@ def blocks_for(threads: int) -> int:
 class Module:
     """One file's kernels in one dtype, compiled on first use and then cached by CuPy."""
 
-    def __init__(self, cupy: Any, name: str, dtype: np.dtype) -> None:
+    def __init__(self, cupy: Any, code: str, dtype: np.dtype) -> None:
         self._cupy, self.dtype = cupy, dtype
-        self._code = source(name, dtype)
+        self._code = code
         self._kernels: dict[str, Any] = {}
 
     def array(self, x: Array, size: int, dtype: Any = None) -> Array:

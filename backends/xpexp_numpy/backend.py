@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from xpexp.backend import Array, Backend, Block, SparseOperator, Term
+from xpexp.backend.contract import portable_kernel, scalar
+from xpexp.backend.factors import Factors
+from xpexp.typing import Solve
 
 from . import threads
-
-if TYPE_CHECKING:
-    from xpexp.backend.stencil import Stencil, Tiles
 
 
 def _processor() -> str:
@@ -28,8 +29,11 @@ def _processor() -> str:
 class NumpyBackend(Backend):
     """NumPy on the CPU."""
 
+    kernels = {"shallow_water.stencil": "xpexp_numpy.shallow_water.stencil:CompiledStencil"}  # noqa: RUF012
+
     def __init__(self) -> None:
         super().__init__(np, "cpu", "numpy")
+        self._has_own_dots = type(self).local_dots is not NumpyBackend.local_dots
 
     def describe(self) -> str:
         count = threads.count()
@@ -38,6 +42,10 @@ class NumpyBackend(Backend):
     def for_rank(self, local_rank: int, local_size: int) -> Backend:
         threads.share_machine(local_size)
         return self
+
+    def working(self) -> contextlib.AbstractContextManager[Any]:
+        threads.recount()
+        return super().working()
 
     def native(self, dtype: Any) -> Any:
         return dtype
@@ -52,6 +60,17 @@ class NumpyBackend(Backend):
         from .csr import CsrMatrix
 
         return CsrMatrix(self, matrix.tocsr(), dtype)
+
+    def solver(self, factors: Factors) -> Solve:
+        return factors.solve
+
+    def copy(self, x: Array) -> Array:
+        return np.array(x)
+
+    def norm(self, x: Array) -> float:
+        if x.size >= threads.COMPILED_SIZE or self.team.size > 1 or self._has_own_dots:
+            return super().norm(x)
+        return self._root(x, float(np.vdot(x, x).real))
 
     def block(self, count: int, size: int, dtype: Any) -> Block:
         return np.empty((count, size), dtype)
@@ -68,11 +87,27 @@ class NumpyBackend(Backend):
         rows = block[start:stop]
         return np.array([rows @ rows[-2].conj(), rows @ rows[-1].conj()]).T.conj()
 
+    def local_projections(self, block: Block, count: int, x: Array) -> Array:
+        if threads.repays(x.size):
+            return threads.kernels().projections(block[:count], x)
+        if x.dtype.kind == "c":
+            return block[:count].dot(x.conj()).conj()
+        return block[:count].dot(x)
+
+    def product_sum(self, factors: Sequence[Array], vectors: Sequence[Array]) -> Array:
+        total = factors[0] * vectors[0]
+        for i in range(1, len(factors)):
+            if threads.repays(total.size):
+                threads.kernels().add_product(total, factors[i], vectors[i])
+            else:
+                total += factors[i] * vectors[i]
+        return total
+
     def combine(
         self, weights: Sequence[complex], vectors: Sequence[Array], dtype: Any = None
     ) -> Array:
         if not threads.repays(vectors[0].size):
-            return super().combine(weights, vectors, dtype)
+            return _combine_short(weights, vectors, vectors[0].dtype if dtype is None else dtype)
         out = np.empty(vectors[0].size, vectors[0].dtype if dtype is None else dtype)
         factors = [complex(w) if out.dtype.kind == "c" else float(w.real) for w in weights]
         kernels = threads.kernels()
@@ -93,9 +128,9 @@ class NumpyBackend(Backend):
             threads.kernels().accumulate(rows, weights, out)
             return out
         if target is None:
-            return weights @ rows
+            return weights.dot(rows)
         target *= weights[-1]
-        target += weights[:-1] @ rows
+        target += weights[:-1].dot(rows)
         return target
 
     def recurrence(self, product: Array, current: Array, previous: Array, term: Term) -> Array:
@@ -104,13 +139,21 @@ class NumpyBackend(Backend):
         threads.kernels().recurrence(product, current, previous, *arguments(term, current.dtype))
         return previous
 
-    def stencil(self, tiles: Tiles, dtype: Any) -> Stencil:
-        if not threads.usable():
-            return super().stencil(tiles, dtype)
-        threads.kernels()
-        from .stencil import CompiledStencil
+    def kernel(self, name: str) -> Callable[..., Any]:
+        return super().kernel(name) if threads.usable() else portable_kernel(name)
 
-        return CompiledStencil(self, tiles, dtype)
+
+def _combine_short(weights: Sequence[complex], vectors: Sequence[Array], dtype: Any) -> Array:
+    """On short vectors each NumPy call costs more than its arithmetic, so this makes few."""
+    total: Any = None
+    for weight, vector in zip(weights, vectors, strict=True):
+        if total is None:
+            total = vector if weight == 1 and len(vectors) > 1 else scalar(weight) * vector
+        elif weight == -1:
+            total = total - vector
+        else:
+            total = total + (vector if weight == 1 else scalar(weight) * vector)
+    return total if total.dtype == dtype else total.astype(dtype)
 
 
 def arguments(term: Term, dtype: np.dtype) -> tuple[Any, ...]:

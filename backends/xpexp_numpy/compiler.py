@@ -1,5 +1,6 @@
 """The options with which every kernel is compiled."""
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,8 @@ import numba
 from llvmlite import ir
 from numba.core import cgutils, event
 from numba.extending import intrinsic
+
+from . import threads
 
 # NaN and Inf must propagate. Reordered arithmetic would make the stencils spill their registers.
 _OPTIONS = {"fastmath": {"contract", "nsz"}, "error_model": "numpy", "nogil": True}
@@ -50,7 +53,8 @@ def serial_kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    return serial_kernel(function, parallel=dict(_THREADED))
+    """A threaded entry point."""
+    return functools.partial(threads.launch, serial_kernel(function, parallel=dict(_THREADED)))
 
 
 class _Notice(event.Listener):

@@ -23,16 +23,23 @@ class _Compiled(NamedTuple):
 
 
 class CsrMatrix(SparseOperator):
+    multiplies_blocks = True
+    _compiled: _Compiled | None
+
     def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
         super().__init__(backend, matrix, dtype)
         self._indices, self._indptr = matrix.indices, matrix.indptr
-        self._bind()
+        # SciPy's constructor takes longer than a small product, and a Jacobian is new each step.
+        if self.values is matrix.data and isinstance(matrix, scipy.sparse.csr_array):
+            self.native, self._compiled = matrix, None
+        else:
+            self._bind()
 
     def _bind(self) -> None:
         self.native = scipy.sparse.csr_array(
             (self.values, self._indices, self._indptr), shape=self.shape
         )
-        self._compiled: _Compiled | None = None
+        self._compiled = None
 
     def _kernels(self) -> _Compiled:
         """Stencils on regular grids have few diagonals, along which a product vectorises."""
@@ -57,6 +64,12 @@ class CsrMatrix(SparseOperator):
         compiled = self._kernels()
         compiled.product(*compiled.arrays, x, out)
         return out
+
+    def apply_block(self, x: Array) -> Array:
+        return self.native @ x
+
+    def pencil(self) -> tuple[Any, None]:
+        return self.native, None
 
     def recur(self, current: Array, previous: Array, term: Term) -> Array:
         if not threads.repays(self.size):

@@ -80,6 +80,25 @@ def gram(rows: Any) -> Any:
 
 
 @kernel
+def projections(rows: Any, x: Any) -> Any:
+    partial = np.empty((chunks(x.size), len(rows)), rows.dtype)
+    for chunk in prange(len(partial)):
+        for i in range(len(rows)):
+            partial[chunk, i] = _dot(part_of(rows[i], chunk), part_of(x, chunk))
+    totals = np.zeros(len(rows), rows.dtype)
+    for done in range(len(partial)):
+        for i in range(len(rows)):
+            totals[i] += partial[done, i]
+    return totals
+
+
+@kernel
+def add_product(out: Any, a: Any, x: Any) -> None:
+    for i in prange(out.size):
+        out[i] += a[i] * x[i]
+
+
+@kernel
 def scale(out: Any, a: Any, x: Any) -> None:
     for i in prange(out.size):
         out[i] = a * x[i]

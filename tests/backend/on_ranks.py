@@ -9,8 +9,8 @@ import xpexp
 from tests.equipment import emulator, strict
 from tests.equipment.truth import noise, second_difference
 from xpexp import shallow_water as sw
-from xpexp.phi import chebyshev
 from xpexp.phi.arnoldi import Arnoldi
+from xpexp.phi.methods import chebyshev
 from xpexp.phi.operators import MatrixFree
 from xpexp.phi.problem import Problem
 

@@ -6,9 +6,9 @@ import xpexp
 from tests.equipment.strict import BACKEND, watching
 from tests.equipment.truth import noise, second_difference
 from xpexp import shallow_water as sw
-from xpexp.phi import chebyshev
 from xpexp.phi.arnoldi import Arnoldi
 from xpexp.phi.ellipse import Ellipse
+from xpexp.phi.methods import chebyshev
 from xpexp.phi.problem import Problem
 from xpexp.shallow_water.simulation import Simulation, choose_settings
 

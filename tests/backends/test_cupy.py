@@ -17,9 +17,10 @@ from tests.equipment import emulator, processes
 from tests.equipment.truth import ROOT, noise, second_difference
 from xpexp import shallow_water as sw
 from xpexp_cupy import availability, launch
+from xpexp_cupy.shallow_water.stencil import LAYOUT
 
-MODULES = [("vectors", d) for d in ("float32", "float64", "complex64", "complex128")]
-MODULES += [("stencil", "float32"), ("stencil", "float64")]
+MODULES = [(launch.VECTORS, d) for d in ("float32", "float64", "complex64", "complex128")]
+MODULES += [("shallow_water/stencil", d) for d in ("float32", "float64")]
 
 
 @pytest.fixture
@@ -30,7 +31,7 @@ def cupy():
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
 @pytest.mark.parametrize(("name", "dtype"), MODULES)
 def test_kernels_compile_without_spills(cupy, name, dtype, architecture):
-    nvrtc, code = cupy.cuda.nvrtc, launch.source(name, np.dtype(dtype))
+    nvrtc, code = cupy.cuda.nvrtc, launch.source(name, np.dtype(dtype), LAYOUT)
     program = nvrtc.createProgram(code, f"{name}.cu", [], [])
     try:
         options = [*launch.OPTIONS, f"-arch={architecture}", "--ptxas-options=-v"]
@@ -89,7 +90,7 @@ def test_clean_under_address_sanitizer():
         "whole_run(backend)\n"
         "print('clean', flush=True)\n"
         "x = backend.asarray(np.ones(300))\n"
-        "vectors = backend.module('vectors', float)\n"
+        "vectors = backend.module('kernels/vectors', float)\n"
         "vectors.launch('dot_partials', 1, x, x, np.int64(301), x, np.int32(0))"
     )
     assert result.stdout.strip() == "clean", result.stderr
@@ -98,7 +99,7 @@ def test_clean_under_address_sanitizer():
 
 def test_the_emulation_exposes_a_missing_barrier():
     emulator.backend()
-    code = launch.source("vectors", np.dtype(float)).replace(
+    code = launch.source(launch.VECTORS, np.dtype(float)).replace(
         "__syncthreads();\n    number", "number"
     )
     sums = []
@@ -158,7 +159,7 @@ def test_every_name_in_the_backend_is_cupys(cupy):
         "cupy_sparse": cupyx.scipy.sparse,
     }
     checked = set()
-    for path in Path(xpexp_cupy.__file__).parent.glob("*.py"):
+    for path in Path(xpexp_cupy.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             target = node.func if isinstance(node, ast.Call) else node
             found = isinstance(target, ast.Attribute) and re.fullmatch(

@@ -7,8 +7,8 @@ import scipy.sparse
 from tests.equipment.truth import noise
 from xpexp import shallow_water as sw
 from xpexp.backend import Backend, Term
-from xpexp.backend.stencil import spread
-from xpexp.shallow_water.tiling import build_tiles
+from xpexp.shallow_water.equations.stencil import spread
+from xpexp.shallow_water.mesh.tiles import build_tiles
 from xpexp_numpy import threads
 
 PORTABLE = Backend(np)
@@ -108,7 +108,7 @@ def test_stencils(fused_backend, dtype, level, damping):
         step = term(b, sums, dtype)
         linear = stencil.sweep(flow, x, b.copy(previous), step, nonlinear=False)
         difference = stencil.sweep(flow, x, previous, step, nonlinear=True)
-        return [flow.vorticity, frequency, linear, difference, sums, stencil.tidy(x)]
+        return [flow.vorticity, frequency, linear, difference, sums, stencil.clear_ghosts(x)]
 
     agree(fused_backend, operation, dtype)
 
@@ -119,6 +119,7 @@ def test_sums_do_not_depend_on_the_threads():
     x, kernels, before = noise(50_000), threads.kernels(), numba.get_num_threads()
     many = kernels.dot(x, x[::-1].copy())
     numba.set_num_threads(1)
+    threads.recount()
     try:
         assert kernels.dot(x, x[::-1].copy()) == many
     finally:

@@ -162,6 +162,10 @@ def _csr_matrix(arrays, shape):
     return scipy.sparse.csr_array(_unwrapped(arrays), shape=shape)
 
 
+def _super_lu(factors):
+    return SimpleNamespace(solve=lambda b: _asarray(factors.solve(_unwrapped(b)), order="C"))
+
+
 @functools.cache
 def backend(reverse=False):
     if shutil.which("g++") is None:
@@ -184,7 +188,9 @@ def backend(reverse=False):
         asnumpy=lambda x: np.array(_unwrapped(x)),
         empty=_empty,
     )
-    sparse = SimpleNamespace(issparse=lambda _: False, csr_matrix=_csr_matrix)
+    sparse = SimpleNamespace(
+        issparse=lambda _: False, csr_matrix=_csr_matrix, linalg=SimpleNamespace(SuperLU=_super_lu)
+    )
 
     class Emulated(CupyBackend):
         libraries = staticmethod(lambda: (cupy, XP, sparse))

@@ -3,7 +3,7 @@ import pytest
 
 from xpexp import shallow_water as sw
 from xpexp.shallow_water import grid as grid_module
-from xpexp.shallow_water.operators import Operators
+from xpexp.shallow_water.equations.operators import Operators
 
 
 @pytest.mark.parametrize("level", [0, 1, 4, 7])

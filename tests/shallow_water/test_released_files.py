@@ -19,7 +19,7 @@ import xarray as xr
 from tests.equipment.processes import run
 from tests.equipment.truth import ROOT
 from xpexp import shallow_water as sw
-from xpexp.shallow_water.lattice import Lattice
+from xpexp.shallow_water.mesh.lattice import Lattice
 
 DATA = ROOT / "tests" / "data" / "version1"
 

@@ -1,7 +1,8 @@
 """The contract between the algorithms and an array library. See docs/backends.md."""
 
-from .contract import Array, Backend, Block
-from .errors import BackendUnavailableError, OutOfMemoryError
+from ..errors import BackendUnavailableError, OutOfMemoryError
+from ..typing import Array, Block
+from .contract import Backend, register_kernel
 from .operator import Operator, Term
 from .registry import available_backends, get_backend, register_backend
 from .sparse import SparseOperator
@@ -18,4 +19,5 @@ __all__ = [
     "available_backends",
     "get_backend",
     "register_backend",
+    "register_kernel",
 ]

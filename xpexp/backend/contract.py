@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
+import pkgutil
 import sys
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
-from .errors import InputTypeError
+from ..errors import InputError, InputTypeError
+from ..typing import Array, Block, Solve
+from .factors import Factors
 from .operator import Term
 from .sparse import GatherMatrix, SparseOperator
 from .team import Team
 
-if TYPE_CHECKING:
-    from .stencil import Stencil, Tiles
-
-#: An array of the backend's library.
-Array: TypeAlias = Any
-#: Vectors of one length that can be read and set by index: a list or a two-dimensional array.
-Block: TypeAlias = Any
-
+_portable_kernels: dict[str, Callable[..., Any]] = {}
 _DTYPES = (
     *("float64", "float32", "complex128", "complex64", "float16", "bool"),
     *(f"{sign}int{bits}" for sign in ("", "u") for bits in (64, 32, 16, 8)),
@@ -39,15 +36,34 @@ def is_scipy_sparse(matrix: Any) -> bool:
     return sparse is not None and sparse.issparse(matrix)
 
 
+def register_kernel(name: str, portable: Callable[..., Any]) -> None:
+    """Declare a kernel that backends may offer, with the default that serves on any of them."""
+    _portable_kernels[name] = portable
+
+
+def portable_kernel(name: str) -> Callable[..., Any]:
+    if name not in _portable_kernels:
+        raise InputError(f"no kernel is named {name!r}; import the module that registers it")
+    return _portable_kernels[name]
+
+
+@functools.cache
+def _least_safe_square(dtype: np.dtype) -> float:
+    """A sum of squares below this may have lost terms to underflow."""
+    return float(np.finfo(dtype).tiny) ** 0.8
+
+
 class Backend:
     """An array library and a device.
 
     ``Backend(xp, device)`` is complete for any array-API namespace. A subclass overrides what its
     library does better:
 
-    - **Required** operations move data: `asarray`, `to_host` and `sparse`.
-    - **Fused** operations save passes over memory: `block`, `local_dots`, `local_gram`, `combine`,
-      `accumulate`, `recurrence` and `stencil`. Their defaults here are their test oracles.
+    - **Required** operations move data: `asarray`, `to_host`, `sparse` and `solver`.
+    - **Fused** operations save passes over memory: `block`, `local_dots`, `local_gram`,
+      `local_projections`, `combine`, `accumulate`, `product_sum` and `recurrence`. Their defaults
+      here are their test oracles.
+    - **Named kernels** serve one model each. `kernels` lists those that the backend offers.
 
     Dtypes are always named as NumPy dtypes. An operation returns its result, and may reuse the
     memory of an argument only where its docstring says so. `to_host` alone waits for the device,
@@ -55,6 +71,8 @@ class Backend:
     """
 
     team = Team()
+    #: For each name, the kernel, or "module:attribute" to import it on first use.
+    kernels: ClassVar[Mapping[str, str | Callable[..., Any]]] = {}
 
     def __init__(self, xp: Any, device: Any = None, name: str | None = None) -> None:
         self.xp = xp
@@ -90,6 +108,10 @@ class Backend:
         """A SciPy sparse matrix, or one for which `is_sparse` holds, on this device."""
         return GatherMatrix(self, matrix.tocsr(), dtype)
 
+    def solver(self, factors: Factors) -> Solve:
+        """The solve with factors made on the host, for arrays of this device."""
+        return lambda b: self.asarray(factors.solve(self.to_host(b)))
+
     def is_sparse(self, matrix: Any) -> bool:
         return is_scipy_sparse(matrix)
 
@@ -100,11 +122,9 @@ class Backend:
         """This backend as one of `local_size` processes on a machine should use it."""
         return self
 
-    @contextlib.contextmanager
-    def working(self) -> Iterator[None]:
+    def working(self) -> contextlib.AbstractContextManager[Any]:
         """The context of every public computation. Overflow is checked for, not warned of."""
-        with np.errstate(all="ignore"):
-            yield
+        return np.errstate(all="ignore")
 
     # Fused operations
 
@@ -154,11 +174,29 @@ class Backend:
             term.sums[i] = term.sums[i] + term.weights[i] * following
         return following
 
-    def stencil(self, tiles: Tiles, dtype: Any) -> Stencil:
-        """The shallow-water kernels for one part of a grid."""
-        from .stencil import Stencil
+    def local_projections(self, block: Block, count: int, x: Array) -> Array:
+        """Inner products of the first `count` rows with `x`."""
+        return self.local_dots([(block[i], x) for i in range(count)])
 
-        return Stencil(self, tiles, dtype)
+    def product_sum(self, factors: Sequence[Array], vectors: Sequence[Array]) -> Array:
+        """Σ factors[i] vectors[i], entry by entry, as a new array of the vectors' dtype."""
+        total = factors[0] * vectors[0]
+        for factor, vector in zip(factors[1:], vectors[1:], strict=True):
+            total = total + factor * vector
+        return total
+
+    # Named kernels
+
+    def kernel(self, name: str) -> Callable[..., Any]:
+        """This backend's kernel of that name, or else the portable one."""
+        if name in self.kernels:
+            found = self.kernels[name]
+            return pkgutil.resolve_name(found) if isinstance(found, str) else found
+        return portable_kernel(name)
+
+    def stencil(self, tiles: Any, dtype: Any) -> Any:
+        """How release 0.1 named one kernel. An override still takes the place of `kernels`."""
+        return self.kernel("shallow_water.stencil")(self, tiles, dtype)
 
     # Written once, in terms of the above
 
@@ -191,12 +229,14 @@ class Backend:
     def norms(self, vectors: Sequence[Array]) -> list[float]:
         """2-norms, safe from overflow and underflow of the squares."""
         squares = self.dots([(x, x) for x in vectors]).real
-        norms = []
-        for x, square in zip(vectors, squares.tolist(), strict=True):
-            limits = np.finfo(self.dtype_of(x))
-            safe = float(limits.tiny) ** 0.8 < square < math.inf
-            norms.append(math.sqrt(square) if safe else self._rescaled_norm(x))
-        return norms
+        return [self._root(x, s) for x, s in zip(vectors, squares.tolist(), strict=True)]
+
+    def norm(self, x: Array) -> float:
+        return self.norms([x])[0]
+
+    def _root(self, x: Array, square: float) -> float:
+        safe = _least_safe_square(self.dtype_of(x)) < square < math.inf
+        return math.sqrt(square) if safe else self._rescaled_norm(x)
 
     def _rescaled_norm(self, x: Array) -> float:
         largest = self.largest(x)

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .contract import Array, Backend
-from .errors import BackendUnavailableError, require_extra
+from ..errors import BackendUnavailableError, require_extra
+from ..typing import Array
+from .contract import Backend
 from .registry import get_backend
 from .team import Exchange, Team
 

@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._renamed import link_methods
+from ..typing import Array, Block, ShiftedSolver
+
 if TYPE_CHECKING:
-    from .contract import Array, Backend, Block
+    from .contract import Backend
 
 
 class Term(NamedTuple):
@@ -34,14 +37,21 @@ class Operator:
     #: Points whose convex hull holds the eigenvalues, where these are known in advance.
     spectrum: np.ndarray | None = None
     #: The entries, on the device, if the operator stores them.
-    values: Array = None
+    values: Any = None
     #: What a product costs, in multiplications for each unknown. The default is a guess.
     entries_per_row: float = 10.0
+    #: Whether `apply_block` does better than one product a column.
+    multiplies_blocks = False
+    #: The caller's own γ -> (b -> (I − γA)⁻¹ b), if there is one.
+    resolvent: ShiftedSolver | None = None
 
     def __init__(self, backend: Backend, size: int, dtype: Any) -> None:
         self.backend = backend
         self.size = size
         self.dtype = np.dtype(dtype)
+
+    def __init_subclass__(cls) -> None:
+        link_methods(cls, "tidy", "clear_ghosts")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -51,11 +61,16 @@ class Operator:
         """Return A x, for the caller to keep. `out` is memory that may be used for it."""
         raise NotImplementedError
 
+    def apply_block(self, x: Array) -> Array:
+        """A X, for X of shape (n, k)."""
+        columns = [self.apply(self.backend.asarray(x[:, k])) for k in range(x.shape[1])]
+        return self.backend.xp.stack(columns, axis=1)
+
     def recur(self, current: Array, previous: Array, term: Term) -> Array:
         """Return the next vector of the recurrence. The memory of `previous` may be reused."""
         return self.backend.recurrence(self.apply(current), current, previous, term)
 
-    def tidy(self, x: Array) -> Array:
+    def clear_ghosts(self, x: Array) -> Array:
         """Return `x` without the scratch values that `recur` may have left in its padding."""
         return x
 
@@ -67,5 +82,13 @@ class Operator:
         """The entries as a NumPy array or a SciPy sparse array, if they are stored."""
         return None
 
+    def pencil(self) -> tuple[Any, Any] | None:
+        """Host matrices K and M, not to be changed, with A = M⁻¹K. M is None for the identity."""
+        matrix = self.host_matrix()
+        return None if matrix is None else (matrix, None)
+
     def __matmul__(self, x: Array) -> Array:
         return self.apply(x)
+
+
+link_methods(Operator, "tidy", "clear_ghosts")

@@ -1,17 +1,21 @@
 """Find a backend by name, or from the arrays that it is to work on."""
 
+import contextlib
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..errors import BackendUnavailableError, InputError, InputTypeError, check_choice
 from .contract import Backend, is_scipy_sparse
-from .errors import BackendUnavailableError, InputError, InputTypeError, check_choice
 from .operator import Operator
 
 _factories: dict[str, Callable[[], Backend]] = {}
 _instances: dict[str, Backend] = {}
 _installed: dict[str, Any] = {}
+#: Threads that ask for one backend at once must all get the same object.
+_creating = threading.RLock()
 
 
 def register_backend(name: str, factory: Callable[[], Backend]) -> None:
@@ -64,17 +68,22 @@ def get_backend(name: str | Backend = "numpy") -> Backend:
     if name == "auto":
         return get_backend("cupy" if _works("cupy") else "numpy")
     if name not in _instances:
-        check_choice("backend", name, [*backend_names(), "auto"])
-        try:
-            backend = (_factories.get(name) or _installed[name].load())()
-        except ImportError as error:
-            raise BackendUnavailableError(
-                f"the backend {name!r} cannot be imported ({error}); install what it needs"
-            ) from error
-        if not isinstance(backend, Backend):
-            raise InputTypeError(f"the factory of {name!r} returned {backend!r}, not a Backend")
-        _instances[name] = backend
+        with _creating:
+            _instances[name] = _instances.get(name) or _create(name)
     return _instances[name]
+
+
+def _create(name: str) -> Backend:
+    check_choice("backend", name, [*backend_names(), "auto"])
+    try:
+        backend = (_factories.get(name) or _installed[name].load())()
+    except ImportError as error:
+        raise BackendUnavailableError(
+            f"the backend {name!r} cannot be imported ({error}); install what it needs"
+        ) from error
+    if not isinstance(backend, Backend):
+        raise InputTypeError(f"the factory of {name!r} returned {backend!r}, not a Backend")
+    return backend
 
 
 def home_of(x: Any) -> Backend | None:
@@ -94,8 +103,13 @@ def home_of(x: Any) -> Backend | None:
     xp, device = array_api_compat.array_namespace(x), array_api_compat.device(x)
     if array_api_compat.is_cupy_array(x):
         return get_backend("cupy").on_device(device)  # type: ignore[attr-defined]
-    known = (b for b in _instances.values() if b.xp is xp and b.device == device)
-    return next(known, None) or Backend(xp, device)
+    # Every registered backend is asked, so that the answer does not depend on which have been used.
+    for name in backend_names():
+        if name != "cupy":  # it has been ruled out, and starting it is slow
+            with contextlib.suppress(BackendUnavailableError):
+                if (backend := get_backend(name)).xp is xp and backend.device == device:
+                    return backend
+    return Backend(xp, device)
 
 
 def same_place(first: Backend, second: Backend) -> bool:

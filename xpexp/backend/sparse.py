@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from ..typing import Array
 from .operator import Operator
 
 if TYPE_CHECKING:
-    from .contract import Array, Backend
+    from .contract import Backend
 
 
 class SparseOperator(Operator):

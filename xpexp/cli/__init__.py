@@ -3,8 +3,8 @@
 import sys
 from collections.abc import Sequence
 
-from ..backend.errors import InputError, XpexpError
 from ..backend.mpi import abort
+from ..errors import InputError, XpexpError
 from .arguments import build_parser
 
 __all__ = ["main"]

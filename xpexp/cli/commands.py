@@ -12,14 +12,14 @@ import numpy as np
 
 from .. import shallow_water as sw
 from ..backend import Backend, BackendUnavailableError, get_backend
-from ..backend.errors import InputError
 from ..backend.mpi import distributed, launched_ranks
 from ..backend.registry import backend_names
+from ..errors import InputError
 from ..ode.schemes import find_scheme
 from ..shallow_water import plots
 from ..shallow_water.cases import CASES
+from ..shallow_water.equations.physics import DAY
 from ..shallow_water.files.store import check_output
-from ..shallow_water.physics import DAY
 
 _STEPPING = ("method", "dt", "rtol", "phi", "precision")
 _FIXED_BY_THE_FILE = (*_STEPPING, "level", "reference", "output", "every", "overwrite")

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..backend.errors import InputError
 from ..backend.registry import home_of, resolve_backend
+from ..errors import InputError
 from ..phi.api import expmv_to_rounding
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..backend.errors import InputError
+from ..errors import InputError
 from .integrator import Integrator
 from .step import Step, Vectors
 from .system import Point, System

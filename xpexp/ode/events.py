@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..backend import Array
-from ..backend.errors import InputError, InputTypeError
+from ..errors import InputError, InputTypeError
 from .dense_output import Segment
 from .stepper import with_args
 from .system import System

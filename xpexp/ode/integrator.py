@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..backend import Array
-from ..backend.errors import BudgetError, ConvergenceError, InputError, NonFiniteError
+from ..errors import BudgetError, ConvergenceError, InputError, NonFiniteError
 from ..phi.problem import Workspace
 from ..phi.solver import Solver
 from .control import AdaptiveSteps, FixedSteps, Tolerance

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._progress import Progress, reporting
 from ..backend import Array, Backend
-from ..backend.errors import ConvergenceError, InputError
+from ..errors import ConvergenceError, InputError
 from ..phi.arguments import read_times
 from .dense_output import DenseSolution, Segment, columns
 from .events import Event, record_events

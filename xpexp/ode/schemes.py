@@ -3,7 +3,7 @@
 exprb2, epi3, exprb42, pexprb43 and exprb53 are those of Luan, Pudykiewicz and Reynolds.
 """
 
-from ..backend.errors import check_choice
+from ..errors import check_choice
 from .tableau import Explicit, Multistep, Scheme, Tableau
 
 EXPRB2 = Tableau("exprb2", order=2)

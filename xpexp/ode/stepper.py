@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend
-from ..backend.errors import (
+from ..backend.registry import move, resolve_backend
+from ..errors import (
     BudgetError,
     ConvergenceError,
     InputError,
@@ -16,7 +17,6 @@ from ..backend.errors import (
     check_count,
     check_number,
 )
-from ..backend.registry import move, resolve_backend
 from ..phi.operators import working_dtype
 from ..phi.solver import Solver
 from .control import AdaptiveSteps, FixedSteps, Tolerance

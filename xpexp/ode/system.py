@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend, Block, Operator
-from ..backend.errors import InputError, InputTypeError, NonFiniteError
 from ..backend.registry import move
+from ..errors import InputError, InputTypeError, NonFiniteError
 from ..phi.operators import OperatorSource, working_dtype
 from ..phi.problem import Work
 from .differences import difference_jacobian, time_derivative

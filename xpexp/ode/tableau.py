@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.errors import InputError, check_count
+from ..errors import InputError, check_count
 from ..phi.dense import phi
 
 #: For each k, the coefficients of φ_k on D₂, D₃, ...

@@ -10,17 +10,17 @@ import numpy as np
 
 from .._progress import Progress, reporting
 from ..backend import Array, Backend
-from ..backend.errors import (
+from ..backend.registry import move, resolve_backend
+from ..errors import (
     ConvergenceError,
     InputError,
     InputTypeError,
     check_count,
     check_number,
 )
-from ..backend.registry import move, resolve_backend
 from .arguments import Request, rays, read_times
 from .ellipse import Ellipse
-from .phipm import Phipm, PhipmStats
+from .methods.phipm import Phipm, PhipmStats
 from .problem import Answer, Problem, Work, Workspace, overflow
 from .solver import Solver
 from .spectrum import check_hermitian

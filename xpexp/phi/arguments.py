@@ -9,8 +9,8 @@ import numpy as np
 
 from ..backend import Array, Backend
 from ..backend.contract import scalar
-from ..backend.errors import InputError, InputTypeError
 from ..backend.registry import home_of, move
+from ..errors import InputError, InputTypeError
 from .operators import OperatorSource, moderate, working_dtype
 from .problem import Problem, Work, overflow
 

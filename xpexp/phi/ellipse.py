@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend.errors import InputError, check_number
+from ..errors import InputError, check_number
 from .dense import phi
 
 

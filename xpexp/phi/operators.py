@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend, Operator
-from ..backend.errors import InputError, InputTypeError
 from ..backend.registry import home_of, move, same_place
+from ..errors import InputError, InputTypeError
 
 
 class DenseOperator(Operator):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend, Block, Operator
-from ..backend.errors import BudgetError, NonFiniteError
+from ..errors import BudgetError, NonFiniteError
 
 #: With no budget given, a job that is forecast to take more products than this is refused.
 UNREASONABLE = 10**7

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..backend import Operator
-from ..backend.errors import check_choice
-from . import chebyshev, direct
+from ..errors import check_choice
 from .ellipse import enclose, forecast_degree
-from .krylov import TRIAL_SIZE, Krylov
-from .phipm import Phipm
+from .methods import chebyshev, direct
+from .methods.krylov import TRIAL_SIZE, Krylov
+from .methods.phipm import Phipm
 from .problem import Answer, Problem
 from .spectrum import Survey, survey
 

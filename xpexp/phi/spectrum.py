@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import Array
-from ..backend.errors import InputError
+from ..errors import InputError
 from .arnoldi import Arnoldi
 from .problem import Problem, non_finite_product
 

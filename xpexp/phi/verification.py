@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ..backend.errors import ConvergenceError
+from ..errors import ConvergenceError
 from .problem import Answer, Problem, overflow
 from .solver import Solver
 

@@ -1,6 +1,6 @@
 """The shallow-water equations on an icosahedral grid."""
 
-from .grid import Grid
+from .mesh.grid import Grid
 from .model import Model
 from .plots import plot_file
 from .run import Run, resume, simulate

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .grid import EARTH_RADIUS as A
-from .grid import Grid, cross
-from .physics import DAY, DISSIPATION
-from .physics import EARTH_GRAVITY as G
-from .physics import EARTH_ROTATION as OMEGA
+from .equations.physics import DAY, DISSIPATION
+from .equations.physics import EARTH_GRAVITY as G
+from .equations.physics import EARTH_ROTATION as OMEGA
+from .mesh.grid import EARTH_RADIUS as A
+from .mesh.grid import Grid, cross
 
 _SOLID_BODY_SPEED = 2 * np.pi * A / (12 * DAY)
 

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..backend import Array, Backend, Operator
-from ..backend.errors import InputError, InputTypeError, check_choice, check_number
 from ..backend.registry import get_backend, home_of, move, resolve_backend
-from ..backend.stencil import dot
+from ..errors import InputError, InputTypeError, check_choice, check_number
 from .cases import CASES, EXACT
+from .equations.fused import FusedEquations
+from .equations.physics import DISSIPATION, EARTH_GRAVITY, EARTH_ROTATION, Physics, viscosity
+from .equations.stencil import dot
 from .files.opening import FilePath
-from .fused_equations import FusedEquations
-from .grid import Grid, check_memory
-from .physics import DISSIPATION, EARTH_GRAVITY, EARTH_ROTATION, Physics, viscosity
+from .mesh.grid import Grid, check_memory
 
 if TYPE_CHECKING:
-    from .sparse_equations import SparseEquations
+    from .equations.sparse import SparseEquations
 
 #: The peak memory of a run, in bytes a node.
 _FUSED_BYTES, _SPARSE_BYTES = 1700, 13_000
@@ -170,7 +170,7 @@ class Model:
 
     @functools.cached_property
     def _sparse(self) -> "SparseEquations":
-        from .sparse_equations import SparseEquations
+        from .equations.sparse import SparseEquations
 
         own_part(self.grid, self.backend, fused=False)
         return SparseEquations(self.backend, self.grid, self._physics, self.orography)
@@ -191,7 +191,8 @@ class Model:
 
     def rhs(self, t: float, y: Array) -> Array:
         """∂y/∂t."""
-        return self._equations.rhs(self._state(y))
+        with self.backend.working():
+            return self._equations.rhs(self._state(y))
 
     def jacobian(self, t: float, y: Array) -> Operator:
         """The Jacobian as an operator, with ``@`` and ``matvec``."""
@@ -249,7 +250,8 @@ class _Checked(Operator):
         self._model, self._operator = model, operator
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
-        return self._operator.apply(self._model._state(x), out)
+        with self.backend.working():
+            return self._operator.apply(self._model._state(x), out)
 
     def matvec(self, x: Array) -> Array:
         return self.apply(x[:, 0] if x.ndim == 2 and x.shape[1] == 1 else x)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.errors import InputError, check_choice, require_extra
+from ..errors import InputError, check_choice, require_extra
+from .equations.physics import DAY
 from .files.opening import FilePath, opened
 from .files.schema import FIELDS, INVARIANTS, check_version
 from .files.store import check_output
-from .physics import DAY
 
 _PIXELS = 480, 960
 #: The factor and the units in which each field is drawn, and whether its sign matters.

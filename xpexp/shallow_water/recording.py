@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..backend import Array
-from ..backend.errors import InputError, require_extra
+from ..errors import InputError, require_extra
 from .files.classic import Header
 from .files.opening import FilePath, opened
 from .files.schema import describe, static_fields

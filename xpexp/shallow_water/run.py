@@ -13,15 +13,15 @@ import numpy as np
 
 from .._progress import Progress, reporting
 from ..backend import Array, Backend
-from ..backend.errors import InputError, InputTypeError, check_number
 from ..backend.registry import get_backend
+from ..errors import InputError, InputTypeError, check_number
 from ..ode import Tableau
+from .equations.physics import DAY
 from .files.opening import FilePath
 from .files.schema import INVARIANTS, static_fields
 from .files.store import RunFile, check_output
-from .grid import Grid
+from .mesh.grid import Grid
 from .model import Invariants, Model, own_part
-from .physics import DAY
 from .recording import FileRecorder, MemoryRecorder, Recorder
 from .simulation import Settings, Simulation, choose_settings
 

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..backend.errors import ConvergenceError, InputError, check_choice, check_number
+from ..errors import ConvergenceError, InputError, check_choice, check_number
 from ..ode.control import AdaptiveSteps, FixedSteps, Tolerance
 from ..ode.integrator import SNAP, Integrator
 from ..ode.schemes import find_scheme
 from ..ode.tableau import Explicit
 from ..phi.solver import Solver
-from .fused_equations import FusedEquations
-from .grid import EARTH_RADIUS
+from .equations.fused import FusedEquations
+from .equations.physics import DAY
+from .mesh.grid import EARTH_RADIUS
 from .model import Model
-from .physics import DAY
 from .systems import ModelSystem, PackedSystem
 
 PRECISIONS = ("auto", "double", "single")

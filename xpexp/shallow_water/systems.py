@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backend import Array, Block, Operator, Term
-from ..backend.errors import NonFiniteError
-from ..backend.stencil import Flow
+from ..errors import NonFiniteError
 from ..ode.system import Point, System
-from .fused_equations import FusedEquations, Jacobian, Kernels
+from .equations.fused import FusedEquations, Jacobian, Kernels
+from .equations.stencil import Flow
 from .model import Model
 
 #: The least φ tolerance, relative to ‖hF‖, that float32 products may serve. Their rounding exceeds
@@ -110,7 +110,7 @@ class PackedPoint(Point):
         slope = self.backend.combine([1], [self.slope], self.dtype)
         term = Term(factor, 0, factor, total, self.backend.asarray(np.array([share], self.dtype)))
         stage = self._kernels.stencil.sweep(self._flow, change, slope, term, nonlinear=True)
-        self._kernels.stencil.tidy(change)
+        self._kernels.stencil.clear_ghosts(change)
         return stage
 
     def moved(self, increments: Sequence[Array]) -> Array:

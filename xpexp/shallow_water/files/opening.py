@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from ...backend.errors import InputError, require_extra
+from ...errors import InputError, require_extra
 from .classic import Header, read_header
 
 FilePath = str | os.PathLike[str]

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ...backend.errors import InputError
+from ...errors import InputError
 from ..cases import Start
-from ..grid import Grid
+from ..mesh.grid import Grid
 from .opening import FilePath, opened
 from .regrid import LatLonField, wind_at
 from .selection import axis_kind, choose

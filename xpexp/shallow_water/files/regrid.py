@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backend.errors import InputError
-from ..grid import Grid
+from ...errors import InputError
+from ..mesh.grid import Grid
 
 _OVERLAP = 8  # points beyond each edge, past which a spline has forgotten its ends
 

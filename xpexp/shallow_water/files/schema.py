@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ... import __version__
-from ...backend.errors import InputError
-from ..grid import Grid
+from ...errors import InputError
+from ..mesh.grid import Grid
 from .classic import Header, Variable
 from .opening import FilePath
 

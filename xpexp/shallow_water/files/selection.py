@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend.errors import InputError
+from ...errors import InputError
 
 _SYNONYMS = {
     **dict.fromkeys(

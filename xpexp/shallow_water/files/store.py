@@ -16,9 +16,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...backend.errors import InputError, XpexpError
 from ...backend.team import Team
-from ..grid import Grid
+from ...errors import InputError, XpexpError
+from ..mesh.grid import Grid
 from .classic import COUNT_OFFSET, Header
 from .opening import FilePath, open_file, opened, whole_header
 from .schema import RESTART_TEXT, check_version

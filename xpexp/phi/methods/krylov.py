@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Array
-from ..backend.contract import scalar
-from ..backend.errors import ConvergenceError
-from .arnoldi import Arnoldi, Projection
-from .dense import expm, one_thread
-from .problem import Answer, Problem, overflow, taylor
+from ...backend import Array
+from ...backend.contract import scalar
+from ...errors import ConvergenceError
+from ..arnoldi import Arnoldi, Projection
+from ..dense import expm, one_thread
+from ..problem import Answer, Problem, overflow, taylor
 
 #: Vectors that are fully orthogonalised before the operator is judged.
 TRIAL_SIZE = 10

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend.errors import InputError, OutOfMemoryError, check_count, check_number
+from ...errors import InputError, OutOfMemoryError, check_count, check_number
 from .lattice import MISSING, Lattice
 from .relaxation import place, relaxed_diamond, unit
 
@@ -99,7 +99,7 @@ class Grid:
 
     def part(self, rank: int, ranks: int) -> "Grid":
         """The nodes that one of `ranks` processes owns."""
-        if ranks > (most := (self.lattice.size - 2) // self.lattice.tile):
+        if ranks > (most := (self.lattice.size - 2) // self.lattice.block):
             raise InputError(
                 f"level {self.level} splits over at most {most} ranks, not {ranks}; "
                 "use fewer ranks or a higher level"

@@ -2,14 +2,17 @@
 
 Diamonds 0, 2, ... touch the north pole and 1, 3, ... the south pole. A diamond of side n owns the
 points (i, j) with 0 <= i, j < n, and its point (0, 0) is a vertex with five neighbours. Nodes are
-numbered row by row within square tiles, the tiles follow a Hilbert curve, and the poles come last.
-So any range of node numbers is a compact region.
+numbered row by row within square blocks, the blocks follow a Hilbert curve, and the poles come
+last. So any range of node numbers is a compact region.
 """
 
 import numpy as np
 
-from ..backend.stencil import DIRECTIONS, WIDTH
-
+#: The side of the blocks in which nodes are numbered. It is part of the file format, which stores
+#: every field in this order, so it never changes.
+NUMBERING_BLOCK = 64
+#: (i, j) to the neighbours, anticlockwise. Direction d + 3 is the opposite of d.
+DIRECTIONS = ((1, 0), (1, 1), (0, 1), (-1, 0), (-1, -1), (0, -1))
 #: The direction in which a vertex of the icosahedron has no neighbour.
 MISSING = 4
 
@@ -31,23 +34,23 @@ class Lattice:
     def __init__(self, level: int) -> None:
         self.side = 2**level
         self.size = 10 * self.side**2 + 2
-        self.tile = min(self.side, WIDTH)
-        self._tile_order = _hilbert_order(self.side // self.tile)
-        self._tile_place = np.argsort(self._tile_order.ravel())
+        self.block = min(self.side, NUMBERING_BLOCK)
+        self._block_order = _hilbert_order(self.side // self.block)
+        self._block_place = np.argsort(self._block_order.ravel())
 
     def number(self, diamond: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """The node at a point that its diamond owns."""
-        tile = self._tile_order[i // self.tile, j // self.tile]
-        within = (tile * self.tile + i % self.tile) * self.tile + j % self.tile
+        block = self._block_order[i // self.block, j // self.block]
+        within = (block * self.block + i % self.block) * self.block + j % self.block
         return diamond % 10 * self.side**2 + within
 
     def locate(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The diamond and the point of each node. The poles fall in diamond 10."""
         diamond, within = np.divmod(nodes, self.side**2)
-        tile, within = np.divmod(within, self.tile**2)
-        down, across = np.divmod(self._tile_place[tile], len(self._tile_order))
-        i, j = np.divmod(within, self.tile)
-        return np.minimum(diamond, 10), down * self.tile + i, across * self.tile + j
+        block, within = np.divmod(within, self.block**2)
+        down, across = np.divmod(self._block_place[block], len(self._block_order))
+        i, j = np.divmod(within, self.block)
+        return np.minimum(diamond, 10), down * self.block + i, across * self.block + j
 
     def neighbours(self, nodes: np.ndarray) -> np.ndarray:
         """Each node's neighbours, anticlockwise; the node itself where it has none."""
@@ -82,6 +85,6 @@ class Lattice:
 
     def part(self, rank: int, ranks: int) -> tuple[int, int]:
         """The range of nodes that one of `ranks` processes owns: an equal share of the rows."""
-        rows = (self.size - 2) // self.tile
-        stop = self.size if rank == ranks - 1 else rows * (rank + 1) // ranks * self.tile
-        return rows * rank // ranks * self.tile, stop
+        rows = (self.size - 2) // self.block
+        stop = self.size if rank == ranks - 1 else rows * (rank + 1) // ranks * self.block
+        return rows * rank // ranks * self.block, stop

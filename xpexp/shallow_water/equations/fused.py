@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, Operator, Term
-from ..backend.stencil import Flow, Tiles, spread
-from .grid import Grid
+from ...backend import Array, Backend, Operator, Term
+from ..mesh.grid import Grid
+from ..mesh.tiles import build_tiles
 from .physics import Physics
-from .tiling import build_tiles
+from .stencil import Flow, Tiles, spread, stencil_for
 
 #: The Laplacian's greatest eigenvalue times the smallest cell's area. On regular hexagons it is
 #: 3√3; here the smallest cells are the twelve pentagons, whose neighbours are larger.
@@ -26,7 +26,7 @@ class Kernels:
 
     def __init__(self, backend: Backend, tiles: Tiles, dtype: Any) -> None:
         self.backend, self.dtype = backend, np.dtype(dtype)
-        self.stencil = backend.stencil(tiles, dtype)
+        self.stencil = stencil_for(backend, tiles, dtype)
         self._no_sums = backend.block(0, self.stencil.size, dtype), backend.zeros(0, dtype)
         #: About this, with no gravity, the difference of F is its quadratic part alone.
         self.nothing = Flow(self.zeros(), backend.zeros(self.stencil.size // 4, dtype), 0.0, 0.0)
@@ -38,7 +38,7 @@ class Kernels:
         """J x, or F(flow + x) − F(flow) if `nonlinear`, as a new array."""
         out = self.zeros() if plus is None else self.backend.copy(plus)
         out = self.stencil.sweep(flow, x, out, Term(1, 0, 1, *self._no_sums), nonlinear)
-        self.stencil.tidy(x)
+        self.stencil.clear_ghosts(x)
         return out
 
 
@@ -130,8 +130,8 @@ class Jacobian(Operator):
     def recur(self, current: Array, previous: Array, term: Term) -> Array:
         return self._kernels.stencil.sweep(self.flow, current, previous, term, False)
 
-    def tidy(self, x: Array) -> Array:
-        return self._kernels.stencil.tidy(x)
+    def clear_ghosts(self, x: Array) -> Array:
+        return self._kernels.stencil.clear_ghosts(x)
 
 
 class _Unpacked(Operator):

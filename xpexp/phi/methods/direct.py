@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ..backend import Array
-from ..backend.contract import scalar
-from ..backend.errors import InputError
-from .dense import expm, phi
-from .problem import Answer, Problem, non_finite_product
+from ...backend import Array
+from ...backend.contract import scalar
+from ...errors import InputError
+from ..dense import expm, phi
+from ..problem import Answer, Problem, non_finite_product
 
 #: The most unknowns for which a dense exponential is attempted.
 MAX_SIZE = 4000

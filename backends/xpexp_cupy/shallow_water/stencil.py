@@ -7,12 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xpexp.backend import Array, Term
-from xpexp.backend.stencil import PITCH, WIDTH, Flow, Stencil, Tiles, spread
+from xpexp.shallow_water.equations.stencil import PITCH, WIDTH, Flow, Stencil, Tiles, spread
+from xpexp.shallow_water.mesh import tiles as layout
 
-from .launch import blocks_for
+from ..launch import blocks_for
 
 if TYPE_CHECKING:
-    from .backend import CupyBackend
+    from ..backend import CupyBackend
+
+#: The constants that stencil.cu is compiled with.
+LAYOUT = {
+    name: getattr(layout, name)
+    for name in "PITCH MARGIN WIDTH NORMAL POSITION WEIGHT INVERSE_AREA GEOMETRY".split()  # noqa: SIM905
+}
 
 
 class CudaStencil(Stencil):
@@ -20,7 +27,7 @@ class CudaStencil(Stencil):
 
     def prepare(self, tiles: Tiles) -> None:
         backend = self.backend
-        self._kernels = backend.module("stencil", self.dtype)
+        self._kernels = backend.module("shallow_water/stencil", self.dtype, LAYOUT)
 
         def entries(slots: np.ndarray) -> Array:
             return backend.asarray(spread(slots).ravel(), np.int32)
@@ -30,7 +37,6 @@ class CudaStencil(Stencil):
         self._in_order = backend.asarray(np.arange(self._remote.size), np.int32)
         self._all_ghosts = entries(np.append(tiles.ghosts, tiles.remote_ghosts))
         self._tables = backend.asarray(tiles.counts, np.int32), np.int32(self.rows), self.geometry
-        self._work = backend.zeros(self.size, self.dtype)
 
     def _over_nodes(self, kernel: str, *arguments: Any) -> None:
         self._kernels.launch(kernel, blocks_for(self.rows * WIDTH), *self._tables, *arguments)
@@ -53,15 +59,15 @@ class CudaStencil(Stencil):
         values = self._kernels.array(values, self._remote.size)
         return self._copy(x, self._remote, values, self._in_order)
 
-    def tidy(self, x: Array) -> Array:
+    def clear_ghosts(self, x: Array) -> Array:
         places = self._all_ghosts
         arguments = self._kernels.array(x, self.size), places, np.int64(places.size)
         self._kernels.launch("clear_entries", blocks_for(places.size), *arguments)
         return x
 
     def diffuse(self, x: Array) -> tuple[Array, Array]:
-        self._over_nodes("diffuse", self._filled(x), self._work)
-        return x, self._work
+        self._over_nodes("diffuse", self._filled(x), self.scratch)
+        return x, self.scratch
 
     def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
         vorticity, frequency = (self.backend.zeros(self.rows * PITCH, self.dtype) for _ in range(2))

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array
-from ..backend.errors import ConvergenceError
-from .arnoldi import Arnoldi, Projection
-from .dense import phi_columns
-from .problem import Answer, Problem, non_finite_product, overflow, taylor
+from ...backend import Array
+from ...errors import ConvergenceError
+from ..arnoldi import Arnoldi, Projection
+from ..dense import phi_columns
+from ..problem import Answer, Problem, non_finite_product, overflow, taylor
 
 MAX_BASIS = 100
 SAFETY = 0.8  # γ: the error aimed at, as a share of the tolerance

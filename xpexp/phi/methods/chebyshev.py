@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from ..backend import Array, Term
-from ..backend.contract import scalar
-from .ellipse import Ellipse, coefficients, flatness, forecast_degree, radius, right_edge
-from .problem import Answer, Problem, taylor
+from ...backend import Array, Term
+from ...backend.contract import scalar
+from ..ellipse import Ellipse, coefficients, flatness, forecast_degree, radius, right_edge
+from ..problem import Answer, Problem, taylor
 
 
 class WrongEllipse(Exception):
@@ -135,8 +135,8 @@ class Series:
 
     def _measure(self, check_norms: bool) -> tuple[float, float, np.ndarray]:
         """The length of the latest F_k v, its growth a term, and the norms of the sums."""
-        tidy = self.problem.operator.tidy
-        self.current, self.previous = tidy(self.current), tidy(self.previous)
+        clear_ghosts = self.problem.operator.clear_ghosts
+        self.current, self.previous = clear_ghosts(self.current), clear_ghosts(self.previous)
         sums = [self.sums[i] for i in range(len(self.sums))] if check_norms else []
         squares = self.backend.dots([(x, x) for x in (self.current, self.previous, *sums)]).real
         if not np.isfinite(squares).all():

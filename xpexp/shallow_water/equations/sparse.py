@@ -9,11 +9,11 @@ import functools
 import numpy as np
 import scipy.sparse
 
-from ..backend import Array, Backend, Operator, SparseOperator
-from ..backend.stencil import cross, dot
-from .grid import Grid
+from ...backend import Array, Backend, Operator, SparseOperator
+from ..mesh.grid import Grid
 from .operators import Operators
 from .physics import Physics
+from .stencil import cross, dot
 
 
 class SparseEquations:

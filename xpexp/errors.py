@@ -44,6 +44,10 @@ class OutOfMemoryError(XpexpError, MemoryError):
     """The problem does not fit in the memory of the host or the device."""
 
 
+class AccuracyWarning(UserWarning):
+    """A result or an input is less accurate than the caller may think."""
+
+
 def require_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

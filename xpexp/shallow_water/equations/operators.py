@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .grid import Cells, Grid, chunks, cross
+from ..mesh.grid import Cells, Grid, chunks, cross
 
 
 class Operators:

@@ -1,55 +1,32 @@
-"""The shallow-water stencils: their memory layout, their passes and their portable default.
+"""The shallow-water stencils on packed tiles: their passes, and their portable default.
 
-The icosahedral grid is cut into tiles of a hexagonal lattice. A field with c components is stored
-as ``[row, component, PITCH]``, so the six neighbours of every node lie at the same offsets. Ghost
-slots around each tile hold copies of the nodes beyond its edge. Outside these passes, ghosts and
-padding are zero, so that a packed vector has the norm of the nodes that it holds.
+A backend offers its own under the name `KERNEL`. `mesh.tiles` describes the layout.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .contract import Array, Backend
-from .operator import Term
-from .team import Exchange
+from ..._renamed import link_methods
+from ...backend import Array, Backend, Term, register_kernel
+from ..mesh.lattice import DIRECTIONS
+from ..mesh.tiles import (  # noqa: F401 (a backend's kernels import the layout from here)
+    GEOMETRY,
+    INVERSE_AREA,
+    MARGIN,
+    NORMAL,
+    PITCH,
+    POSITION,
+    WEIGHT,
+    WIDTH,
+    Tiles,
+    spread,
+)
 
-#: Slots in a row. With MARGIN it keeps each row's nodes on a 32-byte boundary in float32.
-PITCH = 72
-#: The first slot of a row that holds a node. The slot before it is a ghost.
-MARGIN = 1
-#: The most nodes in a row.
-WIDTH = 64
-#: (rows, slots) to the neighbours, anticlockwise. Direction d + 3 is the opposite of d.
-DIRECTIONS = ((1, 0), (1, 1), (0, 1), (-1, 0), (-1, -1), (0, -1))
-
-# Components of the geometry. An edge is stored once, at the node from which it runs in direction
-# 0, 1 or 2: its normal at NORMAL + 3 d and its Laplacian weight at WEIGHT + d.
-NORMAL, POSITION, WEIGHT, INVERSE_AREA, GEOMETRY = 0, 9, 12, 15, 16
-
-
-@dataclass(frozen=True)
-class Tiles:
-    """One process's part of the grid, on the host. A slot is ``row * PITCH + column``."""
-
-    #: Nodes in each row; zero in the rows of ghosts.
-    counts: np.ndarray
-    #: The slot of each node.
-    slots: np.ndarray
-    #: Ghost slots in increasing order, and the slots that they copy.
-    ghosts: np.ndarray
-    sources: np.ndarray
-    #: Ghost slots that other processes fill, and for each its row of what `exchange` returns.
-    remote_ghosts: np.ndarray
-    remote_sources: np.ndarray
-    exchange: Exchange | None
-    #: Shaped (rows, GEOMETRY, PITCH).
-    geometry: np.ndarray
-    #: The greatest wavenumber that the differences can return at each node, shaped (rows, PITCH).
-    wavenumber: np.ndarray
+KERNEL = "shallow_water.stencil"
 
 
 class Flow(NamedTuple):
@@ -62,17 +39,11 @@ class Flow(NamedTuple):
     viscosity: float
 
 
-def spread(slots: np.ndarray) -> np.ndarray:
-    """Where the four components of each slot lie in a packed vector, shaped (len(slots), 4)."""
-    row, column = np.divmod(slots.astype(np.int64), PITCH)
-    return (row * (4 * PITCH) + column)[:, None] + PITCH * np.arange(4)
-
-
 class Stencil:
     """The kernels for one part of a grid, in one precision.
 
-    A backend overrides `receive`, `diffuse`, `advance`, `survey` and `tidy`. An override may fill
-    the ghosts of its input in place, and writes only the nodes of its output.
+    A backend overrides `receive`, `diffuse`, `advance`, `survey` and `clear_ghosts`.
+    An override may fill the ghosts of its input, and writes only the nodes of its output.
     """
 
     def __init__(self, backend: Backend, tiles: Tiles, dtype: Any) -> None:
@@ -88,7 +59,18 @@ class Stencil:
             self._incoming = backend.asarray(spread(tiles.remote_ghosts).ravel())
             received = 4 * tiles.remote_sources[:, None] + np.arange(4)
             self._received = backend.asarray(received.ravel())
+        self._per_thread = threading.local()
         self.prepare(tiles)
+
+    def __init_subclass__(cls) -> None:
+        link_methods(cls, "tidy", "clear_ghosts")
+
+    @property
+    def scratch(self) -> Array:
+        """A packed vector for the calling thread alone, since threads may share a model."""
+        if not hasattr(self._per_thread, "vector"):
+            self._per_thread.vector = self.backend.zeros(self.size, self.dtype)
+        return self._per_thread.vector
 
     def sweep(self, flow: Flow, x: Array, previous: Array, term: Term, nonlinear: bool) -> Array:
         """The recurrence step `term` for J x, or for F(flow + x) − F(flow) if `nonlinear`."""
@@ -132,7 +114,7 @@ class Stencil:
         """`x` with `values` in the ghosts that other processes fill."""
         return self.backend.xp.take(self.backend.xp.concat([x, values]), self._merged)
 
-    def tidy(self, x: Array) -> Array:
+    def clear_ghosts(self, x: Array) -> Array:
         """`x` with zero in its ghosts."""
         return x
 
@@ -221,6 +203,17 @@ class Stencil:
             * sum(w * (self._at(f, d) - f) for d, w in enumerate(weights))
             for f in fields
         ]
+
+
+link_methods(Stencil, "tidy", "clear_ghosts")
+register_kernel(KERNEL, Stencil)
+
+
+def stencil_for(backend: Backend, tiles: Tiles, dtype: Any) -> Stencil:
+    # A backend written for release 0.1 offers its kernels by overriding a method.
+    if type(backend).stencil is not Backend.stencil:
+        return backend.stencil(tiles, dtype)
+    return backend.kernel(KERNEL)(backend, tiles, dtype)
 
 
 def dot(a: Any, b: Any) -> Array:

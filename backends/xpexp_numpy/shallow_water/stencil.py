@@ -3,9 +3,9 @@
 import numpy as np
 
 from xpexp.backend import Array, Term
-from xpexp.backend.stencil import PITCH, Flow, Stencil, Tiles, spread
+from xpexp.shallow_water.equations.stencil import PITCH, Flow, Stencil, Tiles, spread
 
-from . import stencil_kernels as kernels
+from . import kernels
 
 
 class CompiledStencil(Stencil):
@@ -15,22 +15,21 @@ class CompiledStencil(Stencil):
         self._ghosts = pairs.astype(np.uint32)
         self._row_starts = np.searchsorted(tiles.ghosts, PITCH * np.arange(self.rows + 1))
         self._remote = spread(tiles.remote_ghosts).ravel()
-        self._work = np.zeros(self.size, self.dtype)
         self._tables = self._counts, self._row_starts, self._ghosts, self.geometry
 
     def receive(self, x: Array, values: Array) -> Array:
         x[self._remote] = values
         return x
 
-    def tidy(self, x: Array) -> Array:
+    def clear_ghosts(self, x: Array) -> Array:
         kernels.clear_ghosts(self._ghosts, x)
         if self.exchange is not None:
             x[self._remote] = 0
         return x
 
     def diffuse(self, x: Array) -> tuple[Array, Array]:
-        kernels.diffuse(*self._tables, x, self._work)
-        return x, self._work
+        kernels.diffuse(*self._tables, x, self.scratch)
+        return x, self.scratch
 
     def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
         vorticity = np.zeros(self.rows * PITCH, self.dtype)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from xpexp.backend.stencil import (
+from xpexp.shallow_water.equations.stencil import (
     GEOMETRY,
     INVERSE_AREA,
     MARGIN,
@@ -20,7 +20,7 @@ from xpexp.backend.stencil import (
     WEIGHT,
 )
 
-from .compiler import helper, kernel, loop, prefetch, serial_kernel
+from ..compiler import helper, kernel, loop, prefetch, serial_kernel
 
 BAND = 16
 LINE = 64  # bytes in a cache line

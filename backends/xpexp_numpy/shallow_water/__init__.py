@@ -1,0 +1,1 @@
+"""The shallow-water model's Numba kernels."""

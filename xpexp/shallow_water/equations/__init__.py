@@ -1,0 +1,1 @@
+"""The discrete equations, as sparse operators and as fused stencils."""

@@ -1,0 +1,1 @@
+"""The icosahedral grid: its topology, its geometry and its layout in memory."""
