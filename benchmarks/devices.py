@@ -11,6 +11,7 @@ from common import best_time, hardware, report, save_figure, table
 import xpexp
 from xpexp import shallow_water as sw
 from xpexp.backend import Backend
+from xpexp.ode.schemes.rosenbrock import EULER
 from xpexp.ode.step import Step
 from xpexp.shallow_water.plots import new_figure
 from xpexp.shallow_water.simulation import Simulation, choose_settings
@@ -27,9 +28,9 @@ def measure(
     settings = choose_settings(model, "exprb42", dt, None, phi, "auto")
     integrator = Simulation(model, settings).integrator
     point, decode = integrator.point, integrator.system.decode
-    tolerance = 1e-6 * dt * point.slope_norm if fused else 1e-4
-    step = Step(point, dt, tolerance, integrator.solver, integrator.workspace)
-    forcing = step.forcing()
+    tolerance = 1e-6 * dt * point.rhs_norm if fused else 1e-4
+    step = Step(point, dt, dt, lambda: tolerance, integrator.solver, integrator.workspace)
+    actions, change = step.linearised(), backend.combine([dt], [point.rhs], point.dtype)
 
     def timed(
         job: Callable[[], Any], repeats: int, read: Callable[[Any], Any]
@@ -44,8 +45,8 @@ def measure(
 
     sw.simulate(model, 2 * dt / 86400, dt=dt, phi=phi)  # compiles every kernel
     results = {
-        "product": timed(functools.partial(point.jacobian.apply, forcing[1]), 50, decode),
-        "φ action": timed(lambda: step.phi("", forcing, [1.0])[0], 5, decode),
+        "product": timed(functools.partial(point.jacobian.apply, change), 50, decode),
+        "φ action": timed(lambda: actions.each(EULER, [point.rhs])[0], 5, decode),
     }
     if day:
         results["day"] = timed(lambda: sw.simulate(model, 1, dt=dt, phi=phi), 3, lambda run: run.y)

@@ -3,15 +3,17 @@
 from . import _renamed  # noqa: F401
 from .backend import available_backends, get_backend, register_backend
 from .backend.mpi import distributed
-from .errors import BackendUnavailableError, ConvergenceError, XpexpError
+from .errors import AccuracyWarning, BackendUnavailableError, ConvergenceError, XpexpError
 from .ode import OdeResult, Stepper, Tableau, solve_ivp
-from .phi import Ellipse, PhiResult, PhiStats, Workspace, expmv, phipm_simul_iom2, phiv
+from .phi import Diagonal, Ellipse, PhiResult, PhiStats, Workspace, expmv, phipm_simul_iom2, phiv
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "BackendUnavailableError",
     "ConvergenceError",
+    "Diagonal",
     "Ellipse",
     "OdeResult",
     "PhiResult",

@@ -3,6 +3,8 @@
 import importlib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from types import ModuleType
 from typing import Any
@@ -46,6 +48,14 @@ class OutOfMemoryError(XpexpError, MemoryError):
 
 class AccuracyWarning(UserWarning):
     """A result or an input is less accurate than the caller may think."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn at the line of the caller's own code."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "xpexp":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def require_extra(module: str, extra: str) -> ModuleType:

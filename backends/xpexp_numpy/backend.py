@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import platform
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -67,10 +68,16 @@ class NumpyBackend(Backend):
     def copy(self, x: Array) -> Array:
         return np.array(x)
 
-    def norm(self, x: Array) -> float:
+    def norm(self, x: Any) -> float:
         if x.size >= threads.COMPILED_SIZE or self.team.size > 1 or self._has_own_dots:
-            return super().norm(x)
-        return self._root(x, float(np.vdot(x, x).real))
+            return super().norms([x])[0]
+        square = float(x.dot(x) if x.dtype.kind == "f" and x.ndim == 1 else np.vdot(x, x).real)
+        return math.sqrt(square) if 1e-28 < square < 1e37 else self._root(x, square)
+
+    def norms(self, vectors: Sequence[Array]) -> list[float]:
+        if self.team.size > 1 or self._has_own_dots:
+            return super().norms(vectors)
+        return [*map(self.norm, vectors)]
 
     def block(self, count: int, size: int, dtype: Any) -> Block:
         return np.empty((count, size), dtype)

@@ -100,8 +100,7 @@ def test_backward_with_args_and_dense_output(options):
     assert np.allclose(sol.y[0], np.exp(2 * np.sin(times)), rtol=1e-5)
     assert np.allclose(sol.sol([0.3, -0.9, 1])[0], np.exp(2 * np.sin([0.3, -0.9, 1])), rtol=1e-5)
     assert sol.sol(0.5).shape == (1,)
-    with pytest.raises(ValueError, match="within"):
-        sol.sol(1.5)
+    assert sol.sol(1.001) == pytest.approx(np.exp(2 * np.sin(1.001)), rel=1e-4)
 
 
 def test_output_does_not_change_the_steps():
@@ -219,8 +218,8 @@ def test_memory_does_not_grow_with_the_steps():
         (lambda t, y: -y, {"max_steps": 3, "dt": 0.1}, "max_steps=3", 0.3),
         (
             lambda t, y: -y,
-            {"max_matvecs": 4, "max_step": 0.1, "first_step": 0.1},
-            "max_matvecs=4",
+            {"max_matvecs": 10, "max_step": 0.1, "first_step": 0.1},
+            "max_matvecs=10",
             0.2,
         ),
     ],
@@ -241,7 +240,7 @@ def test_a_failure_keeps_the_solution_so_far(fun, options, message, reached):
         ({"backend": "tpu"}, "numpy"),
         ({"dt": 0}, "positive"),
         ({"dt": np.nan}, "finite"),
-        ({"y0": [[0, 1]]}, "one-dimensional"),
+        ({"y0": 1.0}, "not a number"),
         ({"y0": [0, np.nan]}, "NaN"),
         ({"t_span": (0, np.inf)}, "finite"),
         ({"t_span": 1}, "pair"),

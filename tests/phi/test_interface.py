@@ -9,7 +9,7 @@ from xpexp.phi.dense import phi
 
 N = 300
 L, V = second_difference(N), noise(N)
-METHODS = ["auto", "krylov", "lanczos", "chebyshev", "direct", "phipm"]
+METHODS = ["auto", "krylov", "lanczos", "chebyshev", "direct", "phipm", "rational"]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -29,7 +29,7 @@ def test_diagonal_and_dense_on_every_backend(backend):
 
 
 def test_direct_work_does_not_grow_with_the_norm():
-    result = xpexp.phiv(1e12 * L, [V, V])
+    result = xpexp.phiv(1e12 * L, [V, V], method="direct")
     assert (result.stats.method, result.stats.matvecs) == ("direct", 0)
     assert relative_error(result.y, np.linalg.solve(-1e12 * L.toarray(), V)) < 1e-7
 

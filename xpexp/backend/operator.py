@@ -44,6 +44,8 @@ class Operator:
     multiplies_blocks = False
     #: The caller's own γ -> (b -> (I − γA)⁻¹ b), if there is one.
     resolvent: ShiftedSolver | None = None
+    #: For I ⊗ A, which acts on a flattened block of columns: A itself.
+    single: Operator | None = None
 
     def __init__(self, backend: Backend, size: int, dtype: Any) -> None:
         self.backend = backend
@@ -73,6 +75,15 @@ class Operator:
     def clear_ghosts(self, x: Array) -> Array:
         """Return `x` without the scratch values that `recur` may have left in its padding."""
         return x
+
+    def magnitude(self) -> float | None:
+        """Roughly ‖A‖, if it is known without a product: the largest entry plus a mean row."""
+        if self.values is None:
+            return None
+        xp, sizes = self.backend.xp, abs(self.values)
+        if 0 in sizes.shape:
+            return 0.0
+        return float(self.backend.to_host(xp.max(sizes) + xp.sum(sizes) / self.size))
 
     def diagonal(self) -> Array | None:
         """The diagonal, if the operator is a matrix that has no other entries."""

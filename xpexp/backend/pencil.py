@@ -156,6 +156,9 @@ class Pencil:
         factors, order, place = band_factors(matrix, definite), self.layout.order, self.layout.place
         return factors if order is None else Factors(lambda b: factors.solve(b[order])[place])
 
+    def has_definite_mass(self) -> bool:
+        return len(self._stored) == 1 or bool((self._diagonal(self._stored[1]).real > 0).all())
+
     def times_mass(self, x: np.ndarray) -> np.ndarray:
         return self._matrices[1] @ x if len(self._matrices) > 1 else x
 
@@ -206,6 +209,21 @@ class Pencil:
         # A finite-element mass matrix is no smaller than about a quarter of its diagonal (Wathen,
         # IMA J. Numer. Anal. 7, 1987).
         return 4 * float((skew / weights).max())
+
+    def undamped_frequency(self, scale: complex, decay: float) -> float:
+        """The same bound for the eigenvalues of scale · A whose real parts exceed −decay.
+
+        Gershgorin's discs give it. It is the useful one for a Markov chain with cycles.
+        """
+        if len(self._matrices) > 1 or scale.imag or self._matrices[0].dtype.kind == "c":
+            return math.inf
+        matrix = scale.real * self._matrices[0]
+        diagonal, sizes = matrix.diagonal(), abs(matrix)
+        right = min(
+            (diagonal - abs(diagonal) + np.asarray(sizes.sum(axis=axis)).ravel()).max()
+            for axis in (0, 1)
+        )
+        return math.sqrt(2 * max(right - diagonal.min(), 0) * max(right + decay, 0))
 
     def balanced_frequency(self) -> float:
         """The same bound for a real A, in the units that make it most nearly symmetric.

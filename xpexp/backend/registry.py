@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import BackendUnavailableError, InputError, InputTypeError, check_choice
+from ..errors import BackendUnavailableError, InputError, InputTypeError, check_choice, warn
 from .contract import Backend, is_scipy_sparse
 from .operator import Operator
 
@@ -143,4 +143,13 @@ def move(backend: Backend, x: Any, name: str) -> Any:
         raise InputError(f"{name} is not a rectangular array of numbers: {error}") from None
     if host.dtype.kind not in "biufc":
         raise InputTypeError(f"{name} must be a dense array of numbers, not {type(x).__name__}")
-    return backend.asarray(host.astype(host.dtype.newbyteorder("="), copy=False))
+    return backend.asarray(host.astype(narrowed(host.dtype.newbyteorder("=")), copy=False))
+
+
+def narrowed(dtype: np.dtype) -> np.dtype:
+    """Double precision in place of long double, which no device or LAPACK has."""
+    if dtype.char not in "gG":
+        return dtype
+    if np.finfo(dtype).bits > 64:
+        warn(f"{dtype} input is computed in double precision")
+    return np.dtype(float if dtype.kind == "f" else complex)

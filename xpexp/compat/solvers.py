@@ -11,16 +11,17 @@ from scipy.integrate import DenseOutput, OdeSolver
 from ..ode import Stepper
 from ..ode.dense_output import DenseSolution
 
+#: A step turns back on itself if its path is this many times as long as the straight way.
+_WINDING = 1.5
+
 
 class _Interpolant(DenseOutput):
-    def __init__(self, solution: DenseSolution) -> None:
-        super().__init__(*solution.ts)
+    def __init__(self, t_old: float, t: float, solution: DenseSolution) -> None:
+        super().__init__(t_old, t)
         self._solution = solution
 
     def _call_impl(self, t: np.ndarray) -> np.ndarray:
-        values = self._solution(t)
-        self._solution._use(None)  # SciPy keeps every step's interpolant; Jacobians would pile up
-        return values
+        return np.asarray(self._solution(t))
 
 
 class _Exponential(OdeSolver):
@@ -45,20 +46,42 @@ class _Exponential(OdeSolver):
         if unused := sorted(options.keys() - known):
             warnings.warn(f"{self.scheme} does not use {', '.join(unused)}", stacklevel=3)
         used = {name: options[name] for name in options.keys() & known}
+        self._ahead: list[float] = []
+        self._solution: DenseSolution | None = None
         if self.n:
             self._stepper = Stepper(
                 self.fun, t0, self.y, t_bound, self.scheme, rtol=rtol, atol=atol, **used
             )
 
     def _step_impl(self) -> tuple[bool, str | None]:
-        message = self._stepper.step()
-        self.t, self.y, self.njev = self._stepper.t, self._stepper.y, self._stepper.njev
-        return message is None, message
+        """SciPy looks for events between steps alone, so one that oscillates is given in parts."""
+        stepper = self._stepper
+        if not self._ahead:
+            if (message := stepper.step()) is not None:
+                return False, message
+            self.njev, self.nlu, self._solution = stepper.njev, stepper.nlu, None
+            self._ahead = [stepper.t, *self._turning_points()[::-1]]
+        self.t = self._ahead.pop()
+        self.y = np.asarray(self._step_solution()(self.t) if self._ahead else stepper.y)
+        return True, None
+
+    def _turning_points(self) -> list[float]:
+        latest = self._stepper._integrator.latest
+        if latest is None or latest[1].smooth or not latest[0].estimate:
+            return []
+        solution = self._step_solution()
+        times = np.linspace(solution._starts, solution._ends, 9)[:-1].T.ravel()
+        states = np.asarray(solution([*times, self._stepper.t]))
+        length = np.linalg.norm(np.diff(states), axis=0).sum()
+        winds = length > _WINDING * np.linalg.norm(states[:, -1] - states[:, 0])
+        return list(dict.fromkeys(times.tolist()))[1:] if winds else []
+
+    def _step_solution(self) -> DenseSolution:
+        self._solution = self._solution or self._stepper.dense_output()
+        return self._solution
 
     def _dense_output_impl(self) -> DenseOutput:
-        solution = self._stepper.dense_output()
-        solution._use(None)
-        return _Interpolant(solution)
+        return _Interpolant(self.t_old, self.t, self._step_solution())
 
 
 class Exprb32(_Exponential):

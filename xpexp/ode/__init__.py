@@ -1,7 +1,18 @@
 """Exponential integrators for stiff systems of ordinary differential equations."""
 
 from .ivp import OdeResult, solve_ivp
+from .schemes import SemilinearTableau, Tableau, register_scheme
+from .step import Result, Scheme, Step
 from .stepper import Stepper
-from .tableau import Tableau
 
-__all__ = ["OdeResult", "Stepper", "Tableau", "solve_ivp"]
+__all__ = [
+    "OdeResult",
+    "Result",
+    "Scheme",
+    "SemilinearTableau",
+    "Step",
+    "Stepper",
+    "Tableau",
+    "register_scheme",
+    "solve_ivp",
+]

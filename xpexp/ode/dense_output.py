@@ -1,78 +1,90 @@
 """The solution between steps.
 
-Within a step it is the scheme's own formula at a fraction θ of the step, φ functions included. That
-holds for stiff problems, where a polynomial through the ends would not.
+Within a step it is the scheme's own formula at a fraction of the step, φ functions included. That
+holds for stiff problems, where a polynomial through the ends would not. To keep it, polynomials are
+fitted to that formula, as many as the tolerance takes.
 """
 
 import bisect
+import functools
+import itertools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Backend, get_backend
 from ..errors import InputError
+from ..phi.arguments import read_times
+from ..phi.problem import precision
+from ..typing import ArrayLike
 from .integrator import Integrator
-from .step import Step, Vectors
-from .system import Point, System
+from .polynomials import POINTS_A_PIECE, Piece, fit, lagrange
+
+#: The polynomials follow the formula to no less than this many units of rounding.
+_ROUNDING = 100
 
 
 class Segment:
-    """One accepted step. After `release`, its Jacobian is made again when it is needed."""
+    """The latest accepted step."""
 
     def __init__(self, integrator: Integrator) -> None:
         assert integrator.latest is not None
-        step, result = integrator.latest.step, integrator.latest.result
-        self._system = integrator.system
-        self.start, self.end = step.point.t, integrator.t
-        self.ends = step.point.y, integrator.y
-        self._h, self._tolerance = step.h, step.tolerance
-        # A copy, so that asking for output does not change later steps.
-        self._solver, self._workspace = integrator.solver.fork(), integrator.workspace
-        self._vectors: Vectors | None = result.interpolant() if result.interpolant else None
-        self._point: Point | None = step.point
+        step, result = integrator.latest
+        self.backend, self.smooth = integrator.system.backend, result.smooth
+        self.start, self.end, self._ends = step.point.t, step.end, (step.point.y, result.y)
+        self._path = step.path(result)
+        self._tolerance = integrator.tolerance.loosened(_ROUNDING * precision(step.point.dtype))
+        # The step keeps the old solver, so that asking for output does not change later steps.
+        integrator.solver = integrator.solver.fork()
 
-    def release(self) -> None:
-        self._point, self._solver = None, self._solver.fork()
+    def time(self, fraction: float) -> float:
+        return self.end if fraction == 1 else self.start + fraction * (self.end - self.start)
+
+    @functools.cached_property
+    def pieces(self) -> list[Piece]:
+        return list(fit(self._path, *self._ends, self._tolerance))
 
     def states(self, times: Sequence[float]) -> list[Array]:
-        """The system's own states at `times`, which lie within the step."""
-        found = {self.start: self.ends[0], self.end: self.ends[1]}
-        inner = sorted({t for t in times if t not in found}, key=lambda t: abs(t - self.start))
-        if inner:
-            point = self._point = self._point or self._system.point(self.start, self.ends[0])
-            fractions = [(t - self.start) / self._h for t in inner]
-            if self._vectors is None:
-                values = self._hermite(point, fractions)
-            else:
-                step = Step(point, self._h, self._tolerance, self._solver, self._workspace)
-                changes = step.phi("output", step.with_forcing(self._vectors), fractions)
-                values = [point.moved([change]) for change in changes]
-            found.update(zip(inner, values, strict=True))
+        """The system's own states at `times`, which are in order and lie within the step."""
+        found = {self.start: self._ends[0], self.end: self._ends[1]}
+        inner = [t for t in times if t not in found]
+        wanted = np.minimum((np.array(inner) - self.start) / (self.end - self.start), 1)
+        values: list[Array] = []
+        if inner and "pieces" not in vars(self) and len(inner) > 4 * POINTS_A_PIECE:
+            # Many times are cheaper from polynomials, unless those need more points still.
+            budget = len(inner) / POINTS_A_PIECE
+            pieces = list(fit(self._path, *self._ends, self._tolerance, budget=budget))
+            if all(piece.passes for piece in pieces):
+                self.pieces = pieces
+        if inner and "pieces" in vars(self):
+            homes = np.searchsorted([piece.end for piece in self.pieces], wanted)
+            for home in np.unique(homes):
+                piece = self.pieces[home]
+                x = (wanted[homes == home] - piece.start) / (piece.end - piece.start)
+                values += piece.at(self.backend, x)
+        elif inner:
+            fractions, places = np.unique(wanted, return_inverse=True)
+            states = self._path(fractions.tolist())
+            values = [states[i] for i in places]
+        found.update(zip(inner, values, strict=True))
         return [found[t] for t in times]
-
-    def _hermite(self, point: Point, fractions: list[float]) -> list[Array]:
-        """For an explicit scheme, whose steps resolve every mode."""
-        h, slopes = self._h, (point.slope, self._system.rhs(self.end, self.ends[1]))
-        weights = [
-            (
-                (1 + 2 * s) * (1 - s) ** 2,
-                s * s * (3 - 2 * s),
-                h * s * (1 - s) ** 2,
-                h * s * s * (s - 1),
-            )
-            for s in fractions
-        ]
-        return [self._system.backend.combine(w, [*self.ends, *slopes]) for w in weights]
 
 
 class DenseSolution:
-    """``sol(t)`` is the state at a time, or the states at several as columns."""
+    """``sol(t)`` is the state at a time, or the states at several with time as the last axis.
 
-    def __init__(self, system: System, t: float, state: Array) -> None:
-        self._system, self._first = system, state
-        self._segments: list[Segment] = []
-        self._open: Segment | None = None
+    It holds numbers alone: threads may share it, and it can be pickled, which moves it to the
+    host. Beyond the ends it extrapolates.
+    """
+
+    def __init__(self, backend: Backend, t: float, state: Array) -> None:
+        self._backend, self._first = backend, state
+        #: For each piece: the times of its ends, and its states at the nodes as flattened rows.
+        self._starts: list[float] = []
+        self._ends: list[float] = []
+        self._tables: list[Array] = []
         #: The ends of the steps.
         self.ts = [t]
 
@@ -84,44 +96,60 @@ class DenseSolution:
     def t_max(self) -> float:
         return max(self.ts[0], self.ts[-1])
 
-    def _append(self, segment: Segment, end: float) -> None:
-        self._use(segment)
-        self._segments.append(segment)
+    def _append(self, segment: Segment, end: float, decode: Any) -> None:
+        xp = self._backend.xp
+        for piece in segment.pieces:
+            start, stop = segment.time(piece.start), segment.time(piece.end)
+            if start != stop:
+                self._starts.append(start)
+                self._ends.append(stop)
+                table = xp.stack([decode(state) for state in piece.states])
+                self._tables.append(xp.reshape(table, (len(piece.states), -1)))
         self.ts.append(end)
 
-    def _use(self, segment: Segment | None) -> None:
-        """Keep one Jacobian at a time."""
-        if self._open is not None and self._open is not segment:
-            self._open.release()
-        self._open = segment
-
-    def __call__(self, t: Any) -> Array:
-        times, system = np.asarray(t, dtype=float), self._system
-        slack = 4 * np.spacing(max(abs(self.t_min), abs(self.t_max)))
-        if times.ndim > 1 or not np.all(
-            (self.t_min - slack <= times) & (times <= self.t_max + slack)
-        ):
-            raise InputError(
-                f"t must be a time or a sequence of times within [{self.t_min}, {self.t_max}]"
+    def __call__(self, t: ArrayLike | Array) -> Array:
+        times, backend, xp = read_times(t), self._backend, self._backend.xp
+        if times.dtype.kind == "c":
+            raise InputError("t must be real")
+        shape, wanted = tuple(self._first.shape), times.reshape(-1)
+        if not (self._tables and wanted.size):
+            values = xp.broadcast_to(self._first[..., None], (*shape, wanted.size))
+            return backend.copy(values if times.ndim else values[..., 0])
+        dtype = backend.dtype_of(self._first)
+        with backend.working():
+            if not times.ndim:
+                [home], weights = self._locate(wanted)
+                return xp.reshape(backend.asarray(weights, dtype) @ self._tables[home], shape)
+            order = np.argsort(wanted * (self._ends[0] - self._starts[0]), kind="stable")
+            homes, weights = self._locate(wanted[order])
+            on_device = backend.asarray(weights, dtype)
+            cuts = [0, *(np.flatnonzero(np.diff(homes)) + 1).tolist(), len(homes)]
+            rows = xp.concat(
+                [on_device[a:b, :] @ self._tables[homes[a]] for a, b in itertools.pairwise(cuts)]
             )
-        wanted = np.clip(times.ravel(), self.t_min, self.t_max).tolist()
-        by_segment: dict[int, list[float]] = {}
-        sign = 1 if self.ts[-1] > self.ts[0] else -1
-        for time in wanted:
-            index = bisect.bisect_left(self.ts, sign * time, key=lambda end: sign * end)
-            by_segment.setdefault(index - 1, []).append(time)
-        found = dict.fromkeys(by_segment.pop(-1, []), self._first)
-        with system.backend.working():
-            for index, inside in by_segment.items():
-                segment = self._segments[index]
-                self._use(segment)
-                found.update(zip(inside, segment.states(inside), strict=True))
-            states = [system.decode(found[time]) for time in wanted]
-        return columns(system, states, self._first) if times.ndim else states[0]
+            rows = xp.take(rows, backend.asarray(np.argsort(order)), axis=0)
+            return xp.reshape(rows.T, (*shape, wanted.size))
+
+    def _locate(self, times: np.ndarray) -> tuple[list[int], np.ndarray]:
+        """The piece of each time, and the weights of its nodes."""
+        starts, ends, last = self._starts, self._ends, len(self._ends) - 1
+        key = None if ends[0] > starts[0] else operator.neg
+        wanted = times.tolist()
+        homes = [bisect.bisect_left(ends, key(t) if key else t, hi=last, key=key) for t in wanted]
+        x = [(t - starts[i]) / (ends[i] - starts[i]) for t, i in zip(wanted, homes, strict=True)]
+        return homes, lagrange(np.array(x))
+
+    def __getstate__(self) -> dict[str, Any]:
+        to_host = self._backend.to_host
+        moved = {"_first": to_host(self._first), "_tables": [*map(to_host, self._tables)]}
+        return vars(self) | moved | {"_backend": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _backend=get_backend("numpy"))
 
 
-def columns(system: System, arrays: list[Array], like: Array) -> Array:
-    """Decoded states side by side. `like` is an encoded one, which gives the shape of none."""
-    if arrays:
-        return system.backend.xp.stack(arrays).T
-    return system.decode(like)[:, None][:, :0]
+def columns(backend: Backend, states: list[Array], like: Array) -> Array:
+    """States along a new last axis. `like` gives the shape of none."""
+    if states:
+        return backend.xp.moveaxis(backend.xp.stack(states), 0, -1)
+    return like[..., None][..., :0]

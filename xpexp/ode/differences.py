@@ -1,76 +1,143 @@
 """Derivatives of the right-hand side by finite differences."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..backend import Array, Operator
+from ..errors import NonFiniteError
 from ..phi.operators import DenseOperator
-
-if TYPE_CHECKING:
-    from .system import Point, System
+from ..phi.problem import precision
+from .colouring import Colouring
+from .system import Point, System
 
 #: Up to this many unknowns the whole matrix is formed, so that any stiffness costs the same.
 DENSE_SIZE = 100
+#: What a function may raise at a state outside its domain.
+OUTSIDE_DOMAIN = (ValueError, ArithmeticError, AssertionError)
+#: A step that leaves the domain is tried the other way, and then much shorter: each of these
+#: multiplies the first.
+_RETRIES = (1.0, -1.0, 1e-3, 1e-8)
 
 
 def time_derivative(system: System, point: Point, h: float) -> Array | None:
     """A second-order difference that looks only into the step. None if F does not change."""
     backend = system.backend
-    width = max(abs(h) * float(np.finfo(system.dtype).eps) ** 0.25, 8 * math.ulp(point.t))
+    width = max(abs(h) * precision(system.dtype) ** 0.25, 8 * math.ulp(point.t))
     step = (point.t + math.copysign(width, h)) - point.t
-    near = system.rhs(point.t + step, point.y) - point.slope
-    if backend.largest(near) == 0:
+    near = system.rhs(point.t + step, point.y) - point.rhs
+    if backend.norm(near) == 0:
         return None
-    far = system.rhs(point.t + 2 * step, point.y) - point.slope
+    far = system.rhs(point.t + 2 * step, point.y) - point.rhs
     return backend.combine([2 / step, -0.5 / step], [near, far])
 
 
-def difference_jacobian(
-    system: System, point: Point, typical: Array | float, accuracy: float
-) -> Operator:
-    sizes = system.backend.xp.abs(point.y) + typical
-    if system.total_size <= DENSE_SIZE and system.backend.team.size == 1:
-        return _by_columns(system, point, sizes)
-    return DirectionalDifference(system, point, sizes, accuracy)
+class Differences:
+    """Jacobians of `function`: whole, by colours, or as products."""
+
+    def __init__(self, system: System, function: Callable[[float, Array], Array]) -> None:
+        self.backend, self.dtype, self.size = system.backend, system.dtype, system.total_size
+        self.function = function
+        #: The size below which an entry counts as small, and the accuracy wanted of the solution.
+        self.typical: Array | float = 1.0
+        self.accuracy = 0.0
+        self.colouring: Colouring | None = None
+        #: Whether products keep to one side of the state, which costs accuracy or time.
+        self.one_sided = False
+
+    def use_pattern(self, sparsity: Any, length: int) -> None:
+        self.colouring = Colouring(self.backend, sparsity, length, self.size // length, self.dtype)
+
+    @property
+    def _by_products(self) -> bool:
+        return self.colouring is None and (self.size > DENSE_SIZE or self.backend.team.size > 1)
+
+    def retreat(self) -> bool:
+        changed, self.one_sided = self._by_products and not self.one_sided, True
+        return changed
+
+    def jacobian(self, point: Point, value: Array) -> Operator:
+        """`value` is the function at the point."""
+        sizes = abs(point.y) + self.typical
+        if self._by_products:
+            return DirectionalDifference(self, point, value, sizes)
+        xp, colouring = self.backend.xp, self.colouring
+        widths = precision(self.dtype) ** (1 / 3) * sizes
+        steps = (point.y + inward(point, 2 * widths) * widths) - point.y
+        colours = (
+            colouring.colours if colouring else xp.arange(self.size, device=self.backend.device)
+        )
+        zeros = xp.zeros_like(steps)
+        changes = xp.stack(
+            [
+                self._change(point, value, xp.where(colours == colour, steps, zeros))
+                for colour in range(colouring.count if colouring else self.size)
+            ]
+        )
+        if colouring is not None:
+            return colouring.matrix(changes, steps)
+        return DenseOperator(self.backend, changes.T / steps)
+
+    def _change(self, point: Point, value: Array, step: Array) -> Array:
+        """J step, to second order, from one side."""
+        for factor in _RETRIES:
+            move = step if factor == 1 else factor * step
+            near = point.y + move
+            try:
+                values = [self.function(point.t, y) - value for y in (near, near + move)]
+            except OUTSIDE_DOMAIN:
+                if factor == _RETRIES[-1]:
+                    raise
+                continue
+            change = self.backend.combine([2 / factor, -0.5 / factor], values)
+            if math.isfinite(self.backend.norm(change)):
+                break
+        return change
 
 
-def _by_columns(system: System, point: Point, sizes: Array) -> Operator:
-    """Second-order differences that step away from zero, where many models end their domain."""
-    backend, xp = system.backend, system.backend.xp
-    widths = float(np.finfo(system.dtype).eps) ** (1 / 3) * sizes
-    steps = (point.y + xp.where(point.y < 0, -widths, widths)) - point.y
-    shifts = steps * xp.eye(system.total_size, dtype=steps.dtype, device=backend.device)
-    near, far = (
-        xp.stack([system.rhs(point.t, moved[j, :]) for j in range(system.total_size)], axis=1)
-        - point.slope[:, None]
-        for moved in (point.y + shifts, point.y + 2 * shifts)
-    )
-    return DenseOperator(backend, (2 * near - 0.5 * far) / steps)
+def inward(point: Point, reach: Array) -> Array:
+    """±1 for each unknown: the way that it is moving, unless zero lies within `reach` that way.
+
+    The solution is about to go there, so F is defined there. Many domains end at zero.
+    """
+    xp, y = point.backend.xp, point.y
+    down = xp.where((abs(y) < reach) & (y != 0), y < 0, point.rhs < 0)
+    return 1 - 2 * xp.astype(down, y.dtype)
 
 
 class DirectionalDifference(Operator):
     """J x from F along x, with a step that moves each entry by a set share of its size."""
 
-    def __init__(self, system: System, point: Point, sizes: Array, accuracy: float) -> None:
-        super().__init__(system.backend, point.y.shape[0], system.dtype)
-        self._system, self._t, self._y, self._slope = system, point.t, point.y, point.slope
-        self._inverse_sizes = 1 / sizes
-        eps = float(np.finfo(system.dtype).eps)
+    def __init__(self, differences: Differences, point: Point, value: Array, sizes: Array) -> None:
+        super().__init__(differences.backend, point.y.shape[0], differences.dtype)
+        self._function, self._t, self._y, self._value = (
+            differences.function,
+            point.t,
+            point.y,
+            value,
+        )
+        self._inverse_sizes, eps = 1 / sizes, precision(self.dtype)
         # A one-sided difference has half the digits; a central one two thirds, at twice the cost.
-        self._central = accuracy < 10 * math.sqrt(eps)
-        self._reach = eps ** (1 / 3 if self._central else 1 / 2) * math.sqrt(system.total_size)
-        self._tiny = float(np.finfo(system.dtype).tiny)
+        self._central = differences.accuracy < 10 * math.sqrt(eps) and not differences.one_sided
+        self._reach = eps ** (1 / 3 if self._central else 1 / 2) * math.sqrt(differences.size)
+        self._tiny = float(np.finfo(self.dtype).tiny)
+        self._signs = inward(point, self._reach * sizes) if differences.one_sided else None
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
-        backend, rhs = self.backend, self._system.rhs
+        backend, xp, t, y = self.backend, self.backend.xp, self._t, self._y
         relative = x * self._inverse_sizes
         square = backend.team.sum(backend.local_dots([(relative, relative)]))
-        step = self._reach / backend.xp.sqrt(backend.xp.astype(square, x.dtype) + self._tiny)
-        change = step * x
-        if self._central:
-            return (rhs(self._t, self._y + change) - rhs(self._t, self._y - change)) * (0.5 / step)
-        return (rhs(self._t, self._y + change) - self._slope) * (1 / step)
+        step = self._reach / xp.sqrt(xp.astype(square, x.dtype) + self._tiny)
+        change, function = step * x, self._function
+        if self._signs is not None:
+            # The change is the difference of two that both point inward.
+            half, inner = 0.5 * change, (0.5 * self._signs) * abs(change)
+            return (function(t, y + (inner + half)) - function(t, y + (inner - half))) * (1 / step)
+        try:
+            if self._central:
+                return (function(t, y + change) - function(t, y - change)) * (0.5 / step)
+            return (function(t, y + change) - self._value) * (1 / step)
+        except OUTSIDE_DOMAIN as error:
+            raise NonFiniteError(f"fun raised {error!r} beside the solution") from error

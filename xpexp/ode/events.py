@@ -1,14 +1,25 @@
 """Times at which a function of the state crosses zero."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
+
+import numpy as np
 
 from ..backend import Array
 from ..errors import InputError, InputTypeError
+from .arguments import with_args
 from .dense_output import Segment
-from .stepper import with_args
+from .polynomials import Piece
 from .system import System
+
+#: An event is evaluated at these fractions of each piece of a step, and of a smooth step. A piece
+#: holds at most about one period of the solution.
+_FINE, _COARSE = np.linspace(0, 1, 17)[1:], np.linspace(0, 1, 7)[1:]
+#: Where three values turn towards zero, the turn is sought if it comes within this many times
+#: their curvature.
+_NEAR = 2.0
 
 
 class Event:
@@ -35,33 +46,72 @@ class Event:
             raise InputError(f"an event function returned NaN at t = {t}")
         return value
 
-    def crossing(self, t: float, state: Array, segment: Callable[[], Segment]) -> float | None:
-        """The time of a crossing within the step that has just ended at (t, state)."""
-        before, after = self._last, self._value(t, state)
-        self._last = after
-        rising, falling = before <= 0 <= after, before >= 0 >= after
-        if not ((rising and self._direction >= 0) or (falling and self._direction <= 0)):
-            return None
-        from scipy.optimize import brentq
+    def crossings(
+        self, times: list[float], states: list[Array], state_at: Callable[[float], Array]
+    ) -> Iterator[float]:
+        """The zeros after ``times[0]``, given the states at the later times."""
+        from scipy.optimize import brentq, minimize_scalar
 
-        step = segment()
-        width = 4 * math.ulp(max(abs(step.start), abs(step.end)))
-        root = brentq(
-            lambda s: self._value(s, step.states([s])[0]), step.start, t, xtol=width, disp=False
-        )
-        # A zero that falls on the end of one step is also the start of the next.
-        return None if self.times and root == self.times[-1] else root
+        values = [self._last, *map(self._value, times[1:], states)]
+        self._last, known = values[-1], dict(zip(times, values, strict=True))
+
+        def g(t: float) -> float:
+            return known[t] if t in known else self._value(t, state_at(t))
+
+        # A graze crosses twice between two samples, so look wherever they turn back close to zero.
+        for i, value in enumerate(values):
+            around = slice(max(i - 1, 0), i + 2)
+            a, b, c = values[min(max(i - 1, 0), len(values) - 3) :][:3]
+            is_nearest = all(v * value > 0 and abs(v) >= abs(value) for v in values[around])
+            curvature = math.copysign(1, value) * (a - 2 * b + c)
+            if is_nearest and abs(value) < _NEAR * curvature / 8:
+                low, width, sign = (
+                    times[around][0],
+                    times[around][-1] - times[around][0],
+                    np.sign(value),
+                )
+                turn = minimize_scalar(
+                    lambda x, low=low, width=width, sign=sign: sign * g(low + x * width),
+                    bounds=(0, 1),
+                    method="bounded",
+                )
+                known[low + turn.x * width] = sign * turn.fun
+        ordered = sorted(known.items(), reverse=times[-1] < times[0])
+        for (start, before), (end, after) in itertools.pairwise(ordered):
+            rising, falling = before <= 0 <= after, before >= 0 >= after
+            if (rising and self._direction >= 0) or (falling and self._direction <= 0):
+                if before == after and start != times[0]:
+                    continue  # it stays at zero, which counts once a step as in SciPy
+                width = 4 * math.ulp(max(abs(start), abs(end)))
+                yield brentq(g, start, end, xtol=width, disp=False)
 
 
-def record_events(
-    events: list[Event], t: float, state: Array, direction: float, segment: Callable[[], Segment]
-) -> float | None:
+def record_events(events: list[Event], segment: Segment) -> float | None:
     """Record the step's crossings in order, and return the time of one that ends the run."""
-    found = [(event.crossing(t, state, segment), event) for event in events]
-    crossings = [(root, event) for root, event in found if root is not None]
-    for root, event in sorted(crossings, key=lambda pair: direction * pair[0]):
+    for piece in segment.pieces:
+        if (stop := _record_piece(events, segment, piece)) is not None:
+            return stop
+    return None
+
+
+def _record_piece(events: list[Event], segment: Segment, piece: Piece) -> float | None:
+    start, end = segment.time(piece.start), segment.time(piece.end)
+    if start == end:
+        return None
+
+    def state_at(t: float) -> Array:
+        return piece.at(segment.backend, np.array([(t - start) / (end - start)]))[0]
+
+    fractions = _COARSE if segment.smooth else _FINE
+    times = [start, *(start + (end - start) * fractions[:-1]).tolist(), end]
+    states = piece.at(segment.backend, fractions)
+    found = [(root, e) for e in events for root in e.crossings(times, states, state_at)]
+    for root, event in sorted(found, key=lambda pair: abs(pair[0] - start)):
+        # A zero that falls on a sample ends one interval and starts the next.
+        if event.times and root == event.times[-1]:
+            continue
         event.times.append(root)
-        event.states.append(segment().states([root])[0])
+        event.states.append(state_at(root))
         if len(event.times) >= event.limit:
             return root
     return None

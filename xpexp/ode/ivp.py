@@ -1,8 +1,9 @@
 """solve_ivp, with SciPy's conventions."""
 
+import bisect
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,19 +13,20 @@ from .._progress import Progress, reporting
 from ..backend import Array, Backend
 from ..errors import ConvergenceError, InputError
 from ..phi.arguments import read_times
+from ..typing import ArrayLike
 from .dense_output import DenseSolution, Segment, columns
 from .events import Event, record_events
+from .step import Scheme
 from .stepper import Stepper
-from .tableau import Tableau
 
 
 @dataclass
-class OdeResult:
+class OdeResult(Mapping[str, Any]):
     """The result of `solve_ivp`. Its fields can also be read as ``result["y"]``."""
 
     #: Times, on the host.
     t: np.ndarray
-    #: States as columns, on the backend that computed them.
+    #: States, with time as the last axis, on the backend that computed them.
     y: Array
     sol: DenseSolution | None
     t_events: list[np.ndarray] | None
@@ -35,7 +37,7 @@ class OdeResult:
     success: bool
     nfev: int
     njev: int
-    #: Always zero: nothing is factorised.
+    #: Factorisations by the rational method.
     nlu: int
     nmatvec: int
     nsteps: int
@@ -44,12 +46,18 @@ class OdeResult:
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __len__(self) -> int:
+        return len(vars(self))
+
 
 def solve_ivp(
     fun: Callable[..., Any],
     t_span: Any,
-    y0: Any,
-    method: str | Tableau = "exprb43",
+    y0: ArrayLike | Array,
+    method: str | Scheme | None = None,
     t_eval: Any = None,
     dense_output: bool = False,
     events: Any = None,
@@ -58,8 +66,8 @@ def solve_ivp(
     *,
     dt: float | None = None,
     jac: Any = None,
-    rtol: float = 1e-6,
-    atol: Any = 1e-9,
+    rtol: ArrayLike | Array = 1e-6,
+    atol: ArrayLike | Array = 1e-9,
     autonomous: bool = False,
     backend: str | Backend | None = None,
     callback: Callable[[float, Array], Any] | None = None,
@@ -74,9 +82,12 @@ def solve_ivp(
 
     Parameters
     ----------
-    method : str or Tableau
-        Adaptive or fixed: exprb32, exprb42, exprb43, pexprb43, exprb53, exprb54.
+    y0 : array
+        Of any shape. `fun` sees that shape, and a matrix acts on the state flattened in C order.
+    method : str or scheme
+        Adaptive or fixed: exprb32, exprb42, exprb43 (the default), pexprb43, exprb53, exprb54.
         Fixed only: exprb2, epi3, epi4, epi5, epi6, rk4.
+        With `linear`: etd43 and etd54 (the default); fixed only: etd1, etdrk4, krogstad, hochost4.
     t_eval : sequence, optional
         Times to keep, in the direction of integration. By default every step is kept.
     dt : float, optional
@@ -84,7 +95,7 @@ def solve_ivp(
     jac : callable or operator, optional
         ``jac(t, y)`` returning any operator that `phiv` takes, or such an operator if it is
         constant. By default, finite differences.
-    rtol, atol : float, and float or array
+    rtol, atol : float or array
         The local error allowed. With `dt` they bound only the error of the φ functions.
     autonomous : bool
         Says that `fun` does not depend on t, which saves an evaluation a step.
@@ -94,6 +105,14 @@ def solve_ivp(
         ``callback(t, y)`` after each step. Returning True stops the run.
     progress : bool or callable
         True for a bar, or a function that takes the fraction done.
+    linear : operator or Diagonal, optional
+        L, to solve y' = L y + fun(t, y) with a semilinear scheme, which needs no Jacobian.
+    mass : matrix, optional
+        A constant, nonsingular M, to solve M y' in place of y'.
+    jac_sparsity : matrix, optional
+        Where the Jacobian can be nonzero. Without `jac` it is then built by coloured differences.
+    solve : callable, optional
+        As for `phiv`, with a constant `jac` or with `linear`.
     dfdt : callable, optional
         ∂fun/∂t as ``dfdt(t, y)``. By default, finite differences.
     first_step, max_step : float, optional
@@ -108,15 +127,33 @@ def solve_ivp(
         fun = functools.partial(_on_one_column, fun)
     options |= {"dt": dt, "jac": jac, "rtol": rtol, "atol": atol, "autonomous": autonomous}
     stepper = Stepper(fun, t_span[0], y0, t_span[1], method, args=args, backend=backend, **options)
+    return run(stepper, t_eval, dense_output, events, args, callback, progress)
+
+
+def run(
+    stepper: Stepper,
+    t_eval: Any,
+    dense_output: bool,
+    events: Any,
+    args: tuple[Any, ...] | None,
+    callback: Callable[[float, Array], Any] | None,
+    progress: Progress,
+) -> OdeResult:
+    """Step to the end, and collect the output."""
     t0, tf = stepper.t, stepper.t_bound
-    if math.isinf(tf) and events is None and callback is None:
+    if (
+        math.isinf(tf)
+        and events is None
+        and callback is None
+        and stepper._integrator.system.total_size
+    ):
         raise InputError("t_span must be finite, unless an event or a callback ends the run")
     output = _Output(stepper, t_eval, dense_output, events, args)
     status, message = 0, "The solver successfully reached the end of the integration interval."
     with reporting(progress, "solve_ivp") as report, output.system.backend.working():
         while stepper.status == "running" and status == 0:
             try:
-                if (failure := stepper.step()) is not None:
+                if (failure := stepper._advance()) is not None:
                     status, message = -1, failure
                 elif output.record_step():
                     status, message = 1, "A termination event occurred."
@@ -129,8 +166,8 @@ def solve_ivp(
 
 
 def _on_one_column(fun: Callable[..., Any], t: float, y: Array, *args: Any) -> Any:
-    result = fun(t, y[:, None], *args)
-    return (result if hasattr(result, "shape") else np.asarray(result))[:, 0]
+    result = fun(t, y[..., None], *args)
+    return (result if hasattr(result, "shape") else np.asarray(result))[..., 0]
 
 
 class _Output:
@@ -143,9 +180,12 @@ class _Output:
         self.system = system = self._integrator.system
         t, state, self._direction = stepper.t, self._integrator.y, self._integrator.direction
         self._wanted = None if t_eval is None else self._read_t_eval(t_eval)
+        self._ahead = [] if self._wanted is None else (self._direction * self._wanted).tolist()
         starts = self._wanted is None or t in self._wanted[:1]
         self._times, self._states = [t] * starts, [system.decode(state)] * starts
-        self._solution = DenseSolution(system, t, state) if dense_output else None
+        self._solution = (
+            DenseSolution(system.backend, t, system.decode(state)) if dense_output else None
+        )
         functions = [] if events is None else events if np.iterable(events) else [events]
         self._events = [Event(function, args, system, t, state) for function in functions]
         self._has_events = events is not None
@@ -165,27 +205,38 @@ class _Output:
     def record_step(self) -> bool:
         """Keep the output of the latest step, and say whether an event has ended the run."""
         integrator = self._integrator
-        segment = functools.cache(lambda: Segment(integrator))
-        stop = record_events(self._events, integrator.t, integrator.y, self._direction, segment)
+        made: list[Segment] = []
+
+        def segment() -> Segment:
+            made[:] = made or [Segment(integrator)]
+            return made[0]
+
+        is_empty = integrator.latest is None
+        stop = record_events(self._events, segment()) if self._events and not is_empty else None
         end = integrator.t if stop is None else stop
         times = [end]
         if self._wanted is not None:
-            count = np.searchsorted(self._direction * self._wanted, self._direction * end, "right")
+            count = bisect.bisect_right(self._ahead, self._direction * end)
             times = self._wanted[len(self._times) : count].tolist()
         if times:
-            states = [integrator.y] if times == [integrator.t] else segment().states(times)
+            at_end = is_empty or times == [integrator.t]
+            states = [integrator.y] * len(times) if at_end else segment().states(times)
             self._times += times
             self._states += map(self.system.decode, states)
-        if self._solution is not None:
-            self._solution._append(segment(), end)
+        if self._solution is not None and not is_empty:
+            self._solution._append(segment(), end, self.system.decode)
         return stop is not None
 
     def result(self, status: int, message: str) -> OdeResult:
-        stepper, system, like = self._stepper, self.system, self._integrator.y
-        at_events = [columns(system, [*map(system.decode, e.states)], like).T for e in self._events]
+        stepper, system, like = self._stepper, self.system, self._stepper.y
+        backend = system.backend
+        at_events = [
+            backend.xp.moveaxis(columns(backend, [*map(system.decode, e.states)], like), -1, 0)
+            for e in self._events
+        ]
         return OdeResult(
             t=np.array(self._times),
-            y=columns(system, self._states, like),
+            y=columns(backend, self._states, like),
             sol=self._solution,
             t_events=[np.array(e.times) for e in self._events] if self._has_events else None,
             y_events=at_events if self._has_events else None,
@@ -194,7 +245,7 @@ class _Output:
             success=status >= 0,
             nfev=stepper.nfev,
             njev=stepper.njev,
-            nlu=0,
+            nlu=stepper.nlu,
             nmatvec=stepper.nmatvec,
             nsteps=stepper.nsteps,
             nrejected=stepper.nrejected,

@@ -1,180 +1,169 @@
-"""One step of any scheme."""
+"""What a scheme is given to take a step, and what it gives back."""
 
+import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
 
-import numpy as np
-
-from ..backend import Array
+from ..backend import Array, Operator
+from ..phi.actions import Actions
 from ..phi.operators import moderate
-from ..phi.problem import Problem, Workspace
+from ..phi.problem import Problem, precision
 from ..phi.solver import Solver
+from ..phi.workspace import Notes, Workspace
 from .system import Point
-from .tableau import Explicit, Multistep, Tableau, Weights
 
-#: Vectors that multiply φ_0, φ_1, ..., with None for zero.
-Vectors = list[Array | None]
-
-#: An error in a stage reaches the solution only through the nonlinear part, and an error estimate
-#: needs one digit. Their φ actions may be this much less accurate than the solution's.
-_STAGE_LOOSENESS, _ESTIMATE_LOOSENESS = 5, 50
+#: The states at increasing fractions of a step, within (0, 1].
+Path = Callable[[Sequence[float]], list[Array]]
+#: About this many φ actions share the set-up of a step's operator.
+_ACTIONS_A_STEP = 3.0
+#: Rounding of this many units, relative to an increment, falls on its large entries and harms none.
+_ORDINARY_ROUNDING = 1e4
 
 
 class Past(NamedTuple):
     """An earlier state of a multistep scheme, and F there."""
 
     y: Array
-    slope: Array
+    rhs: Array
+
+
+class Defects(NamedTuple):
+    """How to look inside a step, between the points at which its stages evaluated F."""
+
+    #: Cheap guesses of the change in the state after a quarter, a half and all of the step.
+    sketch: Callable[[], Sequence[Array]]
+    #: (θ, change, F there or None) -> F less what the step assumed it to be.
+    at: Callable[[float, Array, Array | None], Array]
+    #: The error that a constant defect leaves at the end of the step.
+    damp: Callable[[Array], Array]
+    #: The part of the change that the sketch leaves out, if its guesses are good enough to sample.
+    correction: Array | None
+    #: The number of distinct times at which the stages looked.
+    seen: int
 
 
 @dataclass
 class Result:
-    """u⁺ = u + Σ increments."""
+    y: Array
+    #: The solution within the step. By default, the cubic that fits y and F at both ends.
+    path: Path | None = None
+    #: Estimates of the local error. The largest counts.
+    errors: Sequence[Array] = ()
+    #: The increment and the error of a second-order step, from which fixed steps set their φ
+    #: tolerance. The increment alone is checked for NaN.
+    measured: Sequence[Array] = ()
+    defects: Defects | None = None
+    #: The system about the new state, if the step has evaluated it already.
+    end: Point | None = None
+    #: Whether the solution is known to have no feature shorter than the step.
+    smooth: bool = False
 
-    increments: list[Array]
-    #: The part of the increment beyond exponential Euler, where it is computed apart.
-    correction: Array | None = None
-    error: Array | None = None
-    #: Makes the vectors v with u(θh) ≈ E(θ) + Σ θ^k φ_k(θhJ) v_k. None for an explicit scheme.
-    interpolant: Callable[[], Vectors] | None = None
 
-
+@dataclass
 class Step:
-    """A step of length `h` from `point`, with each φ action accurate to `tolerance`."""
+    """An attempt to go from `point` to the time `end`, by a length `h` of either sign."""
 
-    def __init__(
-        self, point: Point, h: float, tolerance: float, solver: Solver, workspace: Workspace
-    ) -> None:
-        self.point, self.h, self.tolerance = point, h, tolerance
-        self.backend, self._solver, self._workspace = point.backend, solver, workspace
-        # phipm carries on from each output time, so there a later time costs a new basis. The other
-        # methods get every E(c) from one expansion of F.
-        self._shares_expansion = solver.method != "phipm"
-        point.prepare(h, tolerance)
+    point: Point
+    h: float
+    end: float
+    #: Gives the 2-norm error allowed in each φ action.
+    phi_tolerance: Callable[[], float]
+    solver: Solver
+    workspace: Workspace
+    #: Whether `Result.errors` is wanted, and whether `Result.defects` is.
+    estimate: bool = False
+    inspect: bool = False
+    #: Earlier states, latest first, and the step between them, which the last step falls short of.
+    history: Sequence[Past] = ()
+    spacing: float = 0.0
+    #: The number of steps before this one.
+    count: int = 0
+    #: All the `Actions` that have been handed out.
+    used: list[Actions] = field(default_factory=list)
 
-    def rosenbrock(self, scheme: Tableau, estimate: bool) -> Result:
-        ends = {1.0} if self._shares_expansion else set()
-        times = sorted({*map(float, scheme.nodes), *ends})
-        euler = dict(zip(times, self.phi("euler", self.forcing(), times), strict=True))
-        remainders: list[Array] = []
-        for i, node in enumerate(scheme.nodes):
-            parts = [(1.0, euler[node]), *self._stage_terms(scheme, i, remainders)]
-            change = euler[node] if len(parts) == 1 else self._sum(parts)
-            remainders.append(self.point.remainder(node * self.h, change))
-        vectors = self._weigh(scheme.weights, remainders)
-        result = self._finish(euler.get(1.0), vectors, 1.0)
-        result.interpolant = lambda: vectors
-        if estimate:
-            if scheme.embedded or result.correction is None:
-                difference = self._weigh(scheme.error_weights(), remainders)
-                [result.error] = self.phi("error", difference, [1.0], _ESTIMATE_LOOSENESS)
-            else:
-                result.error = result.correction
-        return result
+    @functools.cached_property
+    def accuracy(self) -> float:
+        return self.phi_tolerance()
 
-    def multistep(self, scheme: Multistep, history: Sequence[Past], fraction: float) -> Result:
-        """A step that ends at `fraction` of the spacing `h` of the history, latest first."""
-        remainders = [
-            self.point.remainder(-i * self.h, self._sum([(1, y), (-1, self.point.y)]), slope)
-            for i, (y, slope) in enumerate(history, start=1)
-        ]
+    def linearised(self, h: float | None = None) -> Actions:
+        """The φ functions of h J, for the Jacobian at the start."""
+        point, h = self.point, h or self.h
+        point.prepare(h, self.accuracy)
+        return self.actions(point.jacobian, point.notes, h)
 
-        def interpolant() -> Vectors:
-            return self._weigh(scheme.interpolating_weights(), remainders)
-
-        vectors = self._weigh(scheme.weights, remainders) if fraction == 1 else interpolant()
-        result = self._finish(None, vectors, fraction)
-        # Its φ function damps it, so this bounds the correction without another expansion.
-        result.correction = self._sum([(self.h / 3, remainders[0])])
-        result.interpolant = interpolant
-        return result
-
-    def explicit(self, scheme: Explicit, estimate: bool) -> Result:
-        point, h = self.point, self.h
-        total = self.backend.block(1, point.y.shape[0], point.dtype)
-        total[0] = self._sum([(h * scheme.weights[0], point.slope)])
-        changes = [self._sum([(h * scheme.nodes[0], point.slope)])]
-        following = [*scheme.nodes[1:], 1.0]
-        for node, reach, weight in zip(scheme.nodes, following, scheme.weights[1:], strict=True):
-            stage = point.explicit_stage(node * h, changes[-1], reach * h, total, weight / reach)
-            changes.append(stage)
-        if not estimate:
-            return Result([total[0]])
-        # Two slopes at the midpoint differ by a term of third order.
-        third = self._sum([(1 / following[1], changes[2]), (-1 / following[0], changes[1])])
-        return Result([total[0]], third)
-
-    def forcing(self) -> Vectors:
-        """The vectors of E(c) − u."""
-        vectors = [None, self._sum([(self.h, self.point.slope)])]
-        if (drift := self.point.drift(self.h)) is not None:
-            vectors.append(self._sum([(self.h**2, drift)]))
-        return vectors
-
-    def with_forcing(self, vectors: Vectors) -> Vectors:
-        merged = [*vectors, *[None] * (3 - len(vectors))]
-        for k, vector in enumerate(self.forcing()):
-            if vector is not None:
-                merged[k] = (
-                    vector if merged[k] is None else self._sum([(1, vector), (1, merged[k])])
-                )
-        while merged[-1] is None:
-            merged.pop()
-        return merged
-
-    def phi(
-        self, slot: str, vectors: Vectors, fractions: Sequence[float], looseness: float = 1
-    ) -> list[Array]:
-        """Σ_k s^k φ_k(s h J) vectors[k] for each s in `fractions`."""
-        if not fractions:
-            return []
-        system = self.point.system
-        problem = Problem(
-            *moderate(self.point.jacobian, self.h),
-            vectors,
-            fractions,
-            atol=looseness * self.tolerance,
-            work=system.work,
-            workspace=self._workspace,
-            total_size=system.total_size,
-        )
-        return self._solver.solve(problem, slot).values
-
-    def _finish(self, euler: Array | None, vectors: Vectors, fraction: float) -> Result:
-        if euler is None:
-            return Result(self.phi("solution", self.with_forcing(vectors), [fraction]))
-        if not vectors:
-            return Result([euler])
-        correction = self.phi("solution", vectors, [fraction])[0]
-        return Result([euler, correction], correction)
-
-    def _stage_terms(
-        self, scheme: Tableau, i: int, remainders: list[Array]
-    ) -> list[tuple[float, Array]]:
-        """Terms that apply one φ_k to one combination of remainders share an expansion."""
-        groups: dict[tuple[int, tuple[float, ...]], dict[float, float]] = {}
-        for k, c, row in scheme.stage_terms(i):
-            if size := max(row, key=abs, default=0):
-                direction = tuple(np.divide(row, size).tolist())
-                groups.setdefault((k, direction), {})[c] = size / c**k
-        terms: list[tuple[float, Array]] = []
-        loose = _STAGE_LOOSENESS if self._shares_expansion else 1
-        for (k, direction), factors in groups.items():
-            times = sorted(factors)
-            values = self.phi(f"stage {i}", self._weigh({k: direction}, remainders), times, loose)
-            terms += zip([factors[c] for c in times], values, strict=True)
-        return terms
-
-    def _weigh(self, weights: Weights, remainders: list[Array]) -> Vectors:
-        rows = {k: row for k, row in weights.items() if any(row)}
-        vectors: Vectors = [None] * (max(rows, default=-1) + 1)
-        for k, row in rows.items():
-            vectors[k] = self._sum(
-                [(self.h * w, r) for w, r in zip(row, remainders, strict=False) if w]
+    def actions(self, operator: Operator, notes: Notes, h: float | None = None) -> Actions:
+        """The φ functions of h · operator. `notes` lasts as long as the operator does."""
+        system, h = self.point.system, h or self.h
+        actions = notes.get("actions")
+        if actions is None or actions.h != h:
+            moderated, scale = moderate(operator, h)
+            if moderated is not operator:
+                notes = {"diagonal": moderated.diagonal()} if "diagonal" in notes else {}
+            problem = Problem(
+                moderated,
+                scale,
+                [None],
+                [1.0],
+                self.accuracy,
+                work=system.work,
+                workspace=self.workspace,
+                total_size=system.total_size,
+                notes=notes,
+                uses=_ACTIONS_A_STEP,
             )
-        return vectors
+            actions = self.solver.actions(problem)
+            actions.h = h
+            if actions.exact and notes.get("constant"):
+                notes["actions"] = actions
+        self.used.append(actions)
+        return actions
 
-    def _sum(self, terms: Sequence[tuple[float, Array]]) -> Array:
-        weights, vectors = zip(*terms, strict=True)
-        return self.backend.combine(weights, vectors, self.point.dtype)
+    def missed(self, increment: float) -> float:
+        """The 2-norm by which φ actions may have missed, if more than any increment's rounding."""
+        missed = sum([actions.missed for actions in self.used])
+        ordinary = _ORDINARY_ROUNDING * precision(self.point.dtype) * increment
+        return 0.0 if missed <= ordinary else missed
+
+    def end_point(self, result: Result) -> Point:
+        if result.end is None:
+            result.end = self.point.system.point(self.end, result.y)
+        return result.end
+
+    def path(self, result: Result) -> Path:
+        if result.path is not None:
+            return result.path
+        point, h = self.point, self.h
+        vectors = [point.y, result.y, point.rhs, self.end_point(result).rhs]
+
+        def hermite(s: float) -> Array:
+            ends = (1 + 2 * s) * (1 - s) ** 2, s * s * (3 - 2 * s)
+            return point.backend.combine(
+                [*ends, h * s * (1 - s) ** 2, h * s * s * (s - 1)], vectors
+            )
+
+        return lambda fractions: [*map(hermite, fractions)]
+
+
+class Scheme:
+    """A family of schemes is a subclass, with its coefficients as data and its own `step`."""
+
+    name: str
+    order: int
+    #: The kind of system: "general" for y' = F, "semilinear" for y' = L y + N, "linear" for y' = A y.
+    form: ClassVar[str] = "general"
+    #: Whether stability limits its step.
+    explicit: ClassVar[bool] = False
+
+    @property
+    def error_power(self) -> int | None:
+        """The power of h in its error estimate. None if it has none, and so needs fixed steps."""
+        return None
+
+    @property
+    def depth(self) -> int:
+        """The number of earlier states that it uses."""
+        return 0
+
+    def step(self, step: Step) -> Result:
+        raise NotImplementedError

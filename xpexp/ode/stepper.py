@@ -1,30 +1,20 @@
-"""Stepping by hand, and the checks on the arguments that `solve_ivp` shares."""
+"""Stepping by hand."""
 
 import math
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from ..backend import Array, Backend
-from ..backend.registry import move, resolve_backend
-from ..errors import (
-    BudgetError,
-    ConvergenceError,
-    InputError,
-    InputTypeError,
-    check_count,
-    check_number,
-)
-from ..phi.operators import working_dtype
+from ..backend.registry import resolve_backend
+from ..errors import BudgetError, ConvergenceError, InputError, InputTypeError, check_count
 from ..phi.solver import Solver
-from .control import AdaptiveSteps, FixedSteps, Tolerance
+from ..typing import ArrayLike, ShiftedSolver
+from .arguments import read_control, read_span, read_state, read_tolerance, with_args
 from .dense_output import DenseSolution, Segment
+from .functions import FunctionSystem, SemilinearSystem, ShapedSystem, is_function
 from .integrator import Integrator
 from .schemes import find_scheme
-from .system import FunctionSystem, is_function
-from .tableau import Tableau
+from .step import Scheme
 
 _MAX_ADAPTIVE_STEPS = 10**6
 
@@ -39,24 +29,25 @@ class Stepper:
     t, y
         The current time and a copy of the current state.
     status : {"running", "finished", "failed"}
-    nfev, njev, nmatvec, nsteps, nrejected : int
-        Calls of `fun`, Jacobians, products with them, and accepted and rejected steps.
+    nfev, njev, nlu, nmatvec, nsteps, nrejected : int
+        Calls of `fun`, Jacobians, factorisations, products and solves, and accepted and rejected
+        steps.
     """
 
     def __init__(
         self,
         fun: Callable[..., Any],
         t0: float,
-        y0: Any,
+        y0: ArrayLike | Array,
         t_bound: float,
-        method: str | Tableau = "exprb43",
+        method: str | Scheme | None = None,
         *,
         dt: float | None = None,
         jac: Any = None,
         dfdt: Callable[..., Any] | None = None,
         args: tuple[Any, ...] | None = None,
-        rtol: float = 1e-6,
-        atol: Any = 1e-9,
+        rtol: ArrayLike | Array = 1e-6,
+        atol: ArrayLike | Array = 1e-9,
         autonomous: bool = False,
         first_step: float | None = None,
         max_step: float = math.inf,
@@ -64,33 +55,69 @@ class Stepper:
         max_matvecs: int | None = None,
         phi: str = "auto",
         backend: str | Backend | None = None,
+        jac_sparsity: Any = None,
+        mass: Any = None,
+        linear: Any = None,
+        solve: ShiftedSolver | None = None,
     ) -> None:
         if not callable(fun):
             raise InputTypeError(f"fun must be a function fun(t, y), not {type(fun).__name__}")
-        t0, self.t_bound = _read_span(t0, t_bound)
-        scheme, solver = find_scheme(method), Solver(phi)
-        control = _read_control(t0, abs(self.t_bound - t0), dt, first_step, max_step)
+        span, is_semilinear = read_span(t0, t_bound), linear is not None
+        scheme = find_scheme(method, "semilinear" if is_semilinear else "general")
+        control = read_control(
+            span, dt, first_step, max_step, max_steps is None, keeps_length=is_semilinear
+        )
         backend = resolve_backend(backend, y0)
-        y0 = _read_state(backend, y0)
-        jac = with_args(jac, args) if is_function(jac) else jac
-        dfdt = dfdt and with_args(dfdt, args)
-        system = FunctionSystem(backend, with_args(fun, args), y0, jac, dfdt, autonomous)
-        tolerance = _read_tolerance(system, y0.shape[0], rtol, atol)
+        y0, fun = read_state(backend, y0), with_args(fun, args)
+        system: ShapedSystem
+        if is_semilinear:
+            if not (jac is None and dfdt is None and jac_sparsity is None):
+                raise InputError(
+                    "with linear=, no derivative of fun is used; leave out jac and dfdt"
+                )
+            system = SemilinearSystem(backend, fun, y0, linear, autonomous, mass, solve)
+            tolerance = read_tolerance(system, rtol, atol)[0]
+        else:
+            jac, dfdt = (
+                with_args(jac, args) if is_function(jac) else jac,
+                dfdt and with_args(dfdt, args),
+            )
+            system = FunctionSystem(
+                backend, fun, y0, jac, dfdt, autonomous, mass, jac_sparsity, solve
+            )
+            differences = system.differences
+            tolerance, differences.typical, differences.accuracy = read_tolerance(
+                system, rtol, atol
+            )
+        direction = -1.0 if span[1] < span[0] else 1.0
+        state, solver = system.encode(y0), Solver(phi)
+        integrator = Integrator(
+            system, span[0], state, scheme, control, tolerance, solver, direction
+        )
+        self._start(integrator, span[1], max_steps, max_matvecs)
+
+    def _start(
+        self,
+        integrator: Integrator,
+        t_bound: float,
+        max_steps: int | None,
+        max_matvecs: int | None,
+        breaks: Sequence[float] = (),
+    ) -> None:
+        """No step crosses one of the `breaks`, which are in order and lie within the span."""
+        self._integrator, self.t_bound, self._stops = integrator, t_bound, [t_bound, *breaks[::-1]]
         if max_matvecs is not None:
-            system.work.limit = check_count("max_matvecs", max_matvecs)
-        self._max_steps = _MAX_ADAPTIVE_STEPS if dt is None else math.inf
+            integrator.system.work.limit = check_count("max_matvecs", max_matvecs)
+        self._max_steps = _MAX_ADAPTIVE_STEPS if integrator.control.estimates else math.inf
         if max_steps is not None:
             self._max_steps = check_count("max_steps", max_steps)
-        direction = -1.0 if self.t_bound < t0 else 1.0
-        self._integrator = Integrator(
-            system, t0, system.encode(y0), scheme, control, tolerance, solver, direction
-        )
-        self.status = "finished" if t0 == self.t_bound else "running"
+        self.status = "finished" if integrator.t == t_bound else "running"
 
     t = property(lambda self: self._integrator.t)
     y = property(lambda self: self._integrator.system.decode(self._integrator.y))
     nfev = property(lambda self: self._integrator.system.nfev)
     njev = property(lambda self: self._integrator.system.njev)
+    nlu = property(lambda self: self._integrator.system.work.factorisations)
     nmatvec = property(lambda self: self._integrator.system.work.matvecs)
     nsteps = property(lambda self: self._integrator.steps)
     nrejected = property(lambda self: self._integrator.rejections)
@@ -99,102 +126,37 @@ class Stepper:
         """Take one step. If it fails, return the reason and keep the last good state."""
         if self.status != "running":
             raise InputError(f"this stepper has {self.status}; make a new one to go on")
+        with self._integrator.system.backend.working():
+            return self._advance()
+
+    def _advance(self) -> str | None:
         integrator = self._integrator
         try:
             if integrator.steps >= self._max_steps:
                 raise BudgetError(
                     f"the budget of max_steps={self._max_steps} is spent; raise it or loosen rtol"
                 )
-            with integrator.system.backend.working():
-                integrator.step(self.t_bound)
+            if not integrator.system.total_size:
+                integrator.jump(self.t_bound, integrator.y)
+            else:
+                integrator.step(self._stops[-1] if self._stops[1:] else self.t_bound)
         except ConvergenceError as error:
             self.status = "failed"
-            fixed = isinstance(integrator.control, FixedSteps) and not isinstance(
-                error, BudgetError
-            )
-            advice = ". If the solution has blown up, try a smaller dt" * (
-                fixed and self.nsteps > 0
-            )
-            return f"At t = {integrator.t:.9g}, {error}{advice}."
+            advises = self.nsteps > 0 and not isinstance(error, BudgetError)
+            return f"At t = {integrator.t:.9g}, {error}{integrator.control.advice * advises}."
         if integrator.t == self.t_bound:
             self.status = "finished"
+        elif integrator.t == self._stops[-1]:
+            self._stops.pop()
         return None
 
     def dense_output(self) -> DenseSolution:
         """A function of time that gives the state within the latest step."""
         if self._integrator.latest is None:
             raise InputError("dense output needs a successful step first")
-        segment = Segment(self._integrator)
-        solution = DenseSolution(self._integrator.system, segment.start, segment.ends[0])
-        solution._append(segment, segment.end)
+        system = self._integrator.system
+        with system.backend.working():
+            segment = Segment(self._integrator)
+            solution = DenseSolution(system.backend, segment.start, self.y)
+            solution._append(segment, segment.end, system.decode)
         return solution
-
-
-def with_args(function: Callable[..., Any], args: Any) -> Callable[..., Any]:
-    if args is None:
-        return function
-    if not isinstance(args, tuple | list):
-        raise InputTypeError(f"args must be a tuple, such as args=({args!r},)")
-    return lambda t, y: function(t, y, *args)
-
-
-def _read_span(t0: Any, t_bound: Any) -> tuple[float, float]:
-    try:
-        span = float(t0), float(t_bound)
-    except (TypeError, ValueError):
-        raise InputTypeError(f"times must be real numbers, not {t0!r} and {t_bound!r}") from None
-    if not math.isfinite(span[0]) or math.isnan(span[1]):
-        raise InputError(f"the time span must be finite, not {span}")
-    return span
-
-
-def _read_state(backend: Backend, y0: Any) -> Array:
-    y0 = move(backend, y0, "y0")
-    if y0.ndim != 1 or not sum(backend.team.everyone(y0.shape[0])):
-        raise InputError(
-            f"y0 must be one-dimensional and not empty, not of shape {tuple(y0.shape)}"
-        )
-    if not math.isfinite(backend.largest(backend.asarray(y0, working_dtype(backend.dtype_of(y0))))):
-        raise InputError("y0 contains NaN or Inf; its entries must be finite")
-    return y0
-
-
-def _read_control(
-    t0: float, span: float, dt: float | None, first_step: float | None, max_step: float
-) -> FixedSteps | AdaptiveSteps:
-    max_step = math.inf if max_step == math.inf else check_number("max_step", max_step)
-    if dt is not None:
-        if first_step is not None or check_number("dt", dt) > max_step:
-            raise InputError("dt fixes the step, so first_step and a smaller max_step do not apply")
-        return FixedSteps(float(dt), loosest=1e-2, tightest=1e-6, origin=t0)
-    if first_step is None:
-        return AdaptiveSteps(None, max_step)
-    if check_number("first_step", first_step) > span > 0:
-        raise InputError(f"first_step={first_step} is longer than the time span, {span}")
-    return AdaptiveSteps(min(float(first_step), max_step), max_step)
-
-
-def _read_tolerance(system: FunctionSystem, size: int, rtol: float, atol: Any) -> Tolerance:
-    backend, limits = system.backend, np.finfo(system.dtype)
-    rtol = check_number("rtol", rtol, allow_zero=True)
-    given = backend.to_host(move(backend, atol, "atol"))
-    if given.shape not in ((), (size,)):
-        raise InputError(f"atol must be a number or have shape ({size},), not {given.shape}")
-    if given.dtype.kind == "c" or not np.all(np.isfinite(given) & (given >= 0)):
-        raise InputError("atol must be real, finite and not negative")
-    if rtol == 0 and not given.all():
-        raise InputError("rtol and atol cannot both be zero")
-    if rtol < (least := 8 * float(limits.eps)):
-        if rtol:
-            warnings.warn(f"rtol is too small for {system.dtype}; using {least:.1e}", stacklevel=4)
-        rtol = least
-
-    def on_device(values: np.ndarray) -> Array | float:
-        return (
-            system.spread(backend.asarray(values, limits.dtype)) if values.ndim else float(values)
-        )
-
-    # Below atol / rtol an entry is judged in absolute terms, so that is its natural size.
-    system.typical = on_device(np.where(given > 0, given / max(rtol, 1e-6), 1e-6))
-    system.accuracy = rtol
-    return Tolerance(backend, rtol, on_device(given), system.total_size)

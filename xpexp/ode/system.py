@@ -2,23 +2,27 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..backend import Array, Backend, Block, Operator
-from ..backend.registry import move
-from ..errors import InputError, InputTypeError, NonFiniteError
-from ..phi.operators import OperatorSource, working_dtype
+from ..errors import NonFiniteError
 from ..phi.problem import Work
-from .differences import difference_jacobian, time_derivative
+from ..phi.workspace import Notes
+
+#: ∂F/∂t from differences is made again once the step is this many times shorter than it was for.
+_STALE_DFDT = 30
 
 
 class System:
     """The state may be held in another form than the caller's: see `encode` and `decode`."""
 
     autonomous = True
+    #: Whether F is known to be linear in y.
+    is_linear = False
+    #: Whether the Jacobian is the caller's, and so may be wrong.
+    has_given_jacobian = False
 
     def __init__(self, backend: Backend, total_size: int, dtype: np.dtype) -> None:
         self.backend, self.total_size, self.dtype = backend, total_size, dtype
@@ -42,7 +46,18 @@ class System:
         raise NotImplementedError
 
     def time_derivative(self, point: "Point", h: float) -> Array | None:
-        return None if self.autonomous else time_derivative(self, point, h)
+        return None
+
+    def notes_on(self, jacobian: Operator) -> Notes:
+        """Where φ methods keep what they work out about it."""
+        return {}
+
+    def retreat(self, point: "Point") -> bool:
+        """NaN has appeared. Return whether the same step is worth trying again, with more care."""
+        return False
+
+    def distrust_jacobian(self, t: float) -> None:
+        """The given Jacobian has been found not to be the derivative of F."""
 
 
 class Point:
@@ -50,13 +65,13 @@ class Point:
 
     def __init__(self, system: System, t: float, y: Array) -> None:
         self.system, self.backend, self.t, self.y = system, system.backend, t, y
-        self.slope = system.rhs(t, y)
-        self.slope_norm, self.norm = self.backend.norms([self.slope, y])
-        if not math.isfinite(self.slope_norm):
+        self.rhs = system.rhs(t, y)
+        self.rhs_norm, self.norm = self.backend.norms([self.rhs, y])
+        if not math.isfinite(self.rhs_norm):
             raise NonFiniteError("the right-hand side returned NaN or Inf")
         #: The dtype of increments and of products with the Jacobian.
         self.dtype = system.dtype
-        self._drift: tuple[Array | None] | None = None
+        self._dfdt: tuple[float, Array | None] | None = None
 
     def prepare(self, h: float, tolerance: float) -> None:
         """Get ready for a step of length `h` whose increment may err by `tolerance`."""
@@ -66,107 +81,49 @@ class Point:
         self.system.njev += 1
         return self.system.jacobian(self)
 
-    def drift(self, h: float) -> Array | None:
-        """∂F/∂t, or None if it is zero."""
-        self._drift = self._drift or (self.system.time_derivative(self, h),)
-        return self._drift[0]
+    @functools.cached_property
+    def notes(self) -> Notes:
+        return self.system.notes_on(self.jacobian)
+
+    def forget_jacobian(self) -> None:
+        vars(self).pop("jacobian", None)
+        vars(self).pop("notes", None)
+
+    def dfdt(self, h: float) -> Array | None:
+        """∂F/∂t for a step of length `h`, or None if it is zero."""
+        if self._dfdt is None or self._dfdt[0] > _STALE_DFDT * abs(h):
+            self._dfdt = abs(h), self.system.time_derivative(self, h)
+        return self._dfdt[1]
 
     def moved(self, increments: Sequence[Array]) -> Array:
         return self.backend.combine([1] * (1 + len(increments)), [self.y, *increments])
 
-    def remainder(self, dt: float, change: Array, slope: Array | None = None) -> Array:
-        """F(t + dt, y + change) less its linear part. `slope` is that F, if it is known."""
-        if slope is None:
-            slope = self.system.rhs(self.t + dt, self.moved([change]))
+    def remainder(
+        self,
+        dt: float,
+        change: Array,
+        rhs: Array | None = None,
+        less: Sequence[tuple[float, Array]] = (),
+    ) -> Array:
+        """F(t + dt, y + change) less its linear part, and less some multiples of other vectors.
+
+        `rhs` is that F, if it is known.
+        """
+        if rhs is None:
+            rhs = self.system.rhs(self.t + dt, self.moved([change]))
         self.system.work.spend()
-        terms = [(1.0, slope), (-1.0, self.slope), (-1.0, self.jacobian.apply(change))]
-        if (drift := self.drift(dt)) is not None:
-            terms.append((-dt, drift))
-        return self.backend.combine(*zip(*terms, strict=True))
+        weights, vectors = [1.0, -1.0, -1.0], [rhs, self.rhs, self.jacobian.apply(change)]
+        if dt and (dfdt := self._dfdt[1] if self._dfdt else self.dfdt(dt)) is not None:
+            less = [(dt, dfdt), *less]
+        for weight, vector in less:
+            weights.append(-weight)
+            vectors.append(vector)
+        return self.backend.combine(weights, vectors)
 
     def explicit_stage(
         self, dt: float, change: Array, factor: float, total: Block, share: float
     ) -> Array:
         """factor · F(t + dt, y + change), a `share` of which is added to ``total[0]``."""
-        slope = self.system.rhs(self.t + dt, self.moved([change]))
-        total[0] = self.backend.combine([1, share * factor], [total[0], slope])
-        return self.backend.combine([factor], [slope])
-
-
-class FunctionSystem(System):
-    """The caller's functions, which may overwrite their argument and reuse their result."""
-
-    def __init__(
-        self,
-        backend: Backend,
-        fun: Callable[..., Any],
-        y0: Array,
-        jac: Any = None,
-        dfdt: Callable[..., Any] | None = None,
-        autonomous: bool = False,
-    ) -> None:
-        self._fun, self._jac, self._dfdt, self.autonomous = fun, jac, dfdt, autonomous
-        self._length, self._outer = y0.shape[0], working_dtype(backend.dtype_of(y0))
-        # Differences of a complex F, such as |y|² y, need only be linear over the reals.
-        self._split = jac is None and self._outer.kind == "c"
-        dtype = np.finfo(self._outer).dtype if self._split else self._outer
-        total = sum(backend.team.everyone(self._length)) * (1 + self._split)
-        super().__init__(backend, total, dtype)
-        #: The size below which an entry counts as small, and the accuracy wanted of the solution.
-        self.typical: Array | float = 1.0
-        self.accuracy = 0.0
-        self._constant: Operator | None = None
-        if jac is not None and not is_function(jac):
-            self._constant = OperatorSource(jac, backend, self._length, "jac").build(dtype)
-
-    def encode(self, y: Array) -> Array:
-        xp, y = self.backend.xp, self.backend.asarray(y, self._outer)
-        return xp.concat([xp.real(y), xp.imag(y)]) if self._split else self.backend.copy(y)
-
-    def decode(self, state: Array) -> Array:
-        if not self._split:
-            return self.backend.copy(state)
-        wide = self.backend.asarray(state, self._outer)
-        return wide[: self._length] + 1j * wide[self._length :]
-
-    def spread(self, values: Array) -> Array:
-        """Real values, one for each of the caller's unknowns, laid out like the state."""
-        return self.backend.xp.concat([values, values]) if self._split else values
-
-    def rhs(self, t: float, state: Array) -> Array:
-        self.nfev += 1
-        return self._checked("fun", self._fun(t, self.decode(state)))
-
-    def _checked(self, name: str, result: Any) -> Array:
-        backend = self.backend
-        if isinstance(result, list | tuple) and result and backend.xp is not np:
-            result = backend.xp.stack([backend.asarray(entry) for entry in result])
-        result = move(backend, result, f"the result of {name}")
-        if result.ndim == 0 and self._length == 1:
-            result = backend.xp.reshape(result, (1,))
-        if tuple(result.shape) != (self._length,):
-            raise InputError(
-                f"{name} returned shape {tuple(result.shape)} for a state of shape "
-                f"({self._length},)"
-            )
-        if self._outer.kind != "c" and backend.dtype_of(result).kind == "c":
-            raise InputTypeError(f"{name} returned complex values for a real y0; pass a complex y0")
-        return self.encode(result)
-
-    def jacobian(self, point: Point) -> Operator:
-        if self._constant is not None:
-            return self._constant
-        if self._jac is None:
-            return difference_jacobian(self, point, self.typical, self.accuracy)
-        given = self._jac(point.t, self.decode(point.y))
-        source = OperatorSource(given, self.backend, self._length, "the result of jac")
-        return source.build(self.dtype, check_finite=False)
-
-    def time_derivative(self, point: Point, h: float) -> Array | None:
-        if self._dfdt is None:
-            return super().time_derivative(point, h)
-        return self._checked("dfdt", self._dfdt(point.t, self.decode(point.y)))
-
-
-def is_function(jac: Any) -> bool:
-    return callable(jac) and not hasattr(jac, "shape") and not hasattr(jac, "matvec")
+        rhs = self.system.rhs(self.t + dt, self.moved([change]))
+        total[0] = self.backend.combine([1, share * factor], [total[0], rhs])
+        return self.backend.combine([factor], [rhs])

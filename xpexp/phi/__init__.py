@@ -2,6 +2,23 @@
 
 from .api import PhiResult, PhiStats, expmv, phipm_simul_iom2, phiv
 from .ellipse import Ellipse
-from .problem import Workspace
+from .method import Declined, Method, register_method
+from .operators import Diagonal
+from .problem import Answer, Problem
+from .workspace import Workspace
 
-__all__ = ["Ellipse", "PhiResult", "PhiStats", "Workspace", "expmv", "phipm_simul_iom2", "phiv"]
+__all__ = [
+    "Answer",
+    "Declined",
+    "Diagonal",
+    "Ellipse",
+    "Method",
+    "PhiResult",
+    "PhiStats",
+    "Problem",
+    "Workspace",
+    "expmv",
+    "phipm_simul_iom2",
+    "phiv",
+    "register_method",
+]

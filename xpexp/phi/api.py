@@ -1,8 +1,6 @@
 """The public φ functions."""
 
-import copy
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,29 +15,43 @@ from ..errors import (
     InputTypeError,
     check_count,
     check_number,
+    warn,
 )
-from .arguments import Request, rays, read_times
+from ..typing import ArrayLike, OperatorLike, ShiftedSolver
+from .arguments import Request, read_times
 from .ellipse import Ellipse
+from .evaluation import Evaluation
 from .methods.phipm import Phipm, PhipmStats
-from .problem import Answer, Problem, Work, Workspace, overflow
+from .operators import Diagonal
+from .problem import MAX_BASIS, Answer, Problem, Work
 from .solver import Solver
 from .spectrum import check_hermitian
-from .verification import solve_verified
+from .verification import OutOfReach, solve_verified
+from .workspace import Workspace
 
-_DEFAULT_BASIS_BYTES = 2**31
+#: A basis may fill this many bytes by default, or this many vectors if that is more.
+_DEFAULT_BASIS_BYTES, _DEFAULT_BASIS = 2**31, 13
+#: The error of every φ action is within this many times its tolerance.
+PROMISE = 10
+
+
+def default_rtol(dtype: np.dtype) -> float:
+    return 1e-8 if np.finfo(dtype).bits == 64 else 1e-5
 
 
 @dataclass(frozen=True)
 class PhiStats:
     """What a call of `phiv` did."""
 
-    #: Products with A.
+    #: Products with A, and solves with I − γA.
     matvecs: int
     substeps: int
     #: The largest estimated 2-norm error over the output times.
     error_estimate: float
     #: The method that gave the result. If there were several, their names joined by "+".
     method: str
+    #: Factorisations of M − γA, or calls of `solve`.
+    factorisations: int = 0
 
 
 @dataclass(frozen=True)
@@ -53,9 +65,9 @@ class ToleranceError(InputError, ConvergenceError):
 
 
 def phiv(
-    A: Any,
-    vectors: Sequence[Any],
-    t: Any = 1.0,
+    A: OperatorLike | Diagonal,
+    vectors: Sequence[ArrayLike | Array | None],
+    t: ArrayLike | Array = 1.0,
     *,
     rtol: float | None = None,
     atol: float = 0.0,
@@ -67,6 +79,8 @@ def phiv(
     workspace: Workspace | None = None,
     max_basis_bytes: float | None = None,
     progress: Progress = False,
+    mass: OperatorLike | Diagonal | None = None,
+    solve: ShiftedSolver | None = None,
 ) -> PhiResult:
     """y(t) = Σ_l t^l φ_l(tA) vectors[l], where φ_0 = exp and φ_{l+1}(z) = (φ_l(z) − 1/l!) / z.
 
@@ -83,7 +97,7 @@ def phiv(
         Real or complex, in any order.
     rtol, atol : float
         `rtol` defaults to 1e-8 in double precision and to 1e-5 in single.
-    method : {"auto", "krylov", "lanczos", "chebyshev", "direct", "phipm"}
+    method : {"auto", "krylov", "lanczos", "chebyshev", "rational", "direct", "phipm"}
         Where a short recurrence or a series fails, full Krylov takes over and `stats` says so.
     hermitian : bool, optional
         True says that A is Hermitian or skew-Hermitian, which is checked. By default it is found.
@@ -94,68 +108,103 @@ def phiv(
     spectrum : Ellipse, optional
         A region that holds the eigenvalues of A, which spares Chebyshev its estimate.
     workspace : Workspace, optional
-        Keeps the Krylov basis's memory from call to call.
+        Keeps the basis's memory, and the operator's set-up, from call to call.
     max_basis_bytes : float, optional
         A cap on that memory. The default is 2 GiB or 13 vectors, whichever is more.
     progress : bool or callable
         True for a bar, or a function that takes the fraction done.
+    mass : matrix, optional
+        A constant, nonsingular M. The result then solves M y' = A y + v_1 + t v_2 + ..., y(0) = v_0.
+    solve : callable, optional
+        ``solve(γ)`` returns the function b -> (M − γA)⁻¹ b, for the rational method.
 
     Returns
     -------
     PhiResult
         `y` has the vectors' shape, with a leading axis for a sequence of times.
+
+    Examples
+    --------
+    >>> xpexp.phiv([[-1.0]], [[0.0], [1.0]], t=2).y  # y' = 1 − y from 0
+    array([0.86466472])
     """
     if hasattr(vectors, "shape") or not isinstance(vectors, Sequence):
         raise InputTypeError("vectors must be a list [v0, ..., vp]; pass a single vector as [v]")
     if spectrum is not None and not isinstance(spectrum, Ellipse):
         raise InputTypeError(f"spectrum must be an xpexp.Ellipse, not {type(spectrum).__name__}")
-    solver = Solver(method, short_recurrence=bool(hermitian) and method == "auto")
+    solver = Solver(method)
     atol = check_number("atol", atol, allow_zero=True)
     work = Work(None if max_matvecs is None else check_count("max_matvecs", max_matvecs, least=0))
     times = read_times(t)
-    backend = resolve_backend(backend, A, *vectors)
-    unchecked = bool(hermitian) or method == "lanczos"
+    backend = resolve_backend(backend, A, mass, *vectors)
+    if unchecked := bool(hermitian) or solver.methods[0].needs_hermitian:
+        if mass is not None:
+            raise InputError("M⁻¹A is not Hermitian; with mass=, leave out hermitian and lanczos")
+        hermitian = True
 
-    def solve(problem: Problem) -> Answer:
+    def solve_column(problem: Problem) -> Answer:
         nonlocal unchecked
         if unchecked:
             check_hermitian(problem)
             unchecked = False
-        return solve_verified(solver, problem)
+        return solve_verified(solver, problem)[1]
 
     with backend.working(), reporting(progress, "phiv") as report:
-        request = Request(backend, A, vectors, times, work)
-        if spectrum is not None:
-            request.operator = copy.copy(request.operator)
-            request.operator.spectrum = spectrum._outline()
-        y, error, methods = _evaluate(
-            request,
+        request = Request(
+            backend,
+            A,
+            vectors,
             times,
-            solve,
-            report,
+            work,
+            mass=mass,
+            solve=solve,
+            spectrum=spectrum,
+            workspace=workspace,
+        )
+        evaluation = Evaluation(
+            request,
+            solve_column,
+            None if unchecked else solver,
             atol=atol,
             rtol=_read_rtol(rtol, atol, request.dtype),
-            workspace=workspace or Workspace(),
             max_basis=_basis_limit(request, max_basis_bytes),
+            hermitian=bool(hermitian),
         )
-    used = "+".join(methods) or ("direct" if method == "auto" else method)
-    stats = PhiStats(work.matvecs, work.substeps, error, used)
+        y = evaluation.at(np.atleast_1d(times), report)
+    used = "+".join(evaluation.methods) or "direct"
+    stats = PhiStats(work.matvecs, work.substeps, evaluation.error, used, work.factorisations)
     return PhiResult(y if times.ndim else y[0, ...], stats)
 
 
-def expmv(A: Any, v: Any, t: Any = 1.0, **options: Any) -> Array:
+def expmv(
+    A: OperatorLike | Diagonal, v: ArrayLike | Array, t: ArrayLike | Array = 1.0, **options: Any
+) -> Array:
     """exp(tA) v, for `v` of shape (n,) or (n, k). It takes the options of `phiv`."""
     return phiv(A, [v], t, **options).y
 
 
 def expmv_to_rounding(A: Any, v: Any, t: Any, backend: Backend) -> Array:
-    """exp(tA) v with truncation errors at the level of rounding, whatever that level is."""
-    times, solver = read_times(t), Solver()
+    """exp(tA) v as accurately as rounding allows. It warns if that misses `phiv`'s default."""
+    times, solver, worst = read_times(t), Solver(), 0.0
+
+    def solve_column(problem: Problem) -> Answer:
+        nonlocal worst
+        try:
+            return solve_verified(solver, problem, accepted)[1]
+        except OutOfReach as miss:
+            worst = max(worst, miss.relative)
+            return miss.answer
+
     with backend.working():
         request = Request(backend, A, [v], times, Work())
-        rtol = 4 * float(np.finfo(request.dtype).eps)
-        limit = _basis_limit(request, None)
-        y, _, _ = _evaluate(request, times, solver.solve, atol=0.0, rtol=rtol, max_basis=limit)
+        accepted, rtol = default_rtol(request.dtype), 4 * float(np.finfo(request.dtype).eps)
+        options = {"atol": 0.0, "rtol": rtol, "max_basis": _basis_limit(request, None)}
+        y = Evaluation(request, solve_column, solver, accepted, **options).at(np.atleast_1d(times))
+    if worst:
+        warn(
+            f"rounding leaves a relative error of about {worst:.0e}, because the result is far "
+            "smaller than B, or A is very stiff or ill-conditioned"
+        )
     return y if times.ndim else y[0, ...]
 
 
@@ -179,7 +228,7 @@ def phipm_simul_iom2(
     u : array, shape (n, p + 1)
     tol : float
         The absolute tolerance on the 2-norm. As in the paper, it bounds the errors that the
-        substeps make, not what a growing solution makes of them. `phiv` accounts for both.
+        substeps make, not what a growing solution makes of them. It warns if that matters.
     m : int
         The basis size to start with.
     iom : int
@@ -203,7 +252,12 @@ def phipm_simul_iom2(
         phipm = Phipm(problem, m, iom)
         answer = phipm.solve()
         m, totals = phipm.m, totals + phipm.stats
-        if max(answer.errors) > 10 * problem.atol:
+        if phipm.amplified > PROMISE * problem.atol >= max(answer.errors):
+            warn(
+                f"the solution grows, and amplifies the error to about "
+                f"{phipm.amplified / problem.atol:.0e} times tol; xpexp.phiv allows for that"
+            )
+        if max(answer.errors) > PROMISE * problem.atol:
             raise ConvergenceError(
                 f"tol={tol:g} is out of reach: rounding leaves an error about "
                 f"{max(answer.errors) / problem.atol:.0e} times that; loosen it, or use xpexp.phiv"
@@ -216,49 +270,14 @@ def phipm_simul_iom2(
             raise InputError(f"u must have shape (n, p + 1), not {tuple(u.shape)}")
         vectors = [u] if u.ndim == 1 else [u[:, j] for j in range(u.shape[1])]
         request = Request(backend, A, vectors, times, Work())
-        w, _, _ = _evaluate(request, times, solve, atol=tol)
+        w = Evaluation(request, solve, atol=tol).at(times)
     return w.T, m, PhipmStats(*totals.tolist())
-
-
-def _evaluate(
-    request: Request,
-    times: np.ndarray,
-    solve: Callable[[Problem], Answer],
-    report: Callable[[float], object] = lambda fraction: None,
-    **options: Any,
-) -> tuple[Array, float, list[str]]:
-    """Solve for each column and each ray of times, and put the answers in order."""
-    backend, xp = request.backend, request.backend.xp
-    all_rays = list(rays(np.atleast_1d(times)))
-    jobs, done = len(all_rays) * math.prod(request.shape[1:]), 0
-    request.work.report = lambda fraction: report((done + fraction) / jobs)
-    zero = backend.zeros(request.shape[0], request.dtype)
-    columns, error = [], 0.0
-    methods: dict[str, None] = {}
-    for vectors, sizes in request.columns():
-        start = zero if vectors[0] is None else vectors[0]
-        outputs = [zero if time else start for time in times.ravel()]
-        for ray in all_rays:
-            if posed := request.problem(vectors, sizes, ray, **options):
-                answer, shift = solve(posed[0]), posed[1]
-                for place, which in ray.places:
-                    outputs[place] = request.rescale(answer.values[which], shift)
-                error, methods[answer.method] = max(error, max(answer.errors) * 2.0**shift), None
-            done += 1
-        columns.append(xp.stack(outputs) if outputs else None)
-    report(1.0)
-    if not columns or not times.size:
-        return xp.reshape(zero[:0], (times.size, *request.shape)), 0.0, []
-    y = xp.stack(columns, axis=-1) if len(request.shape) == 2 else columns[0]
-    if not all(backend.team.everyone(bool(backend.to_host(xp.all(xp.isfinite(y)))))):
-        raise overflow(request.dtype)
-    return y, error, list(methods)
 
 
 def _read_rtol(rtol: float | None, atol: float, dtype: np.dtype) -> float:
     eps = float(np.finfo(dtype).eps)
     if rtol is None:
-        return 1e-8 if eps < 1e-10 else 1e-5
+        return default_rtol(dtype)
     rtol = check_number("rtol", rtol, allow_zero=True)
     if rtol < eps and atol == 0:
         raise ToleranceError(
@@ -273,10 +292,10 @@ def _basis_limit(request: Request, max_basis_bytes: float | None) -> int:
     vector = max(share, 1) * request.dtype.itemsize
     least = len(request.vectors) + 5
     if max_basis_bytes is None:
-        return max(int(min(max(_DEFAULT_BASIS_BYTES / vector, 13), 128)), least)
+        return max(int(min(max(_DEFAULT_BASIS_BYTES / vector, _DEFAULT_BASIS), MAX_BASIS)), least)
     count = int(check_number("max_basis_bytes", max_basis_bytes) / vector)
     if count < least:
         raise InputError(
             f"max_basis_bytes must hold {least} vectors here, which is {least * vector:.0f} bytes"
         )
-    return min(count, 128)
+    return min(count, MAX_BASIS)

@@ -1,5 +1,6 @@
 """Check the arguments of the public φ functions, and reduce them to problems on [0, 1]."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,12 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import Array, Backend, Operator
 from ..backend.contract import scalar
 from ..backend.registry import home_of, move
 from ..errors import InputError, InputTypeError
-from .operators import OperatorSource, moderate, working_dtype
+from ..typing import ShiftedSolver
+from .ellipse import Ellipse
+from .mass import Mass, WithMass, equipped
+from .operators import Stacked, moderate
 from .problem import Problem, Work, overflow
+from .source import OperatorSource, working_dtype
+from .spectrum import rough_vector
+from .workspace import Notes, Workspace
 
 
 def read_times(t: Any) -> np.ndarray:
@@ -67,43 +74,110 @@ class Request:
     """An operator and vectors, checked and brought to one backend and one dtype."""
 
     def __init__(
-        self, backend: Backend, A: Any, vectors: Sequence[Any], times: np.ndarray, work: Work
+        self,
+        backend: Backend,
+        A: Any,
+        vectors: Sequence[Any],
+        times: np.ndarray,
+        work: Work,
+        *,
+        mass: Any = None,
+        solve: ShiftedSolver | None = None,
+        spectrum: Ellipse | None = None,
+        workspace: Workspace | None = None,
     ) -> None:
-        self.backend, self.work = backend, work
+        self.backend, self.work, self.workspace = backend, work, workspace or Workspace()
         arrays = read_vectors(backend, vectors)
         given = [v for v in arrays if v is not None]
         self.shape = tuple(given[0].shape)
         self.total_size = sum(backend.team.everyone(self.shape[0]))
-        source = OperatorSource(A, backend, self.shape[0])
+        sources = [OperatorSource(A, backend, self.shape[0])]
+        if mass is not None:
+            sources.append(OperatorSource(mass, backend, self.shape[0], "mass"))
         dtypes = [backend.dtype_of(v) for v in given]
-        if source.is_function and source.dtype is None and self.total_size:
+        if sources[0].is_function and sources[0].dtype is None and self.total_size:
             work.spend()
-            ones = backend.zeros(self.shape[0], working_dtype(*dtypes)) + 1
-            source.probe(ones)
-        real = working_dtype(*dtypes, None if source.is_function else source.dtype)
-        is_complex = times.dtype.kind == "c" or getattr(source.dtype, "kind", "") == "c"
+            sources[0].probe(backend.zeros(self.shape[0], working_dtype(*dtypes)) + 1)
+        real = working_dtype(*dtypes, *(s.dtype for s in sources if not s.is_function))
+        is_complex = any(getattr(x.dtype, "kind", "") == "c" for x in (times, *sources))
         self.dtype = np.result_type(real, np.complex64) if is_complex else real
-        self.operator = source.build(self.dtype)
-        self.vectors = [v if v is None else backend.asarray(v, self.dtype) for v in arrays]
 
-    def columns(self) -> Iterator[tuple[list[Array | None], list[float]]]:
-        """For each column of the block: its vectors, None if zero, and their largest entries."""
-        for k in range(self.shape[1] if len(self.shape) == 2 else 1):
-            vectors = [
-                v if v is None or v.ndim == 1 else self.backend.asarray(v[:, k])
-                for v in self.vectors
-            ]
-            sizes = [0.0 if v is None else self.backend.largest(v) for v in vectors]
-            if not all(map(math.isfinite, sizes)):
-                raise InputError("the vectors contain NaN or Inf; their entries must be finite")
-            yield [v if size else None for v, size in zip(vectors, sizes, strict=True)], sizes
+        def build() -> Operator:
+            for source in sources if workspace is not None else ():
+                source.detach()
+            factored = Mass(sources[1], self.dtype) if mass is not None else None
+            operator = equipped(sources[0].build(self.dtype), factored, solve)
+            if spectrum is not None:
+                operator = copy.copy(operator)
+                operator.spectrum = spectrum._outline()
+            return operator
+
+        self.notes: Notes = {}
+        if workspace is None or not self.total_size:
+            self.operator = build()
+        else:
+            labels, evidence = zip(*map(self._evidence, sources), strict=True)
+            about = (backend, self.dtype, self.shape[0], solve, spectrum, *labels)
+            self.operator, self.notes = workspace._recall(
+                backend, about, [part for parts in evidence for part in parts], build
+            )
+        if sources[0].is_diagonal and mass is None:
+            self.notes["diagonal"] = self.operator.diagonal()
+        self.vectors = [v if v is None else backend.asarray(v, self.dtype) for v in arrays]
+        #: The largest entry of each vector in each column, shaped (p + 1, columns).
+        self.sizes = self._sizes()
+        if isinstance(self.operator, WithMass):
+            self.vectors[1:] = [self._over_mass(self.operator, v) for v in self.vectors[1:]]
+            self.sizes = self._sizes()
+
+    def _evidence(self, source: OperatorSource) -> tuple[Any, list[tuple[Backend, Array]]]:
+        """A function is known by its product with a vector that has weight on every mode."""
+        if (stored := source.evidence()) is not None:
+            return stored
+        operator = source.build(self.dtype)
+        problem = Problem(operator, 1.0, [None], [1.0], 0.0, work=self.work)
+        return source.identity, [(self.backend, problem.apply(rough_vector(problem)))]
+
+    def _over_mass(self, operator: WithMass, v: Array | None) -> Array | None:
+        if v is None or 0 in v.shape:
+            return v
+        if v.ndim == 1:
+            return operator.over_mass(v)
+        columns = [operator.over_mass(self.backend.asarray(v[:, k])) for k in range(v.shape[1])]
+        return self.backend.xp.stack(columns, axis=1)
+
+    def _sizes(self) -> np.ndarray:
+        backend, xp = self.backend, self.backend.xp
+        sizes = np.zeros((len(self.vectors), math.prod(self.shape[1:])))
+        for row, v in zip(sizes, self.vectors, strict=True):
+            if v is not None and 0 not in v.shape:
+                row[:] = backend.to_host(xp.max(xp.abs(v), axis=0))
+        sizes = np.max(backend.team.everyone(sizes), axis=0)
+        if not np.isfinite(sizes).all():
+            raise InputError("the vectors contain NaN or Inf; their entries must be finite")
+        return sizes
+
+    def column(self, k: int) -> tuple[list[Array | None], list[float]]:
+        """The vectors of one column, None if zero, and their largest entries."""
+        sizes = self.sizes[:, k].tolist()
+        vectors = [v if size else None for v, size in zip(self.vectors, sizes, strict=True)]
+        return [
+            v if v is None or v.ndim == 1 else self.backend.asarray(v[:, k]) for v in vectors
+        ], sizes
 
     def problem(
-        self, vectors: list[Array | None], sizes: list[float], ray: Ray, atol: float, **options: Any
+        self,
+        vectors: list[Array | None],
+        sizes: list[float],
+        ray: Ray,
+        atol: float,
+        columns: int = 1,
+        **options: Any,
     ) -> tuple[Problem, float] | None:
         """The problem on a ray, and the power of 2 that its answer lacks. None if that is zero.
 
-        The vectors t^l v_l are scaled only if they are near the ends of the dtype's range.
+        The vectors t^l v_l are scaled only if they are near the ends of the dtype's range. They may
+        be flattened blocks of several `columns`.
         """
         logs = {j: math.log2(s) + j * math.log2(abs(ray.end)) for j, s in enumerate(sizes) if s}
         if not logs:
@@ -122,6 +196,11 @@ class Request:
                 power, phase = j * size[1] - shift, (size[0] * ray.end / abs(ray.end)) ** j
                 scaled[j] = self.rescale(self.backend.combine([phase], [vectors[j]]), power)
         operator, scale = moderate(self.operator, ray.end)
+        notes = self.notes
+        if operator is not self.operator:
+            notes = {"diagonal": operator.diagonal()} if "diagonal" in notes else {}
+        if columns > 1:
+            operator, notes = Stacked(operator, columns), notes.setdefault(("stack", columns), {})
         atol = atol * 2.0**-shift
         problem = Problem(
             operator,
@@ -130,7 +209,9 @@ class Request:
             ray.fractions,
             atol,
             work=self.work,
-            total_size=self.total_size,
+            workspace=self.workspace,
+            total_size=self.total_size * columns,
+            notes=notes,
             **options,
         )
         return problem, shift

@@ -1,5 +1,6 @@
-"""Turn whatever the caller passes as A into an `Operator`."""
+"""The kinds of operator that are not a sparse matrix."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,15 +9,59 @@ import numpy as np
 from ..backend import Array, Backend, Operator
 from ..backend.registry import home_of, move, same_place
 from ..errors import InputError, InputTypeError
+from ..typing import ArrayLike
+
+
+class Diagonal:
+    """The operator that multiplies entry by entry. `d` broadcasts to the shape of the state.
+
+    Examples
+    --------
+    >>> xpexp.solve_ivp(nonlinear, (0, 1), y0, linear=xpexp.Diagonal(-(k**2)))
+    """
+
+    def __init__(self, d: ArrayLike | Array) -> None:
+        self.d = d
+
+    def __repr__(self) -> str:
+        return f"Diagonal({self.d!r})"
+
+
+class DiagonalOperator(Operator):
+    entries_per_row = 1.0
+    multiplies_blocks = True
+
+    def __init__(self, backend: Backend, entries: Array) -> None:
+        super().__init__(backend, entries.shape[0], backend.dtype_of(entries))
+        self.values = entries
+
+    def apply(self, x: Array, out: Array | None = None) -> Array:
+        return self.values * x
+
+    def apply_block(self, x: Array) -> Array:
+        return self.values[:, None] * x
+
+    def diagonal(self) -> Array:
+        return self.values
+
+    def host_matrix(self) -> Any:
+        import scipy.sparse
+
+        return scipy.sparse.diags_array(self.backend.to_host(self.values), format="csr")
 
 
 class DenseOperator(Operator):
+    multiplies_blocks = True
+
     def __init__(self, backend: Backend, matrix: Array) -> None:
         super().__init__(backend, matrix.shape[0], backend.dtype_of(matrix))
         self.values = matrix
         self.entries_per_row = self.size / 3  # BLAS is about thrice as fast as a sparse product
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
+        return self.values @ x
+
+    def apply_block(self, x: Array) -> Array:
         return self.values @ x
 
     def diagonal(self) -> Array | None:
@@ -29,19 +74,53 @@ class DenseOperator(Operator):
         return self.backend.to_host(self.values)
 
 
+class Stacked(Operator):
+    """I ⊗ A: it takes a block of columns as one vector, so that a product is matrix by matrix."""
+
+    single: Operator
+
+    def __init__(self, single: Operator, columns: int) -> None:
+        super().__init__(single.backend, single.size * columns, single.dtype)
+        self.single, self._shape, self.spectrum = single, (single.size, columns), single.spectrum
+        # The matrix is read once for all the columns.
+        self.entries_per_row = single.entries_per_row / (
+            6 if isinstance(single, DenseOperator) else 1
+        )
+
+    def apply(self, x: Array, out: Array | None = None) -> Array:
+        xp = self.backend.xp
+        return xp.reshape(self.single.apply_block(xp.reshape(x, self._shape)), (-1,))
+
+    def magnitude(self) -> float | None:
+        return self.single.magnitude()
+
+    def diagonal(self) -> Array | None:
+        if (entries := self.single.diagonal()) is None:
+            return None
+        xp = self.backend.xp
+        return xp.reshape(xp.broadcast_to(entries[:, None], self._shape), (-1,))
+
+
 class MatrixFree(Operator):
     """The caller's product. It may overwrite its argument, reuse its result, or be real only."""
 
     def __init__(
-        self, backend: Backend, size: int, dtype: Any, matvec: Callable[..., Any], real_only: bool
+        self,
+        backend: Backend,
+        size: int,
+        dtype: Any,
+        matvec: Callable[..., Any],
+        real_only: bool,
+        shape: tuple[int, ...] = (),
     ) -> None:
+        """A plain function sees arrays of `shape`, where that is given."""
         super().__init__(backend, size, dtype)
-        self._matvec, self._real_only = matvec, real_only
+        self._matvec, self._real_only, self._shape = matvec, real_only, shape or (size,)
 
     def evaluate(self, x: Array) -> Array:
         """The product, in whatever dtype and memory the caller's function gives it."""
         backend = self.backend
-        result = self._matvec(backend.copy(x))
+        result = self._matvec(backend.xp.reshape(backend.copy(x), self._shape))
         home = home_of(result)
         if home is not None and not same_place(home, backend):
             raise InputError(
@@ -49,7 +128,7 @@ class MatrixFree(Operator):
                 f"array on {backend.device}; it must stay on its argument's device"
             )
         result = move(backend, result, "the operator's product")
-        if tuple(result.shape) not in ((self.size,), (self.size, 1), (1, self.size)):
+        if tuple(result.shape) not in (self._shape, (self.size,), (self.size, 1), (1, self.size)):
             raise InputError(
                 f"the operator returned shape {tuple(result.shape)} for a vector of length "
                 f"{self.size}; it must be square"
@@ -78,11 +157,19 @@ class Scaled(Operator):
         self._operator, self._root = operator, factor**0.5
         self.entries_per_row = operator.entries_per_row
         self.spectrum = None if operator.spectrum is None else factor * operator.spectrum
+        if (resolvent := operator.resolvent) is not None:
+            self.resolvent = lambda shift: resolvent(factor * shift)
+        if hasattr(operator, "times_mass"):
+            self.times_mass = operator.times_mass
 
-    @property
-    def values(self) -> Array:
-        entries = self._operator.values
-        return None if entries is None else self._root * (self._root * entries)
+    def magnitude(self) -> float | None:
+        magnitude = self._operator.magnitude()
+        return None if magnitude is None else self._root * (self._root * magnitude)
+
+    def pencil(self) -> tuple[Any, Any] | None:
+        if (pencil := self._operator.pencil()) is None:
+            return None
+        return self._root * (self._root * pencil[0]), pencil[1]
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         return self._root * self._operator.apply(self._root * x)
@@ -96,93 +183,15 @@ class Scaled(Operator):
         return None if matrix is None else self._root * (self._root * matrix)
 
 
+@functools.cache
+def _moderate_limit(dtype: np.dtype) -> float:
+    """Squares of products with two such factors are still far from overflow."""
+    return float(np.finfo(dtype).max) ** 0.15
+
+
 def moderate(operator: Operator, scale: complex) -> tuple[Operator, complex]:
     """The same product scale · A, with a scale near enough to 1 for the dtype."""
-    limit = float(np.finfo(operator.dtype).max) ** 0.15
+    limit = _moderate_limit(operator.dtype)
     if 1 / limit < abs(scale) < limit:
         return operator, scale
     return Scaled(operator, abs(scale)), scale / abs(scale)
-
-
-def working_dtype(*dtypes: Any) -> np.dtype:
-    """Single precision if every floating input is, else double. Integers follow the floats."""
-    floating = [np.dtype(d) for d in dtypes if d is not None and np.dtype(d).kind in "fc"]
-    dtype: np.dtype = np.result_type(np.float32, *floating) if floating else np.dtype(float)
-    if np.finfo(dtype).bits > 64:
-        raise InputTypeError(f"{dtype} is not supported; convert to double precision")
-    return dtype
-
-
-class OperatorSource:
-    """The caller's A, examined but not yet converted to the dtype of the computation."""
-
-    def __init__(self, A: Any, backend: Backend, size: int, name: str = "A") -> None:
-        self.backend, self.size, self.name = backend, size, name
-        home = home_of(A)
-        self._matvec: Callable[..., Any] | None = None
-        self._is_sparse = home is not None and home.is_sparse(A)
-        if self._is_sparse:
-            assert home is not None
-            self._matrix = A if backend.is_sparse(A) else home.sparse(A, A.dtype).host_matrix()
-        elif isinstance(A, Operator):
-            self._matrix, self._matvec = A, A.apply
-        elif home is not None or isinstance(A, list | tuple):
-            self._matrix = A = move(backend, A, name)
-        else:
-            self._matrix, self._matvec = None, _product_of(A, name)
-        shape = tuple(getattr(A, "shape", (size, size)))
-        # Over several ranks a function's declared shape may be the global one.
-        if backend.team.size == 1 or self._matvec is None:
-            if len(shape) != 2 or shape[0] != shape[1]:
-                raise InputError(
-                    f"{name} must be a square matrix or operator, not of shape {shape}"
-                )
-            if shape[0] != size:
-                raise InputError(f"{name} has shape {shape} but the vectors have length {size}")
-        is_dense = self._matvec is None and not self._is_sparse
-        declared = backend.dtype_of(A) if is_dense else getattr(A, "dtype", None)
-        #: None if only a product can tell.
-        self.dtype = declared if isinstance(declared, np.dtype) else None
-
-    @property
-    def is_function(self) -> bool:
-        return self._matrix is None
-
-    def probe(self, x: Array) -> None:
-        """Learn from one product whether a function is complex."""
-        assert self._matvec is not None
-        probe = MatrixFree(self.backend, self.size, float, self._matvec, real_only=False)
-        is_complex = self.backend.dtype_of(probe.evaluate(x)).kind == "c"
-        self.dtype = np.dtype(np.complex64 if any(self.backend.team.everyone(is_complex)) else bool)
-
-    def build(self, dtype: np.dtype, check_finite: bool = True) -> Operator:
-        backend, matrix = self.backend, self._matrix
-        if self.dtype is not None and self.dtype.kind == "c" and dtype.kind != "c":
-            raise InputTypeError(f"{self.name} is complex but the state is real; make both complex")
-        if self._matvec is not None:
-            if isinstance(matrix, Operator) and matrix.dtype == dtype:
-                return matrix
-            real_only = self.dtype is not None and self.dtype.kind != "c"
-            return MatrixFree(backend, self.size, dtype, self._matvec, real_only)
-        operator: Any
-        if self._is_sparse:
-            operator = backend.sparse(matrix, dtype)
-        else:
-            operator = DenseOperator(backend, backend.asarray(matrix, dtype))
-        xp = backend.xp
-        if check_finite and not backend.to_host(xp.all(xp.isfinite(operator.values))):
-            raise InputError(f"{self.name} contains NaN or Inf; its entries must be finite")
-        return operator
-
-
-def _product_of(A: Any, name: str) -> Callable[..., Any]:
-    if hasattr(A, "matvec"):
-        return A.matvec
-    if hasattr(A, "__matmul__") and not isinstance(A, np.generic):
-        return lambda x: A @ x
-    if callable(A):
-        return A
-    raise InputTypeError(
-        f"{name} must be an array, a sparse matrix, an object with matvec or @, or a function "
-        f"v -> A v, not {type(A).__name__}"
-    )

@@ -1,5 +1,6 @@
 """The question that every method answers, and the form of its answer."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -7,30 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, Block, Operator
+from ..backend import Array, Block, Operator
 from ..errors import BudgetError, NonFiniteError
+from .workspace import Notes, Workspace
 
 #: With no budget given, a job that is forecast to take more products than this is refused.
 UNREASONABLE = 10**7
+#: The most vectors in a Krylov basis. Beyond it the small exponentials cost more than they save.
+MAX_BASIS = 128
+#: The digits that cost forecasts assume where the tolerance is absolute, as in a time step.
+_STEP_DIGITS = 5.0
 
 
-class Workspace:
-    """Memory for a Krylov basis, kept from one call to the next.
-
-    Pass the same one to repeated calls of `phiv` or `expmv`, but not to two at once. It holds no
-    numerical state, so results do not depend on it.
-    """
-
-    def __init__(self) -> None:
-        self._key: tuple[Any, ...] = ()
-        self._block: Block = []
-
-    def _rows(self, backend: Backend, count: int, size: int, dtype: np.dtype) -> Block:
-        key = (backend.xp, backend.device, size, dtype)
-        if key != self._key or len(self._block) < count:
-            self._block = []  # free the old memory first
-            self._block, self._key = backend.block(count, size, dtype), key
-        return self._block
+@functools.cache
+def precision(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).eps)
 
 
 @dataclass
@@ -40,6 +32,7 @@ class Work:
     limit: int | None = None
     matvecs: int = 0
     substeps: int = 0
+    factorisations: int = 0
     report: Callable[[float], object] = lambda fraction: None
 
     def spend(self, products: int = 1) -> None:
@@ -57,7 +50,8 @@ class Work:
         if self.limit is None and not self.affords(products):
             raise BudgetError(
                 f"about {products:.0e} more products are needed, since ‖tA‖ is very large; shorten "
-                "t, pass a dense matrix with method='direct', or set max_matvecs to go on anyway"
+                "t, pass a stored matrix or solve= for method='rational', or set max_matvecs to go "
+                "on anyway"
             )
 
 
@@ -77,16 +71,44 @@ class Problem:
     work: Work = field(default_factory=Work)
     workspace: Workspace = field(default_factory=Workspace)
     #: The most vectors that a Krylov basis may hold.
-    max_basis: int = 128
+    max_basis: int = MAX_BASIS
     #: The length of a vector over all processes.
     total_size: int = 0
+    #: Shared by all the problems on this operator.
+    notes: Notes = field(default_factory=dict)
+    #: How many problems like this one are expected to share its set-up.
+    uses: float = 1.0
+    #: Problems with the same slot are alike, such as one stage in successive steps.
+    slot: str = ""
+    #: Whether the caller vouches that the operator is Hermitian or skew-Hermitian.
+    hermitian: bool = False
+    #: Microseconds after which a method should decline, since another would be done by then.
+    patience: float = math.inf
 
     def __post_init__(self) -> None:
         self.backend = self.operator.backend
         self.dtype = self.operator.dtype
-        self.eps = float(np.finfo(self.dtype).eps)
+        self.eps = precision(self.dtype)
         self.order = len(self.vectors) - 1
         self.total_size = self.total_size or self.operator.size
+
+    def note(self, key: Any, make: Callable[[], Any]) -> Any:
+        """What `make` returned the first time that this was asked about the operator."""
+        if key not in self.notes:
+            self.notes[key] = make()
+        return self.notes[key]
+
+    @property
+    def norm(self) -> float | None:
+        """Roughly ‖Z‖, if it is known without a product. Ranks must agree, so they know none."""
+        if self.backend.team.size > 1:
+            return None
+        magnitude = self.note("magnitude", self.operator.magnitude)
+        return None if magnitude is None else abs(self.scale) * magnitude
+
+    @property
+    def digits(self) -> float:
+        return -math.log10(min(max(self.rtol, self.eps), 0.1)) if self.rtol else _STEP_DIGITS
 
     def tolerance(self, norm: Any) -> Any:
         return self.atol + self.rtol * norm
@@ -108,7 +130,15 @@ class Problem:
             return None
         return self.backend.combine(*zip(*present, strict=True))
 
-    def derivatives(self, vectors: Sequence[Array | None]) -> list[Array | None]:
+    def vectors_at(self, now: float, y: Array | None) -> list[Array | None]:
+        """The vectors of the same problem, restarted from the state `y` at s = `now`."""
+        forcing = [
+            self.sum([(taylor(now, k), v) for k, v in enumerate(self.vectors[j:])])
+            for j in range(1, self.order + 1)
+        ]
+        return [y, *forcing]
+
+    def derivatives(self, vectors: Sequence[Array | None]) -> list[Any]:
         """w_0 = v_0 and w_j = Z w_{j−1} + v_j, which leave one φ function to evaluate:
 
         Σ_{l≤p} s^l φ_l(sZ) v_l = Σ_{j<p} s^j/j! w_j + s^p φ_p(sZ) w_p.

@@ -1,5 +1,6 @@
 """Learn about an operator from a few products with a rough vector."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -9,6 +10,13 @@ from ..backend import Array
 from ..errors import InputError
 from .arnoldi import Arnoldi
 from .problem import Problem, non_finite_product
+
+#: A spectrum that ends within this share of its width left of zero is taken to be dissipative.
+_NEAR_ZERO = 0.2
+#: A spectrum fills its ellipse if a rough vector sees at least this share of its radius.
+_FILLED = 0.15
+#: A field of values this far right of the eigenvalues costs the series too many digits.
+_NON_NORMAL = 5.0
 
 
 @dataclass(frozen=True)
@@ -27,15 +35,15 @@ class Survey:
         middle = complex(z.real.max() + z.real.min(), z.imag.max() + z.imag.min()) / 2
         wider = middle + (1 + margin) * (z - middle)
         rightmost, width = z.real.max(), np.ptp(z.real)
-        if -0.2 * width < rightmost < 0:
+        if -_NEAR_ZERO * width < rightmost < 0:
             # A dissipative operator's slow modes crowd towards zero, and do not pass it.
             return np.append(np.minimum(wider.real, 0) + 1j * wider.imag, 1j * middle.imag)
         return wider
 
     def suits_chebyshev(self, scale: complex) -> bool:
         z, ritz = scale * self.outline, scale * self.ritz
-        filled = self.typical > 0.15 * np.abs(self.outline).max()
-        return bool(filled and z.real.max() < max(ritz.real.max(), 0) + 5)
+        filled = self.typical > _FILLED * np.abs(self.outline).max()
+        return bool(filled and z.real.max() < max(ritz.real.max(), 0) + _NON_NORMAL)
 
 
 def rough_vector(problem: Problem, salt: int = 0) -> Array:
@@ -47,12 +55,15 @@ def rough_vector(problem: Problem, salt: int = 0) -> Array:
 
 
 def survey(problem: Problem, steps: int = 10) -> Survey:
+    """It does not depend on the problem's scale or vectors, so later problems can share it."""
     steps = min(steps, problem.max_basis - 1)
+    operator = problem.operator.single or problem.operator
+    problem = dataclasses.replace(problem, operator=operator, scale=1.0)
     arnoldi = Arnoldi(problem, steps, steps)
     x = rough_vector(problem)
     arnoldi.restart(x, problem.backend.norms([x])[0])
     arnoldi.extend(steps)
-    matrix = arnoldi.projection().matrix / problem.scale
+    matrix = arnoldi.projection().matrix
     turns = np.exp(1j * np.linspace(0, np.pi, 8, endpoint=False))[:, None, None]
     _, vectors = np.linalg.eigh(turns * matrix + (turns * matrix).conj().transpose(0, 2, 1))
     extremes = np.concatenate([vectors[:, :, 0], vectors[:, :, -1]])

@@ -6,55 +6,105 @@ import math
 import numpy as np
 
 from ..errors import ConvergenceError
+from .method import Declined, Method
 from .problem import Answer, Problem, overflow
 from .solver import Solver
 
 #: An estimate may exceed the tolerance by this much. The promise is ten times.
 SLACK = 3.0
+#: Rounding errors often lie along one slow mode, where two solutions can agree by chance. An
+#: estimate this many times the tolerance is overruled only by three that agree.
+_DOUBTFUL = 30.0
+_ATTEMPTS = 4
+#: Each further solution is asked for at least this many times the accuracy.
+_TIGHTER = 30.0
 
 
-def solve_verified(solver: Solver, problem: Problem) -> Answer:
-    """Estimates are pessimistic, so where one fails, a second and tighter solution decides.
+class OutOfReach(ConvergenceError):
+    """Rounding keeps the answer from the tolerance. It holds the best that was found."""
+
+    def __init__(self, problem: Problem, answer: Answer, norms: np.ndarray) -> None:
+        errors = np.nan_to_num(answer.errors, nan=np.inf)
+        worst = int(np.argmax(errors / (problem.tolerance(norms) + 1e-300)))
+        self.answer, self.relative = answer, float(errors[worst] / max(norms[worst], 1e-300))
+        super().__init__(
+            f"the tolerance is out of reach: rounding in {problem.dtype} leaves a relative error "
+            f"of about {self.relative:.0e}, because the result is far smaller than the vectors, "
+            "‖tA‖ is very large or the operator amplifies errors; loosen rtol, or set atol"
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return ConvergenceError, (str(self),)
+
+
+def solve_verified(
+    solver: Solver, problem: Problem, rtol: float | None = None
+) -> tuple[Method, Answer]:
+    """The first answer that passes. `rtol` is what to accept, if that is less than was asked."""
+    judged = problem if rtol is None else dataclasses.replace(problem, rtol=rtol)
+    misses: list[OutOfReach] = []
+    try:
+        for method, answer in solver.answers(problem):
+            try:
+                return method, _verified(method, problem, judged, answer)
+            except OutOfReach as miss:
+                misses.append(miss)
+    except ConvergenceError:
+        if not misses:
+            raise
+    raise min(misses, key=lambda miss: miss.relative)
+
+
+def _verified(method: Method, problem: Problem, judged: Problem, answer: Answer) -> Answer:
+    """Estimates are pessimistic, so where one fails, further and tighter solutions decide.
 
     Two solutions with different truncation and rounding errors differ by about the larger error.
     """
     backend = problem.backend
-    # phipm has an absolute tolerance, and its estimate ignores the growth of earlier errors. So it
-    # always gets a second opinion, and must satisfy both that and its own estimate.
-    attempt, is_phipm = problem, solver.method == "phipm"
-    if is_phipm:
-        size = max(backend.norms([v for v in problem.vectors if v is not None]))
-        attempt = dataclasses.replace(problem, atol=problem.tolerance(size), rtol=0.0)
-    answer = solver.solve(attempt)
-    norms, excess = _assess(problem, answer)
-    for retry in range(3):
-        if excess <= SLACK and (retry or not is_phipm):
+    norms, excess = _assess(judged, answer.values, answer.errors)
+    if excess <= SLACK and method.trusted:
+        return answer
+    earlier_gaps = np.full(len(norms), np.inf)
+    for attempt in range(_ATTEMPTS):
+        tighter = max(min(0.3 / max(excess, 1), 1 / _TIGHTER), method.tightest)
+        problem = dataclasses.replace(
+            problem, atol=problem.atol * tighter, rtol=problem.rtol * tighter
+        )
+        try:
+            first, answer = answer, _second_opinion(method, problem, attempt)
+        except Declined:
             break
-        tighter = max(0.3 / max(excess, 10), 1e-8 if is_phipm else 1e-20)
-        attempt = dataclasses.replace(
-            attempt, atol=attempt.atol * tighter, rtol=attempt.rtol * tighter
-        )
-        first, answer = answer, solver.second_opinion(attempt, answer, retry)
         pairs = zip(first.values, answer.values, strict=True)
-        gaps = backend.norms([backend.combine([1, -1], pair) for pair in pairs])
-        answer.errors = (np.fmax if is_phipm else np.fmin)(answer.errors, gaps).tolist()
-        norms, excess = _assess(problem, answer)
-    if excess > SLACK:
-        worst = int(np.argmax(np.array(answer.errors) / (problem.tolerance(norms) + 1e-300)))
-        relative = answer.errors[worst] / max(norms[worst], 1e-300)
-        raise ConvergenceError(
-            f"the tolerance is out of reach: rounding in {problem.dtype} leaves a relative error "
-            f"of about {relative:.0e}, because the result is far smaller than the vectors, ‖tA‖ is "
-            "very large or the operator amplifies errors; loosen rtol, or set atol"
-        )
-    return answer
+        gaps = np.array(backend.norms([backend.combine([1, -1], pair) for pair in pairs]))
+        if not method.trusted:
+            errors = np.fmax(answer.errors, gaps)
+        elif _assess(judged, answer.values, answer.errors)[1] > _DOUBTFUL:
+            errors = np.fmin(answer.errors, np.fmax(gaps, earlier_gaps))
+        else:
+            errors = np.fmin(answer.errors, gaps)
+        answer.errors, earlier_gaps = errors.tolist(), gaps
+        norms, excess = _assess(judged, answer.values, answer.errors)
+        if excess <= SLACK:
+            return answer
+        # What is left to gain by tightening shows in the gap, not in a pessimistic estimate.
+        excess = min(excess, _assess(judged, answer.values, gaps.tolist())[1])
+    raise OutOfReach(judged, answer, norms)
 
 
-def _assess(problem: Problem, answer: Answer) -> tuple[np.ndarray, float]:
+def _second_opinion(method: Method, problem: Problem, attempt: int) -> Answer:
+    """Scaling the vectors by a number that is no power of two changes every rounding error."""
+    backend, factor = problem.backend, 0.9 - 0.07 * attempt
+    vectors = [v if v is None else backend.combine([factor], [v]) for v in problem.vectors]
+    answer = method.solve_again(dataclasses.replace(problem, vectors=vectors), attempt)
+    values = [backend.combine([1 / factor], [v]) for v in answer.values]
+    return Answer(values, [error / factor for error in answer.errors], answer.method)
+
+
+def _assess(problem: Problem, values: list, errors: list[float]) -> tuple[np.ndarray, float]:
     """The norms of the results, and the worst error over its tolerance."""
-    norms = np.array(problem.backend.norms(answer.values))
+    norms = np.array(problem.backend.norms(values))
     if not np.isfinite(norms).all():
         raise overflow(problem.dtype)
     underflow = float(np.finfo(problem.dtype).tiny) * math.sqrt(problem.total_size)
-    ratios = np.array(answer.errors) / (problem.tolerance(norms) + underflow)
+    ratios = np.array(errors) / (problem.tolerance(norms) + underflow)
     return norms, float(np.nan_to_num(ratios, nan=np.inf).max())

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backend import Array
 from ..errors import InputError, require_extra
+from .files import checkpoint
 from .files.classic import Header
 from .files.opening import FilePath, opened
 from .files.schema import describe, static_fields
@@ -28,7 +29,7 @@ def _header(simulation: Simulation, every: float | None, restart_states: int = 0
         "fused": int(model.fused),
         "backend": model.backend.name,
         **{f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)},
-        "method": simulation.integrator.scheme.name,
+        **checkpoint.scheme_attributes(simulation.integrator.scheme),
         "every": every,
     }
     return describe(model.grid, about, restart_states)
@@ -89,7 +90,7 @@ class FileRecorder:
         cls, simulation: Simulation, every: float | None, path: FilePath, end: float
     ) -> Iterator[Self]:
         model = simulation.model
-        header = _header(simulation, every, 1 + getattr(simulation.integrator.scheme, "depth", 0))
+        header = _header(simulation, every, 1 + simulation.integrator.scheme.depth)
         statics = static_fields(model.grid, model.orography)
         with RunFile.create(path, header, model.grid, statics, model.backend.team) as file:
             yield cls(simulation, every, file, end, model.invariants(model.y0))
@@ -103,7 +104,7 @@ class FileRecorder:
 
     def _save(self, fields: dict[str, np.ndarray], scalars: dict[str, float]) -> None:
         simulation, model = self._simulation, self._simulation.model
-        numbers, states = simulation.integrator.save()
+        numbers, states = checkpoint.save(simulation.integrator)
         decoded = [model.backend.to_host(simulation.system.decode(state)) for state in states]
         info = {"integrator": numbers, "end": self._end}
         self._file.save(model.grid.first, info, decoded, fields, scalars)

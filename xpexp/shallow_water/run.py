@@ -17,6 +17,7 @@ from ..backend.registry import get_backend
 from ..errors import InputError, InputTypeError, check_number
 from ..ode import Tableau
 from .equations.physics import DAY
+from .files import checkpoint
 from .files.opening import FilePath
 from .files.schema import INVARIANTS, static_fields
 from .files.store import RunFile, check_output
@@ -92,7 +93,7 @@ def simulate(
     days : float
         The end time.
     method : str or Tableau
-        Any scheme of `xpexp.solve_ivp`.
+        Any scheme that `xpexp.solve_ivp` takes without `linear`.
     dt : float, optional
         The step in seconds. By default an hour at level 6, halved with each level.
     phi : {"auto", "chebyshev", "krylov", "phipm"}
@@ -154,12 +155,12 @@ def resume(
     with backend.working(), RunFile.open(path, backend.team) as file:
         about = file.header.attributes
         model = _stored_model(file, backend)
-        stepping = about["method"], about.get("dt"), about.get("rtol")
+        stepping = checkpoint.stored_scheme(about), about.get("dt"), about.get("rtol")
         settings = choose_settings(model, *stepping, about["phi"], about["precision"])
         simulation = Simulation(model, settings)
         info, states = file.restart(model.grid)
         encoded = [simulation.system.encode(backend.asarray(state)) for state in states]
-        simulation.integrator.restore(info["integrator"], encoded)
+        checkpoint.restore(simulation.integrator, info["integrator"], encoded)
         last = float(file.read("time", 0, 1, file.header.records - 1)[0])
         end = info["end"] if end is None else end
         if end < (reached := max(last, simulation.integrator.t)) * (1 - 1e-9):

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..errors import ConvergenceError, InputError, check_choice, check_number
+from ..errors import ConvergenceError, InputError, check_choice, check_number, warn
 from ..ode.control import AdaptiveSteps, FixedSteps, Tolerance
-from ..ode.integrator import SNAP, Integrator
+from ..ode.control.fixed import SNAP
+from ..ode.integrator import Integrator
 from ..ode.schemes import find_scheme
-from ..ode.tableau import Explicit
 from ..phi.solver import Solver
 from .equations.fused import FusedEquations
 from .equations.physics import DAY
@@ -28,6 +28,8 @@ PRECISIONS = ("auto", "double", "single")
 PHI_METHODS = ("auto", "chebyshev", "krylov", "phipm")
 #: The absolute tolerance of phipm in the paper.
 PAPER_TOLERANCE = 1e-4
+#: Without a known spectrum Chebyshev would carry a survey along, which a file does not keep.
+_REFERENCE_PHI = {"auto": "krylov", "krylov": "krylov", "phipm": "phipm"}
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,9 @@ class Settings:
     phi: str
     precision: str
 
+    def as_in_paper(self, model: Model) -> bool:
+        return self.phi == "phipm" and not model.fused
+
 
 def choose_settings(
     model: Model, method: Any, dt: float | None, rtol: float | None, phi: str, precision: str
@@ -49,6 +54,9 @@ def choose_settings(
     check_choice("precision", precision, PRECISIONS)
     if precision == "single" and not model.fused:
         raise InputError("single precision needs the fused kernels; drop one of the two options")
+    if phi == "chebyshev" and not model.fused:
+        warn("phi='chebyshev' needs the fused kernels' spectrum; running Krylov", UserWarning)
+        phi = "krylov"
     if rtol is not None:
         if dt is not None:
             raise InputError("give either a step dt or a tolerance rtol, not both")
@@ -58,7 +66,7 @@ def choose_settings(
     if dt is None:
         # An hour at level 6 is a Courant number near 15. An explicit scheme needs one below 2.8.
         dt = 3600 * 2.0 ** (6 - model.grid.level) * model.grid.radius / EARTH_RADIUS
-        dt = min(dt / 8, 900) if isinstance(scheme, Explicit) else min(dt, 7200)
+        dt = min(dt / 8, 900) if scheme.explicit else min(dt, 7200)
     return Settings(method, check_number("dt", dt), None, phi, precision)
 
 
@@ -80,7 +88,7 @@ class Simulation:
         control: FixedSteps | AdaptiveSteps
         if settings.dt is None:
             control, unit = AdaptiveSteps(None), settings.rtol * unit  # type: ignore[operator]
-        elif settings.phi == "phipm" and not model.fused:
+        elif settings.as_in_paper(model):
             control, unit = FixedSteps(settings.dt, 1, 1), PAPER_TOLERANCE / math.sqrt(count)
         else:
             # The extrapolated error is about right while steps resolve the gravity waves, and ten
@@ -91,8 +99,7 @@ class Simulation:
             control = FixedSteps(
                 settings.dt, loosest=1e-6, tightest=1e-14, share=share, opening=opening
             )
-        # Without a known spectrum Chebyshev would carry a survey along, which a file does not keep.
-        phi = "krylov" if settings.phi != "phipm" and not model.fused else settings.phi
+        phi = settings.phi if model.fused else _REFERENCE_PHI[settings.phi]
         self.integrator = Integrator(
             self.system,
             0.0,

@@ -1,6 +1,7 @@
 """The model as a system for the schemes to advance."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,7 +25,9 @@ class ModelSystem(System):
         super().__init__(model.backend, 4 * model.grid.lattice.size, np.dtype(float))
         self.model = model
         self.single_steps = 0
-        self._largest_norm = 3 * self.backend.norms([self.encode(model.y0)])[0]
+        # The depth's energy can all turn into wind, which in a thin layer is the larger number.
+        wind = math.sqrt(model.gravity * model._depth * model.grid.lattice.size)
+        self._largest_norm = 3 * math.hypot(self.backend.norms([self.encode(model.y0)])[0], wind)
 
     def rhs(self, t: float, state: Array) -> Array:
         self.nfev += 1
@@ -79,14 +82,14 @@ class PackedPoint(Point):
 
     def prepare(self, h: float, tolerance: float) -> None:
         system, equations = self.system, self.system.equations
-        allowed = tolerance >= _SINGLE_ROUNDING * abs(h) * self.slope_norm
+        allowed = tolerance >= _SINGLE_ROUNDING * abs(h) * self.rhs_norm
         single = system.precision == "single" or (system.precision == "auto" and allowed)
         kernels = equations.single if single else equations.double
         system.single_steps += single
         if kernels is not self._kernels:
             self._kernels, self.dtype = kernels, kernels.dtype
             self._flow, self._frequencies = equations.flow(kernels, self.y)
-            self.__dict__.pop("jacobian", None)
+            self.forget_jacobian()
 
     @functools.cached_property
     def jacobian(self) -> Operator:
@@ -96,9 +99,15 @@ class PackedPoint(Point):
         self.system.njev += 1
         return jacobian
 
-    def remainder(self, dt: float, change: Array, slope: Array | None = None) -> Array:
+    def remainder(
+        self,
+        dt: float,
+        change: Array,
+        rhs: Array | None = None,
+        less: Sequence[tuple[float, Array]] = (),
+    ) -> Array:
         """F is quadratic, so this is one pass over the change, with no cancellation."""
-        assert self._kernels is not None
+        assert self._kernels is not None and not less
         self.system.nfev += 1
         return self._kernels.evaluate(self._kernels.nothing, change, nonlinear=True)
 
@@ -107,9 +116,9 @@ class PackedPoint(Point):
     ) -> Array:
         assert self._kernels is not None
         self.system.nfev += 1
-        slope = self.backend.combine([1], [self.slope], self.dtype)
+        rhs = self.backend.combine([1], [self.rhs], self.dtype)
         term = Term(factor, 0, factor, total, self.backend.asarray(np.array([share], self.dtype)))
-        stage = self._kernels.stencil.sweep(self._flow, change, slope, term, nonlinear=True)
+        stage = self._kernels.stencil.sweep(self._flow, change, rhs, term, nonlinear=True)
         self._kernels.stencil.clear_ghosts(change)
         return stage
 

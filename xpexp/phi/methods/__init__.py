@@ -1,0 +1,15 @@
+"""The φ methods, one to a file. The cheapest forecasts come first."""
+
+from ..method import register_method
+from .chebyshev import ChebyshevMethod
+from .direct import DirectMethod
+from .krylov import KrylovMethod, LanczosMethod
+from .phipm import PhipmMethod
+from .rational import RationalMethod
+
+register_method(DirectMethod)
+register_method(ChebyshevMethod)
+register_method(KrylovMethod)
+register_method(LanczosMethod)
+register_method(RationalMethod)
+register_method(PhipmMethod)

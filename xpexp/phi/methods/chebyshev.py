@@ -3,20 +3,81 @@
 If the ellipse holds the operator's field of values, no F_k(Z) v is much longer than 2‖v‖ and the
 degree is known in advance. An eigenvalue outside makes them grow geometrically. The check measures
 that growth: a little is met with more terms, and a lot raises `WrongEllipse`.
+
+These are the Faber series of an ellipse (Beckermann and Reichel, SIAM J. Numer. Anal. 47, 2009).
 """
 
+import contextlib
 import math
+from functools import partial
 
 import numpy as np
 
 from ...backend import Array, Term
 from ...backend.contract import scalar
-from ..ellipse import Ellipse, coefficients, flatness, forecast_degree, radius, right_edge
+from ..ellipse import Ellipse, coefficients, enclose, flatness, forecast_degree, radius, right_edge
+from ..method import Declined, Method
 from ..problem import Answer, Problem, taylor
+from ..spectrum import Survey, survey
+from .krylov import Krylov, products_forecast
+
+#: Below this many unknowns, inner products are too cheap for the series to repay its survey.
+MIN_SIZE = 8000
+#: A known spectrum is tried as it is and then stretched. An unknown one is surveyed with this many
+#: products, and then with more.
+_STRETCHES, _SURVEY_STEPS = (1.0, 1.3), (10, 24)
+#: A survey is widened by this share at first and after each failure, up to the most.
+_MARGIN, _MOST_MARGIN = 0.04, 0.3
+#: After this many wrong ellipses the automatic choice stops trying.
+_MOST_FAILURES = 8
+#: The most coefficients in one table, which is 320 MB.
+_MOST_COEFFICIENTS = 2e7
+#: Terms that have grown this much mean that rounding has to be checked against the tolerance.
+_LARGE_GROWTH = 100
+#: The last terms of a table are kept in reserve, to show that the tail is small.
+_RESERVE = 8
 
 
 class WrongEllipse(Exception):
     """The series cannot meet the tolerance on this ellipse."""
+
+
+class ChebyshevMethod(Method):
+    name = "chebyshev"
+    fallback = "krylov"
+    _survey: Survey | None = None
+    _failures = 0
+
+    def forecast(self, problem: Problem) -> float | None:
+        unsuited = problem.total_size < MIN_SIZE or self._failures > _MOST_FAILURES
+        if unsuited and problem.operator.spectrum is None:
+            return None
+        size = problem.total_size / problem.backend.team.size
+        term = 25 + size * (problem.operator.entries_per_row + 2) / 2000
+        return 200 + products_forecast(problem) * term
+
+    def solve(self, problem: Problem) -> Answer:
+        real, chosen = problem.dtype.kind != "c", problem.patience < math.inf
+        if (known := problem.operator.spectrum) is not None:
+            for stretch in _STRETCHES:
+                with contextlib.suppress(WrongEllipse):
+                    return solve(problem, enclose(stretch * problem.scale * known, real))
+            if chosen:
+                raise Declined("the spectrum is not where it was said to be")
+        for steps in _SURVEY_STEPS:
+            # One step's survey serves the next step's operator too, until it fails.
+            if self._survey is None:
+                self._survey = problem.note(("survey", steps), partial(survey, problem, steps))
+            if chosen and not self._survey.suits_chebyshev(problem.scale):
+                break
+            margin = min(_MARGIN * (1 + self._failures), _MOST_MARGIN)
+            with contextlib.suppress(WrongEllipse):
+                return solve(problem, enclose(self._survey.points(problem.scale, margin), real))
+            self._survey, self._failures = None, self._failures + 1
+        raise Declined("no ellipse holds the spectrum")
+
+    def solve_again(self, problem: Problem, attempt: int) -> Answer:
+        return Krylov(problem, window=0).solve()
 
 
 def solve(problem: Problem, ellipse: Ellipse) -> Answer:
@@ -25,7 +86,7 @@ def solve(problem: Problem, ellipse: Ellipse) -> Answer:
     degree = forecast_degree(ellipse.real, ellipse.imag)
     if not (abs(right_edge(ellipse)) < limit or problem.order) or right_edge(ellipse) > limit:
         raise WrongEllipse
-    if not problem.work.affords(degree / 3) or degree * len(problem.fractions) > 2e7:
+    if not problem.work.affords(degree / 3) or degree * len(problem.fractions) > _MOST_COEFFICIENTS:
         raise WrongEllipse
     terms: list[list[tuple[complex, Array | None]]] = [[] for _ in problem.fractions]
     errors = np.zeros(len(terms))
@@ -39,7 +100,7 @@ def solve(problem: Problem, ellipse: Ellipse) -> Answer:
             terms[i].append((series.unit, series.sums[i]))
     problem.work.substeps += 1
     values = [row[0][1] if len(row) == 1 and row[0][0] == 1 else problem.sum(row) for row in terms]
-    return Answer(values, errors.tolist(), "chebyshev")
+    return Answer(values, errors.tolist(), "chebyshev")  # type: ignore[arg-type]
 
 
 def _groups(problem: Problem, norm: float) -> list[tuple[int, int]]:
@@ -88,7 +149,7 @@ class Series:
         allowed = self._allowed(0.25 * self.norm * self.sizes.sum(axis=0))
         while True:
             tails = self._tails(level, growth)
-            if not (tails[-8] <= allowed).all():
+            if not (tails[-_RESERVE] <= allowed).all():
                 raise WrongEllipse
             self._advance(max(int((tails <= allowed).argmax(axis=0).max()), self.degree + 2))
             level, growth, norms = self._measure(check_norms)
@@ -96,11 +157,11 @@ class Series:
             truncation = self._tails(level, growth)[self.degree]
             weights = self.norm * (level / self.norm) ** (np.arange(self.degree + 1) / self.degree)
             rounding = self.problem.eps * (weights @ self.sizes[: len(weights)])
-            if level > 100 * self.norm and (rounding > allowed).any():
+            if level > _LARGE_GROWTH * self.norm and (rounding > allowed).any():
                 raise WrongEllipse
             if (truncation <= 2 * allowed).all():
-                drift = 1 + 0.1 * radius(self.ellipse) * np.array(self.problem.fractions)
-                return self.unit * (truncation + rounding * drift)
+                accumulation = 1 + 0.1 * radius(self.ellipse) * np.array(self.problem.fractions)
+                return self.unit * (truncation + rounding * accumulation)
 
     def _allowed(self, norms: np.ndarray) -> np.ndarray:
         asked = self.share * (self.problem.atol / self.unit + self.problem.rtol * norms)

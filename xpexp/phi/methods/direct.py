@@ -1,17 +1,69 @@
-"""Methods whose work does not grow with ‖tA‖: for diagonal and for small operators."""
+"""Methods with no iteration: for diagonal and for small operators."""
 
+import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...backend import Array
 from ...backend.contract import scalar
 from ...errors import InputError
-from ..dense import expm, phi
+from ..actions import PHI1, Action, Actions, Sources
+from ..dense import one_thread, phi, phis
+from ..method import Method
 from ..problem import Answer, Problem, non_finite_product
+from ..squaring import graded_expm, phi_ladder
 
 #: The most unknowns for which a dense exponential is attempted.
 MAX_SIZE = 4000
+#: Up to this many unknowns nothing is faster, even if the matrix must be made from products.
+TINY_SIZE = 24
+#: n³ / this is the time of a matrix product, in microseconds.
+_PRODUCT_SPEED = 15_000
+#: Exponentials are kept for later calls up to this many entries in all.
+_KEPT_ENTRIES = 2**22
+#: A step's table holds φ_1 to φ_4 at least, at the step and its first two halvings.
+_ORDER, _RUNGS = 4, 2
+#: Below this, ε ‖Z‖ is too small beside any tolerance of a step to be worth an estimate.
+_HARMLESS = 1e-13
+#: A shorter diagonal costs less to evaluate than to sort.
+_DISTINCT_SIZE = 4000
+
+
+class DirectMethod(Method):
+    name = "direct"
+
+    def forecast(self, problem: Problem) -> float | None:
+        size = (problem.operator.single or problem.operator).size
+        if problem.backend.team.size > 1:
+            return 0.0 if problem.notes.get("diagonal") is not None else None
+        if size <= TINY_SIZE or _diagonal(problem) is not None:
+            return 0.0
+        if size > MAX_SIZE or (norm := problem.norm) is None:
+            return None
+        products = len(problem.fractions) * (8 + math.log2(norm + 1))
+        return products * (size**3 / _PRODUCT_SPEED + size**2 / 300 + 3)
+
+    def solve(self, problem: Problem) -> Answer:
+        return self.solve_again(problem, -1)
+
+    def solve_again(self, problem: Problem, attempt: int) -> Answer:
+        if (diagonal := _diagonal(problem)) is not None:
+            return solve_diagonal(problem, diagonal)
+        return solve_dense(problem, pieces=3 + 2 * attempt)
+
+    def actions(self, problem: Problem, plain: Actions) -> Actions:
+        small = problem.operator.size <= TINY_SIZE and problem.notes.get("diagonal") is None
+        if small or (diagonal := _diagonal(problem)) is None:
+            return DenseActions(problem)
+        return DiagonalActions(problem, diagonal)
+
+
+def _diagonal(problem: Problem) -> Array | None:
+    if problem.backend.team.size > 1:  # unless it was declared, ranks might disagree
+        return problem.notes.get("diagonal")
+    return problem.note("diagonal", problem.operator.diagonal)
 
 
 def solve_diagonal(problem: Problem, diagonal: Array) -> Answer:
@@ -26,13 +78,15 @@ def solve_diagonal(problem: Problem, diagonal: Array) -> Answer:
                 factor = phi(xp.where(vector == 0, xp.zeros_like(z), z), order, xp)
                 terms.append(s**order * factor * vector)
         values.append(backend.combine([1] * len(terms), terms))
-        errors.append(problem.eps * sum(backend.norms(terms)))
+        # Rounding the argument moves the phase by ε |z|.
+        phases = [xp.imag(z) * term for term in terms] if problem.dtype.kind == "c" else []
+        errors.append(problem.eps * sum(backend.norms(terms + phases)))
     return Answer(values, errors, "direct")
 
 
 def dense_matrix(problem: Problem) -> np.ndarray:
     """The operator's entries on the host, from one product a column if it does not store them."""
-    operator, backend = problem.operator, problem.backend
+    operator, backend = problem.operator.single or problem.operator, problem.backend
     if operator.size > MAX_SIZE or backend.team.size > 1:
         raise InputError(
             f"method='direct' takes a diagonal matrix or at most {MAX_SIZE} unknowns on one "
@@ -40,37 +94,202 @@ def dense_matrix(problem: Problem) -> np.ndarray:
         )
     matrix = operator.host_matrix()
     if matrix is None:
-        units = np.eye(operator.size, dtype=problem.dtype)
-        columns = [problem.apply(backend.asarray(unit)) for unit in units]
-        matrix = backend.to_host(backend.xp.stack(columns, axis=1))
+        problem.work.spend(operator.size)
+        units = backend.asarray(np.eye(operator.size, dtype=problem.dtype))
+        matrix = backend.to_host(operator.apply_block(units))
     matrix = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return matrix if matrix.dtype.char in "dD" else matrix.astype(np.result_type(matrix, float))
+
+
+def solve_dense(problem: Problem, pieces: int = 1) -> Answer:
+    """Exponentiate [[Z, W], [0, shift]] on the host, in double precision, in equal `pieces`.
+
+    The augmented matrix is that of Al-Mohy and Higham, SIAM J. Sci. Comput. 33 (2011), theorem 2.1.
+    """
+    backend, order = problem.backend, problem.order
+    matrix = problem.note("dense", lambda: dense_matrix(problem))
     if not np.isfinite(matrix).all():
         raise non_finite_product()
-    return matrix.astype(np.promote_types(problem.dtype, np.float64), copy=False)
-
-
-def solve_dense(problem: Problem, matrix: np.ndarray, pieces: int = 1) -> Answer:
-    """Exponentiate [[Z, W], [0, shift]] on the host, in double precision, in equal `pieces`."""
-    backend, size, order = problem.backend, len(matrix), problem.order
-    vectors = np.zeros((order + 1, size), matrix.dtype)
-    for row, vector in zip(vectors, problem.vectors, strict=True):
+    size = len(matrix)
+    columns = problem.operator.size // size
+    vectors = np.zeros((order + 1, size, columns), matrix.dtype)
+    for block, vector in zip(vectors, problem.vectors, strict=True):
         if vector is not None:
-            row[:] = backend.to_host(vector)
+            block[:] = backend.to_host(vector).reshape(size, columns)
     forcing = float(np.abs(vectors[1:]).max(initial=0)) or 1.0
-    augmented = np.eye(size + order, k=-1, dtype=matrix.dtype)
-    augmented[: size + 1] = 0
+    augmented = np.eye(size + order * columns, k=-columns, dtype=matrix.dtype)
+    augmented[: size + columns] = 0
     augmented[:size, :size] = scalar(problem.scale) * matrix
-    augmented[:size, size:] = vectors[1:].T / forcing
-    start = np.concatenate([vectors[0], forcing * np.eye(1, order)[0]])
+    augmented[:size, size:] = vectors[1:].transpose(1, 0, 2).reshape(size, -1) / forcing
+    start = np.vstack([vectors[0], forcing * np.eye(order * columns, columns)])
     norm = float(np.abs(augmented[:size, :size]).sum(axis=0).max())
+    kept = problem.note("exponentials", dict) if order == 0 else {}
     values, errors = [], []
     for s in problem.fractions:
-        step = expm(s / pieces * augmented)
-        y, bound = start, np.abs(start)
+        if (key := (problem.scale, s, pieces)) not in kept:
+            if order or len(kept) * size**2 > _KEPT_ENTRIES:
+                kept.clear()
+            with one_thread(size):
+                kept[key] = graded_expm(s / pieces * augmented)
+        step, y, bound = kept[key], start, np.abs(start)
         for _ in range(pieces):
             y, bound = step @ y, np.abs(step) @ bound
-        values.append(backend.asarray(y[:size], problem.dtype))
+        values.append(backend.asarray(y[:size].reshape(-1), problem.dtype))
         # Each squaring doubles the relative error of whatever has not decayed.
         rounding = np.finfo(float).eps * (4 + 0.5 * s * norm)
-        errors.append(float(rounding * math.sqrt(size) * bound[:size].max()))
+        errors.append(float(rounding * math.sqrt(size * columns) * bound[:size].max()))
     return Answer(values, errors, "direct")
+
+
+class DenseActions(Actions):
+    """One scaling and squaring gives the φ matrices at a step, its half and its quarter."""
+
+    exact = True
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.backend, self.missed = problem, problem.backend, 0.0
+        self.h = float(problem.scale.real)
+        self._size, notes = problem.operator.size, problem.notes
+        if notes.get("scale") != problem.scale:  # a constant matrix keeps them from step to step
+            matrix = problem.note("dense", lambda: dense_matrix(problem))
+            notes.update(scale=problem.scale, scaled=scalar(problem.scale) * matrix, tables={})
+        self._z, self._tables = notes["scaled"], notes["tables"]
+
+    def _table(self, s: float, order: int) -> np.ndarray:
+        """[E − I, φ_1, ...] of s Z, side by side."""
+        size, table = self._size, self._tables.get(s)
+        if table is None or table.shape[1] <= order * size:
+            # Functions of the transpose, stacked, are the functions side by side.
+            top, rungs = (1.0, _RUNGS) if s in (1, 0.5, 0.25) else (s, 0)
+            with one_thread(size):
+                ladder, norm = phi_ladder(top * self._z.T, max(order, _ORDER), rungs)
+            if not math.isfinite(norm):
+                raise non_finite_product()
+            if len(self._tables) > 16:  # output times do not come again
+                self._tables.clear()
+            self._tables.update({top / 2**i: rung.T for i, rung in enumerate(ladder)})
+            self.problem.notes["scaled norm"], table = norm / top, self._tables[s]
+        return table
+
+    def each(self, action: Action, sources: Sources) -> list[Array]:
+        backend, dtype = self.backend, self.problem.dtype
+        used, weights, keeps_state = _at_fractions(action, tuple([x is None for x in sources]))
+        if not used:
+            return [self.problem.zeros() for _ in weights]
+        stacked = np.array([backend.to_host(sources[j]) for j in used])  # type: ignore[arg-type]
+        order, values = len(action.weights) - 1, []
+        for s, table in zip(action.fractions, weights, strict=True):
+            vectors, matrices = table.dot(stacked), self._table(s, order)
+            size = self._size
+            value = matrices[:, size : (order + 1) * size].dot(vectors[1:].reshape(-1)) * self.h
+            if keeps_state:
+                value = value + matrices[:, :size].dot(vectors[0]) + vectors[0]
+            values.append(backend.asarray(value, dtype))
+        return values
+
+    def damp(self, defect: Array) -> Array:
+        first = self._table(1.0, 1)[:, self._size : 2 * self._size]
+        value = first.dot(self.backend.to_host(defect)) * self.h
+        return self.backend.asarray(value, self.problem.dtype)
+
+    def rounding(self, increment: Array) -> Array | None:
+        """The first-order effect of rounding each entry of Z."""
+        eps = float(np.finfo(float).eps)
+        if eps * self.problem.notes.get("scaled norm", 0) < _HARMLESS:
+            return None
+        first = self._table(1.0, 1)[:, self._size : 2 * self._size]
+        value = eps * abs(first).dot(abs(self._z).dot(abs(self.backend.to_host(increment))))
+        return self.backend.asarray(value, self.problem.dtype)
+
+
+@functools.lru_cache(maxsize=128)
+def _at_fractions(
+    action: Action, absent: tuple[bool, ...]
+) -> tuple[list[int], list[np.ndarray], bool]:
+    """The sources in use, their weights times s^k for each s, and whether exp(sZ) has any."""
+    used = [j for j, column in enumerate(action.weights.T) if column.any() and not absent[j]]
+    powers = np.arange(len(action.weights))[:, None]
+    weights = [s**powers * action.weights[:, used] for s in action.fractions]
+    return used, weights, bool(action.weights[0].any())
+
+
+class DiagonalActions(Actions):
+    """Each source has one coefficient array, which is kept while the step length is."""
+
+    exact = True
+
+    def __init__(self, problem: Problem, diagonal: Array) -> None:
+        self.problem, self.backend, self.missed = problem, problem.backend, 0.0
+        self.h = float(problem.scale.real)
+        notes = problem.notes
+        if notes.get("scale") != problem.scale:
+            notes.update(scale=problem.scale, functions={}, coefficients={})
+        self._functions, self._coefficients = notes["functions"], notes["coefficients"]
+        if "distinct" not in notes:
+            notes["distinct"] = _distinct(problem, diagonal)
+        self._values, self._places = notes["distinct"]
+
+    def _phis(self, s: float, order: int, keep: bool) -> list[Array]:
+        functions = self._functions.get(s)
+        if functions is None or len(functions) <= order:
+            z = scalar(s * self.problem.scale) * self._values
+            functions = phis(z, order and max(order, 3), self.backend.xp)
+            if keep:
+                self._functions[s] = functions
+        return functions
+
+    def _expand(
+        self, terms: Sequence[tuple[np.ndarray, float, float]], keep: bool
+    ) -> tuple[list[int], list[Array]]:
+        """The sources of these (weights, s, factor), and the coefficient of each."""
+        backend, xp = self.backend, self.backend.xp
+        parts: dict[int, list[tuple[float, Array]]] = {}
+        for weights, s, factor in terms:
+            functions = self._phis(s, len(weights) - 1, keep)
+            for k, j in zip(*(axis.tolist() for axis in weights.nonzero()), strict=True):
+                weight = factor * weights[k, j] * (self.h * s**k if k else 1)
+                parts.setdefault(j, []).append((weight, functions[k]))
+        sums = [backend.combine(*zip(*part, strict=True)) for part in parts.values()]
+        if self._places is not None:
+            sums = [xp.take(x, self._places) for x in sums]
+        return list(parts), [backend.asarray(x, self.problem.dtype) for x in sums]
+
+    def _apply(self, expansion: tuple[list[int], list[Array]], sources: Sources) -> Array:
+        used, factors = expansion
+        vectors = [sources[j] for j in used]
+        if any(x is None for x in vectors):
+            factors = [c for c, x in zip(factors, vectors, strict=True) if x is not None]
+            vectors = [x for x in vectors if x is not None]
+        if not vectors:
+            return self.problem.zeros()
+        return self.backend.product_sum(factors, vectors)  # type: ignore[arg-type]
+
+    def each(self, action: Action, sources: Sources) -> list[Array]:
+        expansions = (self._expand([(action.weights, s, 1)], s == 1) for s in action.fractions)
+        return [self._apply(expansion, sources) for expansion in expansions]
+
+    def total(self, actions: Sequence[Action], sources: Sources) -> Array:
+        if (expansion := self._coefficients.get(key := tuple(actions))) is None:
+            terms = [
+                (action.weights, s, factor)
+                for action in actions
+                for s, factor in zip(action.fractions, action.factors, strict=True)
+            ]
+            expansion = self._coefficients[key] = self._expand(terms, keep=True)
+        return self._apply(expansion, sources)
+
+    def damp(self, defect: Array) -> Array:
+        return self.total([PHI1], [defect])
+
+
+def _distinct(problem: Problem, diagonal: Array) -> tuple[Array, Array | None]:
+    """A symbol in two or three dimensions repeats its values, and each needs its φ just once."""
+    xp = problem.backend.xp
+    is_complex = problem.backend.dtype_of(diagonal).kind == "c"
+    if is_complex and not problem.backend.to_host(xp.any(xp.imag(diagonal) != 0)):
+        diagonal = xp.real(diagonal)
+    if problem.notes.get("constant") and diagonal.shape[0] > _DISTINCT_SIZE:
+        values, places = xp.unique_inverse(diagonal)
+        if 2 * values.shape[0] < diagonal.shape[0]:
+            return values, places
+    return diagonal, None

@@ -5,6 +5,9 @@ A basis with Z V = V H + h v e_mᵀ gives the approximation V exp(sH) e₁. Its 
 makes of the defect h v e_mᵀ exp(sH) e₁, so the integral of the defect's size estimates it for any
 basis, orthogonal or not. That integral is known for every s at once, so the substep is chosen after
 the basis is built and no product is thrown away.
+
+The augmentation is that of Gaudreault, Rainwater and Tokman, J. Comput. Phys. 372 (2018), and the
+estimate that of Jawecki, Auzinger and Koch, BIT 60 (2020).
 """
 
 import math
@@ -17,7 +20,9 @@ from ...backend.contract import scalar
 from ...errors import ConvergenceError
 from ..arnoldi import Arnoldi, Projection
 from ..dense import expm, one_thread
-from ..problem import Answer, Problem, overflow, taylor
+from ..ellipse import forecast_degree
+from ..method import Method
+from ..problem import MAX_BASIS, Answer, Problem, overflow, taylor
 
 #: Vectors that are fully orthogonalised before the operator is judged.
 TRIAL_SIZE = 10
@@ -25,6 +30,58 @@ TRIAL_SIZE = 10
 SAMPLES = 16
 #: The share of the tolerance that truncation may use.
 SAFETY = 0.5
+#: From this many unknowns on, orthogonalising a full basis of more than this many vectors costs
+#: more than the longer substeps save.
+_LARGE, _FULL_BASIS = 2000, 64
+#: A short recurrence serves if the entries that it drops are below this share of their column.
+_DROPPED_SHARE = 0.03
+#: A short recurrence whose result is this much shorter than its coordinates has lost its rank.
+_DEPENDENT = 1e-3
+#: The reach grows with about the 5/3 power of the size. One extension is at most this factor.
+_SIZE_POWER, _MOST_EXTENSION = 0.6, 1.8
+#: A basis that reached the end within this share of its tolerance starts a fifth smaller next time.
+_SPARE = 0.01
+#: Coordinates this long may cancel, so the norm of the result has to be measured.
+_CANCELLING = 100
+#: Substeps between forecasts of the work that is left.
+_FORECAST_EVERY = 32
+#: Products assumed where nothing is known of the norm.
+_UNKNOWN_PRODUCTS = 60
+
+
+def products_forecast(problem: Problem) -> float:
+    """The degree for a diffusive spectrum, and a little for the restarts."""
+    if (norm := problem.norm) is None:
+        return _UNKNOWN_PRODUCTS
+    return forecast_degree(norm / 2, 0.0, problem.digits) + norm / 100
+
+
+class KrylovMethod(Method):
+    name = "krylov"
+
+    def forecast(self, problem: Problem) -> float:
+        size = problem.total_size / problem.backend.team.size
+        vector = 60 + size * (problem.operator.entries_per_row + 4) / 1000
+        return 200 + products_forecast(problem) * vector
+
+    def solve(self, problem: Problem) -> Answer:
+        window = 2 if problem.hermitian else None
+        krylov = Krylov(problem, window, self.sizes.get(problem.slot, TRIAL_SIZE))
+        answer, self.sizes[problem.slot] = krylov.solve(), krylov.size
+        return answer
+
+    def solve_again(self, problem: Problem, attempt: int) -> Answer:
+        return Krylov(problem, window=0).solve()
+
+
+class LanczosMethod(KrylovMethod):
+    name = "lanczos"
+    automatic = False
+    needs_hermitian = True
+
+    def solve(self, problem: Problem) -> Answer:
+        problem.hermitian = True
+        return super().solve(problem)
 
 
 class Augmented:
@@ -61,7 +118,7 @@ class Augmented:
 
 
 @dataclass
-class Stride:
+class Substep:
     """How far a basis reaches, and with what error."""
 
     tau: float
@@ -69,6 +126,9 @@ class Stride:
     coordinates: np.ndarray
     #: The error over what is allowed.
     ratio: float
+    #: The error made in each of the substep's equal parts, and exp(H) over one part.
+    defects: np.ndarray
+    flow: np.ndarray
 
 
 class Krylov:
@@ -83,15 +143,14 @@ class Krylov:
         self.size = size
         unknowns = problem.total_size + problem.order
         self._capacity = min(problem.max_basis - 1, unknowns + 1)
-        # Beyond this, orthogonalising costs more than longer substeps save.
-        self._full_capacity = min(self._capacity, 64 if unknowns > 2000 else 128)
+        self._full_capacity = min(self._capacity, _FULL_BASIS if unknowns > _LARGE else MAX_BASIS)
         if window is None and unknowns < self._full_capacity:
             window = 0
         self._window = window
         self.method = "lanczos" if window == 2 else "krylov"
         self._augmented: Augmented | None = None
         #: The norm of the solution over that of its coordinates, as last measured.
-        self._visible = 1.0
+        self._norm_ratio = 1.0
         self._tau = 1.0
 
     def solve(self) -> Answer:
@@ -114,30 +173,33 @@ class Krylov:
                 answer.values.append(problem.zeros())
                 answer.errors.append(0.0)
                 continue
-            projection, stride, y, new_norm = self._substep(arnoldi, beta, now)
-            end = problem.fractions[-1] if stride.tau == self._remaining(now) else now + stride.tau
-            growth = self._growth(projection, stride.tau, norm, new_norm) if error else 1.0
-            added = stride.error + beta * self._rounding(projection, stride)
+            projection, substep, y, new_norm = self._substep(arnoldi, beta, now)
+            last = substep.tau == self._remaining(now)
+            end = problem.fractions[-1] if last else now + substep.tau
+            growth = self._growth(projection, substep.tau, norm, new_norm) if error else 1.0
+            added = self._error_made(projection, substep, beta)
             for s in problem.fractions[len(answer.values) :]:
                 if s > end:
                     break
-                share = (s - now) / stride.tau
+                share = (s - now) / substep.tau
                 # An error made early in a growing substep is smaller, in proportion.
-                size = max(float(np.linalg.norm(stride.coordinates)), 1) ** (share - 1)
+                size = max(float(np.linalg.norm(substep.coordinates)), 1) ** (share - 1)
                 answer.errors.append(error * growth**share + added * share * size)
-                if s == end:
-                    answer.values.append(y)
-                else:
-                    coordinates = expm((s - now) * projection.matrix)[:, 0]
-                    answer.values.append(self._top(arnoldi.vector(projection, coordinates, beta)))
+                inner = s != end
+                answer.values.append(
+                    self._output(arnoldi, projection, beta, s - now) if inner else y
+                )
             now, norm, error = end, new_norm, error * growth + added
             substeps += 1
             problem.work.substeps += 1
             problem.work.report(now)
-            if substeps % 32 == 0:
-                problem.work.forecast(projection.size * self._remaining(now) / stride.tau)
+            if substeps % _FORECAST_EVERY == 0:
+                problem.work.forecast(projection.size * self._remaining(now) / substep.tau)
         answer.method = self.method
         return answer
+
+    def _output(self, arnoldi: Arnoldi, projection: Projection, beta: float, tau: float) -> Array:
+        return self._top(arnoldi.vector(projection, expm(tau * projection.matrix)[:, 0], beta))
 
     def _remaining(self, now: float) -> float:
         return self.problem.fractions[-1] - now
@@ -156,7 +218,7 @@ class Krylov:
 
     def _substep(
         self, arnoldi: Arnoldi, beta: float, now: float
-    ) -> tuple[Projection, Stride, Array, float]:
+    ) -> tuple[Projection, Substep, Array, float]:
         """Grow the basis until it reaches the end or is full, and go as far as it reaches."""
         remaining = self._remaining(now)
         arnoldi.window = self._window or self._capacity
@@ -167,62 +229,63 @@ class Krylov:
             projection = arnoldi.projection()
             final = projection.residual == 0 or arnoldi.size >= limit
             if final:
-                stride = self._furthest(projection, beta, remaining)
+                substep = self._furthest(projection, beta, remaining)
             else:
-                stride = self._reach(projection, beta, remaining)
-            if final or stride.tau == remaining:
-                y = self._top(arnoldi.vector(projection, stride.coordinates, beta))
-                length = float(np.linalg.norm(stride.coordinates))
+                substep = self._reach(projection, beta, remaining)
+            if final or substep.tau == remaining:
+                y = self._top(arnoldi.vector(projection, substep.coordinates, beta))
+                length = float(np.linalg.norm(substep.coordinates))
                 # With an absolute tolerance and no cancellation, the last norm is not needed.
-                if self.problem.rtol == 0 and stride.tau == remaining and length < 100:
+                if self.problem.rtol == 0 and substep.tau == remaining and length < _CANCELLING:
                     norm = beta * length
                     break
                 norm = self.backend.norms([y])[0]
-                if self._confirm(stride, beta * length, norm):
+                if self._confirm(substep, beta * length, norm):
                     break
             if self._window is None:
                 self._judge(projection)
                 arnoldi.window = self._window or self._capacity
-            # The reach grows with about the 5/3 power of the size.
-            factor = min((remaining / max(stride.tau, 0.01 * remaining)) ** 0.6, 1.8)
+            factor = min(
+                (remaining / max(substep.tau, 0.01 * remaining)) ** _SIZE_POWER, _MOST_EXTENSION
+            )
             size = max(self.size, arnoldi.size + 3, math.ceil(factor * arnoldi.size))
-        self._tau = stride.tau
-        spare = stride.tau == remaining and stride.ratio < 0.01
+        self._tau = substep.tau
+        spare = substep.tau == remaining and substep.ratio < _SPARE
         self.size = max(4, projection.size * 4 // 5 if spare else projection.size)
-        return projection, stride, y, norm
+        return projection, substep, y, norm
 
-    def _confirm(self, stride: Stride, length: float, norm: float) -> bool:
+    def _confirm(self, substep: Substep, length: float, norm: float) -> bool:
         """Whether the solution is as large as its tolerance assumed."""
         if not math.isfinite(norm):
             raise overflow(self.problem.dtype)
-        assumed = self._visible
-        self._visible = min(max(norm / length, 1e-12), 1.0) if length > 0 else 1.0
-        if self._window == 2 and self._augmented is None and self._visible < 1e-3:
+        assumed = self._norm_ratio
+        self._norm_ratio = min(max(norm / length, 1e-12), 1.0) if length > 0 else 1.0
+        if self._window == 2 and self._augmented is None and self._norm_ratio < _DEPENDENT:
             self._window, self.method = 0, "krylov"  # the basis has become nearly dependent
-        allowed = self.problem.tolerance(norm) * stride.tau
-        return stride.error <= allowed or self._visible > assumed / 2
+        allowed = self.problem.tolerance(norm) * substep.tau
+        return substep.error <= allowed or self._norm_ratio > assumed / 2
 
     def _judge(self, projection: Projection) -> None:
         """Use a short recurrence if the entries that it would drop have been small so far."""
         columns = np.abs(projection.matrix)[:, self.problem.order :]
         dropped = np.triu(columns, 2 - self.problem.order).sum(axis=0)
         share = float(np.max(dropped / (columns.sum(axis=0) + 1e-300), initial=0))
-        self._window = 2 if share < 0.03 and columns.shape[1] > 3 else 0
+        self._window = 2 if share < _DROPPED_SHARE and columns.shape[1] > 3 else 0
         if self._window and share < 1000 * self.problem.eps:
             self.method = "lanczos"
 
-    def _furthest(self, projection: Projection, beta: float, remaining: float) -> Stride:
+    def _furthest(self, projection: Projection, beta: float, remaining: float) -> Substep:
         span = remaining if projection.residual == 0 else min(remaining, 2 * self._tau)
         while span > 1e-300:
-            stride = self._reach(projection, beta, span)
-            if stride.tau >= span / 2:
-                return stride
-            span = stride.tau + span / SAMPLES
+            substep = self._reach(projection, beta, span)
+            if substep.tau >= span / 2:
+                return substep
+            span = substep.tau + span / SAMPLES
         raise ConvergenceError(
             "the Krylov substep has shrunk to nothing; loosen the tolerance, or allow more memory"
         )
 
-    def _reach(self, projection: Projection, beta: float, span: float) -> Stride:
+    def _reach(self, projection: Projection, beta: float, span: float) -> Substep:
         """The longest of SAMPLES equal parts of `span` that keeps within the tolerance."""
         size, eps = projection.size, self.problem.eps
         bordered = np.zeros((size + 1, size + 1), projection.matrix.dtype)
@@ -235,7 +298,7 @@ class Krylov:
         errors = np.cumsum(np.abs(path[1:, size]))
         lengths = np.linalg.norm(path[1:, :size], axis=1)
         taus = span * np.arange(1, SAMPLES + 1) / SAMPLES
-        allowed = self.problem.atol / beta + self.problem.rtol * self._visible * lengths
+        allowed = self.problem.atol / beta + self.problem.rtol * self._norm_ratio * lengths
         ratios = errors / (SAFETY * taus * np.maximum(allowed, 0.01 * eps * lengths) + 1e-300)
         # A substep changes the norm by no more than the dtype holds with room to spare.
         extreme = float(np.finfo(self.problem.dtype).max) ** 0.3
@@ -243,15 +306,15 @@ class Krylov:
         if self._augmented is None and self.problem.atol < beta / extreme:
             passing &= lengths > 1 / extreme
         if not passing.any():
-            return Stride(0.0, 0.0, path[0, :size], math.inf)
+            return Substep(0.0, 0.0, path[0, :size], math.inf, errors[:0], step[:size])
         k = int(np.flatnonzero(passing)[-1])
         tau = span if k == SAMPLES - 1 else float(taus[k])
-        return Stride(tau, beta * float(errors[k]), path[k + 1, :size], float(ratios[k]))
+        defects = beta * np.abs(path[1 : k + 2, size])
+        coordinates, error = path[k + 1, :size], beta * float(errors[k])
+        return Substep(tau, error, coordinates, float(ratios[k]), defects, step[:size])
 
     def _growth(self, projection: Projection, tau: float, before: float, after: float) -> float:
         """The factor by which the substep is taken to multiply an earlier error."""
-        if self.problem.rtol == 0:
-            return 1.0
         with one_thread(projection.size):
             values, vectors = np.linalg.eig(projection.matrix)
         # A Ritz value shows growth only by as much as it exceeds its residual.
@@ -260,16 +323,37 @@ class Krylov:
         seen = after / before if self._augmented is None else 0.0
         return max(seen, math.exp(min(tau * max(certain, slowest), 600)))
 
-    def _rounding(self, projection: Projection, stride: Stride) -> float:
-        """What a disturbance of rounding's size does to the coordinates.
+    def _error_made(self, projection: Projection, substep: Substep, beta: float) -> float:
+        """The defects, as amplified by the rest of the substep, and rounding."""
+        parts = len(substep.defects)
+        with one_thread(projection.size):
+            hump = max(_norm(np.linalg.matrix_power(substep.flow, parts)), 1.0)
+        truncation = float(
+            substep.defects @ hump ** np.linspace(1 - 0.5 / parts, 0.5 / parts, parts)
+        )
+        matrix = substep.tau * projection.matrix
+        bound = beta * self.problem.eps * hump**2 * (2 + float(abs(matrix).sum(axis=0).max()))
+        if bound < 0.01 * self.problem.atol:
+            return truncation + bound
+        return truncation + beta * self._rounding(matrix, substep.coordinates)
+
+    def _rounding(self, matrix: np.ndarray, coordinates: np.ndarray) -> float:
+        """What a perturbation of rounding's size does to the coordinates.
 
         Trying one captures a non-normal operator's sensitivity, which no norm or eigenvalue shows.
         """
-        if self.problem.rtol == 0:
-            return 0.0
-        matrix, size = stride.tau * projection.matrix, projection.size
-        jolt = np.cos(np.arange(size * (size + 1.0)) ** 2).reshape(size + 1, size)
-        jolt *= self.problem.eps / math.sqrt(size)
-        shaken = expm(matrix + np.abs(matrix).sum(axis=0) * jolt[1:])
-        change = shaken[:, 0] + 2 * shaken @ jolt[0] - stride.coordinates
+        size = len(matrix)
+        perturbation = np.cos(np.arange(size * (size + 1.0)) ** 2).reshape(size + 1, size)
+        perturbation *= self.problem.eps / math.sqrt(size)
+        perturbed = expm(matrix + np.abs(matrix).sum(axis=0) * perturbation[1:])
+        change = perturbed[:, 0] + 2 * perturbed @ perturbation[0] - coordinates
         return 2 * float(np.linalg.norm(change))
+
+
+def _norm(matrix: np.ndarray) -> float:
+    """The 2-norm from below, by one power step from the longest row. Only a large one matters."""
+    squares = (abs(matrix) ** 2).sum(axis=1)
+    longest = int(squares.argmax())
+    if not 0 < squares[longest] < math.inf:
+        return math.sqrt(squares[longest])
+    return float(np.linalg.norm(matrix @ (matrix[longest].conj() / math.sqrt(squares[longest]))))

@@ -5,6 +5,7 @@ it to one φ_p(τA) w_p, which is projected on a Krylov basis of size m. After e
 changes, whichever is forecast to be cheaper.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from ...backend import Array
 from ...errors import ConvergenceError
 from ..arnoldi import Arnoldi, Projection
 from ..dense import phi_columns
+from ..method import Method
 from ..problem import Answer, Problem, non_finite_product, overflow, taylor
 
 MAX_BASIS = 100
@@ -27,6 +29,34 @@ class PhipmStats(NamedTuple):
     rejections: int
     krylov_steps: int
     exponentials: int
+
+
+class PhipmMethod(Method):
+    name = "phipm"
+    automatic = False
+    trusted = False  # the paper's estimate leaves out what becomes of earlier errors
+    tightest = 1e-8
+    shares_outputs = False
+    stacks_columns = False
+
+    def forecast(self, problem: Problem) -> None:
+        return None
+
+    def solve(self, problem: Problem) -> Answer:
+        phipm = Phipm(_absolute(problem), self.sizes.get(problem.slot, 1))
+        answer, self.sizes[problem.slot] = phipm.solve(), phipm.m
+        return answer
+
+    def solve_again(self, problem: Problem, attempt: int) -> Answer:
+        return Phipm(_absolute(problem)).solve()
+
+
+def _absolute(problem: Problem) -> Problem:
+    """The routine has an absolute tolerance only."""
+    if not problem.rtol:
+        return problem
+    size = max(problem.backend.norms([v for v in problem.vectors if v is not None]))
+    return dataclasses.replace(problem, atol=problem.tolerance(size), rtol=0.0)
 
 
 @dataclass(frozen=True)
@@ -48,6 +78,8 @@ class Phipm:
         self.tau = problem.fractions[0]
         self.substeps = self.rejections = self.krylov_steps = self.exponentials = 0
         self._error = 0.0
+        #: The errors so far, each as amplified by the substeps since.
+        self.amplified = 0.0
 
     @property
     def stats(self) -> PhipmStats:
@@ -72,11 +104,7 @@ class Phipm:
 
     def _substep(self, y: Array | None, now: float, remaining: float) -> tuple[Array | None, float]:
         problem, p = self.problem, self.problem.order
-        forcing = [
-            problem.sum([(taylor(now, k), v) for k, v in enumerate(problem.vectors[j:])])
-            for j in range(1, p + 1)
-        ]
-        w = problem.derivatives([y, *forcing])
+        w = problem.derivatives(problem.vectors_at(now, y))
         # One transfer serves the projection, the test for overflow and the rounding estimate.
         present = [j for j in range(p + 1) if w[j] is not None]
         norms = dict(zip(present, problem.backend.norms([w[j] for j in present]), strict=True))
@@ -115,6 +143,7 @@ class Phipm:
                 self._adapt(attempt, rejected, projection, remaining)
             if ratio <= SLACK:
                 self._error += error
+                self.amplified = self.amplified * float(np.linalg.norm(phis[:, 0])) + error
                 coordinates = np.append(phis[:, p], [correction] if projection.residual else [])
                 return tau, self.arnoldi.vector(projection, tau**p * coordinates, beta)
             self.rejections += 1

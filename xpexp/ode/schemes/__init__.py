@@ -1,0 +1,56 @@
+"""The families of schemes, one to a file, and the registry of their names."""
+
+from ...errors import InputError, check_choice
+from ..step import Scheme
+from . import explicit, magnus, multistep, rosenbrock, semilinear
+from .explicit import Explicit
+from .multistep import Multistep
+from .rosenbrock import Tableau
+from .semilinear import SemilinearTableau
+
+__all__ = ["SCHEMES", "Explicit", "Multistep", "Scheme", "SemilinearTableau", "Tableau"]
+
+#: For each form of system, its schemes by name.
+REGISTRY: dict[str, dict[str, Scheme]] = {"general": {}, "semilinear": {}, "linear": {}}
+SCHEMES = REGISTRY["general"]
+
+
+def register_scheme(*schemes: Scheme) -> None:
+    """Make ``method=scheme.name`` work."""
+    for scheme in schemes:
+        REGISTRY[scheme.form][scheme.name.lower()] = scheme
+
+
+register_scheme(*rosenbrock.SCHEMES)
+register_scheme(*multistep.SCHEMES)
+register_scheme(*explicit.SCHEMES)
+register_scheme(*semilinear.SCHEMES)
+register_scheme(*magnus.SCHEMES)
+
+_DEFAULTS = {"general": "exprb43", "semilinear": semilinear.DEFAULT, "linear": magnus.DEFAULT}
+_KINDS = {
+    "general": "solve_ivp without linear=",
+    "semilinear": "solve_ivp with linear=",
+    "linear": "propagate",
+}
+
+
+def is_adaptive(scheme: Scheme) -> bool:
+    return scheme.error_power is not None
+
+
+def find_scheme(method: str | Scheme | None, form: str = "general") -> Scheme:
+    named = REGISTRY[form]
+    if not isinstance(method, Scheme):
+        name = _DEFAULTS[form] if method is None else method
+        name = name.lower() if isinstance(name, str) else name
+        homes = [s for s in (named, *REGISTRY.values()) if isinstance(name, str) and name in s]
+        if not homes:
+            check_choice("method", name, named)
+        method = homes[0][name]
+    if method.form != form:
+        raise InputError(
+            f"{method.name} is a scheme for {_KINDS[method.form]}; for {_KINDS[form]} choose from "
+            f"{', '.join(named)}"
+        )
+    return method

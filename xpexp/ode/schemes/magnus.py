@@ -1,0 +1,3 @@
+SCHEMES = []
+DEFAULT = ""
+SemilinearTableau = None

@@ -1,0 +1,109 @@
+"""The φ actions of one time step: functions of one Z = hJ, on a few source vectors."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend import Array
+from .problem import Answer, Problem
+
+#: The vectors that an action combines. None stands for zero.
+Sources = Sequence[Array | None]
+#: An estimate of an error needs one digit, so its action may be this much less accurate.
+ESTIMATE_LOOSENESS = 50.0
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """exp(sZ) Σ_j w[0, j] x_j + h Σ_{k≥1} s^k φ_k(sZ) Σ_j w[k, j] x_j, for sources x_j.
+
+    A scheme builds its actions once, so that what is derived from them can be kept.
+    """
+
+    weights: np.ndarray
+    #: The values of s, increasing within (0, 1].
+    fractions: tuple[float, ...] = (1.0,)
+    slot: str = ""
+    #: How many times the step's φ tolerance it may err by.
+    looseness: float = 1.0
+    #: What `Actions.total` multiplies the value at each fraction by.
+    factors: tuple[float, ...] = (1.0,)
+
+    def at(self, fractions: Sequence[float], slot: str = "output") -> "Action":
+        return Action(self.weights, tuple(fractions), slot, self.looseness)
+
+
+def weight_table(rows: Mapping[int, Sequence[float]], first: int = 0) -> np.ndarray:
+    """The `weights` in which φ_k has the coefficients rows[k], on the sources from `first` on."""
+    table = np.zeros((max(rows, default=0) + 1, first + max(map(len, rows.values()), default=0)))
+    for k, row in rows.items():
+        table[k, first : first + len(row)] = row
+    return table
+
+
+PHI1 = Action(weight_table({1: [1]}), slot="damp", looseness=ESTIMATE_LOOSENESS)
+
+
+class Actions:
+    """Each action is a problem of its own. A method overrides this to share work among them.
+
+    `problem` gives the operator, the step as its scale, and the tolerance.
+    """
+
+    #: Whether the results depend on no tolerance, so that the object can serve another step.
+    exact = False
+
+    def __init__(self, problem: Problem, solve: Callable[[Problem], Answer]) -> None:
+        self.problem, self.backend, self._solve = problem, problem.backend, solve
+        #: What multiplies φ_k for k ≥ 1. It differs from the scale where that has been moderated.
+        self.h = float(problem.scale.real)
+        #: The sum, in the 2-norm, of the error estimates that exceeded their tolerances.
+        self.missed = 0.0
+
+    def each(self, action: Action, sources: Sources) -> list[Array]:
+        """The action's value at each of its fractions."""
+        if not action.fractions:
+            return []
+        vectors: list[Array | None] = []
+        for k, row in enumerate(action.weights.tolist()):
+            factor = self.h if k else 1.0
+            terms = [
+                (factor * w, x) for w, x in zip(row, sources, strict=False) if w and x is not None
+            ]
+            weights, arrays = zip(*terms, strict=True) if terms else ((), ())
+            vectors.append(
+                self.backend.combine(weights, arrays, self.problem.dtype) if terms else None
+            )
+        while vectors and vectors[-1] is None:
+            vectors.pop()
+        if not vectors:
+            return [self.problem.zeros() for _ in action.fractions]
+        atol = action.looseness * self.problem.atol
+        answer = self._solve(
+            dataclasses.replace(
+                self.problem,
+                vectors=vectors,
+                fractions=action.fractions,
+                atol=atol,
+                slot=action.slot,
+            )
+        )
+        if not (worst := max(answer.errors)) <= atol:
+            self.missed += worst / action.looseness
+        return answer.values
+
+    def total(self, actions: Sequence[Action], sources: Sources) -> Array:
+        """The sum of the actions' values, each times its factor."""
+        factors = [factor for action in actions for factor in action.factors]
+        values = [value for action in actions for value in self.each(action, sources)]
+        return values[0] if factors == [1] else self.backend.combine(factors, values)
+
+    def damp(self, defect: Array) -> Array:
+        """Roughly h φ₁(Z) defect: the error that a constant defect leaves at the step's end."""
+        return self.each(PHI1, [defect])[0]
+
+    def rounding(self, increment: Array) -> Array | None:
+        """For a method that estimates no errors: what rounding leaves in each entry."""
+        return None

@@ -1,0 +1,69 @@
+"""The interface of a φ method, and the registry of methods."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar
+
+from ..errors import InputError
+from .problem import Answer, Problem
+
+if TYPE_CHECKING:
+    from .actions import Actions
+
+
+class Declined(Exception):
+    """A method gives up on a problem, for the next one to try. The message says why."""
+
+
+class Method:
+    """One way to solve a `Problem`. An instance serves a run of problems, and may learn from them.
+
+    A subclass sets `name` and defines `forecast` and `solve`.
+    """
+
+    name: ClassVar[str]
+    #: Whether `method="auto"` may choose it.
+    automatic: ClassVar[bool] = True
+    #: The method that takes over if this one was asked for by name and declines.
+    fallback: ClassVar[str | None] = None
+    needs_hermitian: ClassVar[bool] = False
+    #: Whether its error estimate can be taken without a second solution.
+    trusted: ClassVar[bool] = True
+    #: The least factor by which a second solution may tighten the tolerance.
+    tightest: ClassVar[float] = 1e-20
+    #: Whether several output times cost about as much as the last alone.
+    shares_outputs: ClassVar[bool] = True
+    #: Whether it gains from taking a block's columns together, as one long vector.
+    stacks_columns: ClassVar[bool] = True
+
+    def __init__(self, sizes: dict[str, int]) -> None:
+        #: For each slot, the basis size that last served. A checkpoint keeps this alone.
+        self.sizes = sizes
+
+    def forecast(self, problem: Problem) -> float | None:
+        """The time in microseconds, within a factor of about 3. None if it cannot serve."""
+        raise NotImplementedError
+
+    def solve(self, problem: Problem) -> Answer:
+        """The answer with its error estimates. It may raise `Declined`."""
+        raise NotImplementedError
+
+    def solve_again(self, problem: Problem, attempt: int) -> Answer:
+        """Solve as carefully as possible, and with other rounding errors for each `attempt`."""
+        return self.solve(problem)
+
+    def actions(self, problem: Problem, plain: Actions) -> Actions:
+        """What serves a whole time step. By default each action is a problem of its own."""
+        return plain
+
+
+METHODS: dict[str, Callable[[dict[str, int]], Method]] = {}
+
+
+def register_method(method: type[Method]) -> type[Method]:
+    """Make ``method=name`` work, and enter the method in the automatic choice."""
+    if getattr(method, "name", "auto") == "auto":
+        raise InputError("a φ method needs a name other than 'auto'")
+    METHODS[method.name] = method
+    return method

@@ -1,0 +1,212 @@
+"""An Arnoldi basis of B = (I − γZ)⁻¹, and the error of a function evaluated in it.
+
+The result is p(B) b, where p interpolates F(x) = f((1 − 1/x) / γ) at the Ritz values. An eigenvalue
+x that the basis has not found adds an error of |F(x) − p(x)| times its share of b. That share is at
+most 1 / √Σ |q_k(x)|², for the basis's orthonormal polynomials q_k (the Christoffel function). The
+estimate is the worst such error over test points on the edge of the spectrum, so it also sees a
+fast oscillation, which a residual does not.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from ....backend import Array
+from ....backend.factors import routine
+from ...dense import one_thread, phi_columns, phi_table
+from ...problem import Problem, non_finite_product
+from .resolvent import Resolvent
+
+#: Values of γz on the real axis at which the error is tested: growing, steady and decaying.
+_REAL_POINTS = np.concatenate([[0.4, 0.15, 0.0], -np.geomspace(0.02, 300, 17)])
+#: Those on the imaginary axis start here, and are this many.
+_LOWEST_FREQUENCY, _FREQUENCIES = 0.05, 20
+#: A second pass of Gram-Schmidt is made once orthogonality would be lost to this level.
+_ORTHOGONALITY = 1e-7
+#: A vector's coefficient falls by at least about this factor, and its solve may be that much looser.
+_RELAXATION = 0.6
+#: Eigenvectors that amplify rounding more than this give way to a dense exponential.
+_CONDITION = 1e3
+
+
+@functools.lru_cache(maxsize=64)
+def test_points(frequency: float, mirrored: bool) -> np.ndarray:
+    """Values of γz, for a spectrum whose imaginary parts are within `frequency` / γ."""
+    if not frequency:
+        return _REAL_POINTS
+    lowest = min(_LOWEST_FREQUENCY, frequency / 8)
+    upper = 1j * np.geomspace(lowest, frequency, _FREQUENCIES)
+    return np.concatenate([_REAL_POINTS, upper, upper.conj() if mirrored else []])
+
+
+def _functions(z: np.ndarray, fractions: tuple[float, ...], order: int) -> np.ndarray:
+    """s^k φ_k(s z), with the axes k, s and z."""
+    s = np.array(fractions)[:, None]
+    table = phi_table((s * z).reshape(-1), order).reshape(order + 1, len(s), len(z))
+    return table if fractions == (1.0,) else table * s ** np.arange(order + 1)[:, None, None]
+
+
+@functools.lru_cache(maxsize=256)
+def _at_test_points(
+    frequency: float, mirrored: bool, gamma: float, fractions: tuple[float, ...], order: int
+) -> np.ndarray:
+    table = _functions(test_points(frequency, mirrored) / gamma, fractions, order)
+    return table.reshape(order + 1, -1)
+
+
+class Basis:
+    """`accuracy` is the relative error that the result should have, which the solves follow."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        resolvent: Resolvent,
+        gamma: float,
+        vector: Array,
+        norm: float,
+        capacity: int,
+    ) -> None:
+        self.problem, self.backend, self._resolvent = problem, problem.backend, resolvent
+        self.gamma, self.norm, self.capacity = gamma, norm, capacity
+        self._rows = self.backend.block(capacity + 1, problem.operator.size, problem.dtype)
+        self._rows[0] = self.backend.divide(vector, norm)
+        self._columns = np.zeros((capacity + 1, capacity), np.result_type(problem.dtype, float))
+        self._noise = np.zeros(capacity)
+        self.size, self.exhausted, self._loss = 0, False, problem.eps
+        self._diagonalised = 0
+        self._tested: tuple[float, int] = (-1.0, 0)
+
+    @property
+    def full(self) -> bool:
+        return self.exhausted or self.size == self.capacity
+
+    def extend(self, size: int, accuracy: float) -> None:
+        backend, rows, eps = self.backend, self._rows, self.problem.eps
+        while self.size < size and not self.full:
+            j = self.size
+            self.problem.work.spend()
+            looser = self.gamma * accuracy / _RELAXATION ** max(j - 1, 0)
+            x, self._noise[j] = self._resolvent(rows[j], looser)
+            column, loss = self._columns[: j + 1, j], self._loss
+            for _ in range(3):
+                overlaps = backend.team.sum(backend.local_projections(rows, j + 1, x))
+                x = x - backend.accumulate(rows, 0, overlaps)
+                found, length = backend.to_host(overlaps), backend.norm(x)
+                column += found
+                loss *= math.sqrt(abs(np.vdot(found, found)) + length**2) / (length + 1e-300)
+                if loss < max(_ORTHOGONALITY, 100 * eps) or not length:
+                    break
+                loss = min(loss, 1.0) * self._loss + eps
+            if not math.isfinite(length):
+                raise non_finite_product()
+            self._loss, self.size = max(self._loss, min(loss, _ORTHOGONALITY)), j + 1
+            # B maps a unit vector to about 1 at most, so below rounding nothing is left to find.
+            self.exhausted = length <= eps * abs(column).max() or j + 1 >= self.problem.total_size
+            if not self.exhausted:
+                self._columns[j + 1, j], rows[j + 1] = length, backend.divide(x, length)
+
+    def _diagonalise(self) -> None:
+        size = self._diagonalised = self.size
+        matrix = self._columns[:size, :size]
+        with one_thread(size):
+            values, vectors = _eigenpairs(matrix)
+            unit = np.zeros(size, vectors.dtype)
+            unit[0] = 1
+            *_, shares, singular = routine("gesv", vectors.dtype)(vectors, unit)
+        self._condition = math.inf if singular else float(abs(shares).sum())
+        self._modes = (vectors * shares).T
+        # A Ritz value that is lost in rounding stands for a mode that has long decayed.
+        floor = size * self.problem.eps * float(abs(values).max())
+        values[abs(values) <= floor] = floor + 1e-300
+        self.ritz = (1 - 1 / values) / self.gamma
+        self._tables: dict[tuple[float, ...], np.ndarray] = {}
+
+    def _coordinates(
+        self, weights: np.ndarray, fractions: tuple[float, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates for each fraction, and the size of the terms that were summed."""
+        order, size = len(weights) - 1, self.size
+        if self._diagonalised != size:
+            self._diagonalise()
+        if self._condition < _CONDITION:
+            table = self._tables.get(fractions)
+            if table is None or len(table) <= order:
+                table = _functions(self.ritz, fractions, order).reshape(order + 1, -1)
+                self._tables[fractions] = table
+            values = weights.dot(table[: order + 1]).reshape(-1, size)
+            return values.dot(self._modes), self._condition * abs(values).max(axis=1)
+        try:
+            z = (np.eye(size) - np.linalg.inv(self._columns[:size, :size])) / self.gamma
+        except np.linalg.LinAlgError:
+            z = np.full((size, size), np.nan)
+        powers = np.arange(order + 1)
+        found = np.array([phi_columns(s * z, order) @ (weights * s**powers) for s in fractions])
+        return found, (1 + abs(z).max() * self.gamma) * abs(found).max(axis=1)
+
+    def _polynomials(self, frequency: float) -> tuple[np.ndarray, np.ndarray]:
+        """q_0 to q_{m−1} at the test points, and the largest share of b that each point can have."""
+        size, columns = self.size, self._columns
+        tested, done = self._tested
+        if tested != frequency:
+            self._points = 1 / (1 - test_points(frequency, self.problem.dtype.kind == "c"))
+            dtype = np.result_type(self._points, columns)
+            self._values, done = np.ones((self.capacity + 1, len(self._points)), dtype), 0
+        values = self._values
+        if done < size:
+            for j in range(done, size):
+                following = self._points * values[j] - columns[: j + 1, j].dot(values[: j + 1])
+                values[j + 1] = following / columns[j + 1, j]
+            self._shares = (abs(values[: size + 1]) ** 2).sum(axis=0) ** -0.5
+        self._tested = frequency, size
+        return values[:size], self._shares
+
+    def evaluate(
+        self, weights: np.ndarray, fractions: tuple[float, ...], frequency: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """For Σ_k weights[k] s^k φ_k(sZ) b at each s: the coordinates, and three errors.
+
+        They are the truncation on the real axis, that of unseen oscillations, and rounding.
+        `frequency` bounds the imaginary parts of γZ.
+        """
+        coordinates, summed = self._coordinates(weights, fractions)
+        size, sizes = self.size, abs(coordinates)
+        stretch = self.norm * (1 + fractions[-1] / self.gamma)
+        rounding = stretch * (self.problem.eps * summed + sizes.dot(self._noise[:size]))
+        if self.exhausted:
+            return coordinates, 0 * rounding, 0 * rounding, rounding
+        values, shares = self._polynomials(frequency)
+        mirrored = self.problem.dtype.kind == "c"
+        exact = _at_test_points(frequency, mirrored, self.gamma, fractions, len(weights) - 1)
+        misses = abs(weights.dot(exact).reshape(len(fractions), -1) - coordinates.dot(values))
+        misses *= shares
+        # Test points say little of an operator that is far from normal. The last term does.
+        last = sizes[:, -1] * min(1.0, abs(self._columns[size, size - 1]) / self.gamma)
+        real = len(_REAL_POINTS)
+        truncation = self.norm * np.fmax(np.fmax.reduce(misses[:, :real], axis=1), last)
+        unseen = np.fmax.reduce(misses[:, real:], axis=1, initial=0)
+        return coordinates, truncation + 0 * rounding, self.norm * unseen, rounding
+
+    def vector(self, coordinates: np.ndarray) -> Array:
+        backend, dtype = self.backend, self.problem.dtype
+        weights = coordinates if dtype.kind == "c" else coordinates.real
+        if 1e-20 < self.norm < 1e20:
+            return backend.accumulate(self._rows, 0, backend.asarray(self.norm * weights, dtype))
+        total = backend.accumulate(self._rows, 0, backend.asarray(weights, dtype))
+        return backend.divide(total, 1 / self.norm)
+
+
+def _eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """LAPACK is called directly, since NumPy's checks take longer than a small problem."""
+    geev = routine("geev", matrix.dtype)
+    if matrix.dtype.kind == "c":
+        values, _, vectors, _ = geev(matrix, compute_vl=0)
+        return values, vectors
+    values, imaginary, _, vectors, _ = geev(matrix, compute_vl=0)
+    [pairs] = (imaginary > 0).nonzero()
+    if not pairs.size:
+        return values, vectors
+    packed, vectors = vectors, vectors.astype(complex)
+    vectors[:, pairs] = first = packed[:, pairs] + 1j * packed[:, pairs + 1]
+    vectors[:, pairs + 1] = first.conj()
+    return values + 1j * imaginary, vectors

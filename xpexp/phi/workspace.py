@@ -1,0 +1,57 @@
+"""What repeated calls with one operator keep."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Backend, Block, Operator
+
+#: What the methods have worked out about one operator: its norm, survey or factors.
+Notes = dict[Any, Any]
+
+
+class Workspace:
+    """Memory and set-up, kept from one call of `phiv` or `expmv` to the next.
+
+    It holds the Krylov basis's memory, and for the latest operator its converted copy, its survey
+    and its factors. Each call checks that the operator is still the same, so results do not
+    depend on the workspace. Do not pass one to two calls at once.
+    """
+
+    def __init__(self) -> None:
+        self._key: tuple[Any, ...] = ()
+        self._block: Block = []
+        self._about: tuple[Any, ...] = ()
+        self._evidence: Sequence[tuple[Backend, Array]] = ()
+        self._kept: tuple[Operator, Notes] | None = None
+
+    def _rows(self, backend: Backend, count: int, size: int, dtype: np.dtype) -> Block:
+        key = (backend.xp, backend.device, size, dtype)
+        if key != self._key or len(self._block) < count:
+            self._block = []  # free the old memory first
+            self._block, self._key = backend.block(count, size, dtype), key
+        return self._block
+
+    def _recall(
+        self,
+        backend: Backend,
+        about: tuple[Any, ...],
+        evidence: Sequence[tuple[Backend, Array]],
+        build: Callable[[], Operator],
+    ) -> tuple[Operator, Notes]:
+        """The kept operator and notes, if `about` and the arrays in `evidence` are as before."""
+        same = about == self._about and len(evidence) == len(self._evidence)
+        same = same and all(map(_equal, evidence, self._evidence))
+        if self._kept is None or not all(backend.team.everyone(same)):
+            self._kept = None  # free the old factors first
+            self._about, self._evidence = about, [(home, home.copy(x)) for home, x in evidence]
+            self._kept = build(), {}
+        return self._kept
+
+
+def _equal(first: tuple[Backend, Array], second: tuple[Backend, Array]) -> bool:
+    (home, x), (other, y) = first, second
+    if home.xp is not other.xp or x.shape != y.shape or x.dtype != y.dtype:
+        return False
+    return bool(home.to_host(home.xp.all(x == y)))
