@@ -18,6 +18,9 @@ from xpexp.typing import Solve
 
 from . import threads
 
+#: Below this length, copying vectors into one matrix costs less than a call for each.
+_STACKED_SIZE = 600
+
 
 def _processor() -> str:
     try:
@@ -152,6 +155,10 @@ class NumpyBackend(Backend):
 
 def _combine_short(weights: Sequence[complex], vectors: Sequence[Array], dtype: Any) -> Array:
     """On short vectors each NumPy call costs more than its arithmetic, so this makes few."""
+    if len(vectors) > 2 and vectors[0].size < _STACKED_SIZE:
+        stacked = np.array(vectors)
+        if stacked.dtype == dtype and stacked.dtype.char in "dD":
+            return np.array(weights, dtype).dot(stacked)
     total: Any = None
     for weight, vector in zip(weights, vectors, strict=True):
         if total is None:

@@ -72,6 +72,7 @@ def read_control(
         max_step,
         inspector=Inspector(length),
         diagnosis=Diagnosis(span[1], gives_up),
+        predicts=True,
         **adaptive,
     )
 
@@ -86,7 +87,7 @@ def read_tolerance(
         raise InputError("rtol and atol cannot both be zero")
     least = _LEAST_RTOL * float(limits.eps)
     if np.any((relative > 0) & (relative < least)):
-        warn(f"rtol is too small for {system.dtype}; using {least:.1e}")
+        warn(f"At least one element of rtol is too small for {system.dtype}; using {least:.1e}")
     relative = np.maximum(relative, least)
 
     def on_device(values: np.ndarray) -> Array | float:

@@ -20,7 +20,7 @@ from ..phi.arguments import read_times
 from ..phi.problem import precision
 from ..typing import ArrayLike
 from .integrator import Integrator
-from .polynomials import POINTS_A_PIECE, Piece, fit, lagrange
+from .polynomials import POINTS_A_PIECE, TO_CHEBYSHEV, Piece, fit, lagrange
 
 #: The polynomials follow the formula to no less than this many units of rounding.
 _ROUNDING = 100
@@ -117,6 +117,9 @@ class DenseSolution:
             return backend.copy(values if times.ndim else values[..., 0])
         dtype = backend.dtype_of(self._first)
         with backend.working():
+            if (far := self._is_far(wanted)).any():
+                rows = [self._extrapolate(s) if out else self(s) for s, out in zip(wanted, far, strict=True)]
+                return columns(backend, rows, self._first) if times.ndim else rows[0]
             if not times.ndim:
                 [home], weights = self._locate(wanted)
                 return xp.reshape(backend.asarray(weights, dtype) @ self._tables[home], shape)
@@ -129,6 +132,23 @@ class DenseSolution:
             )
             rows = xp.take(rows, backend.asarray(np.argsort(order)), axis=0)
             return xp.reshape(rows.T, (*shape, wanted.size))
+
+    def _is_far(self, times: np.ndarray) -> np.ndarray:
+        """Whether each time lies further outside than the nearest piece is long."""
+        edges = 2 * self._starts[0] - self._ends[0], 2 * self._ends[-1] - self._starts[-1]
+        return (times < min(edges)) | (times > max(edges))
+
+    def _extrapolate(self, t: float) -> Array:
+        """A high degree would blow rounding up, so this takes the terms of a cubic that exceed it."""
+        backend, xp, dtype = self._backend, self._backend.xp, self._backend.dtype_of(self._first)
+        [home], _ = self._locate(np.array([t]))
+        table, start = self._tables[home], self._starts[home]
+        x = 2 * (t - start) / (self._ends[home] - start) - 1
+        terms = backend.asarray(TO_CHEBYSHEV[:4], dtype) @ table
+        noise = _ROUNDING * precision(dtype) * xp.max(xp.abs(table), axis=0)
+        terms = xp.where(xp.abs(terms) > noise, terms, xp.zeros_like(terms))
+        weights = backend.asarray(np.polynomial.chebyshev.chebvander(x, 3)[0], dtype)
+        return xp.reshape(weights @ terms, tuple(self._first.shape))
 
     def _locate(self, times: np.ndarray) -> tuple[list[int], np.ndarray]:
         """The piece of each time, and the weights of its nodes."""

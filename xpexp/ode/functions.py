@@ -10,7 +10,7 @@ from ..backend import Array, Backend, Operator
 from ..backend.registry import move
 from ..errors import InputError, InputTypeError, warn
 from ..phi.mass import Mass, equipped
-from ..phi.operators import DenseOperator, Diagonal
+from ..phi.operators import DenseOperator, Diagonal, WideOperator
 from ..phi.source import OperatorSource, working_dtype
 from ..phi.workspace import Notes
 from ..typing import ShiftedSolver
@@ -136,7 +136,15 @@ class FunctionSystem(ShapedSystem):
             operator: Operator = DenseOperator(self.backend, given)
         else:
             operator = self.source(given, "the result of jac").build(self.dtype, check_finite=False)
+        if self.wide and isinstance(operator, DenseOperator) and self._mass is None:
+            operator = WideOperator(self.backend, operator.values)
         return equipped(operator, self._mass, None)
+
+    def widen(self) -> None:
+        self.wide = True
+        if type(constant := self._constant) is DenseOperator and constant.resolvent is None:
+            self._constant = WideOperator(self.backend, constant.values)
+            self._constant_notes = {"constant": True}
 
     def notes_on(self, jacobian: Operator) -> Notes:
         return self._constant_notes if jacobian is self._constant else {}

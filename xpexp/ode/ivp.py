@@ -85,7 +85,8 @@ def solve_ivp(
     y0 : array
         Of any shape. `fun` sees that shape, and a matrix acts on the state flattened in C order.
     method : str or scheme
-        Adaptive or fixed: exprb32, exprb42, exprb43 (the default), pexprb43, exprb53, exprb54.
+        Adaptive or fixed: exprb32, exprb42, exprb43, pexprb43, exprb53, exprb54.
+        The default is exprb54, or exprb43 with `dt`.
         Fixed only: exprb2, epi3, epi4, epi5, epi6, rk4.
         With `linear`: etd43 and etd54 (the default); fixed only: etd1, etdrk4, krogstad, hochost4.
     t_eval : sequence, optional
@@ -170,6 +171,17 @@ def _on_one_column(fun: Callable[..., Any], t: float, y: Array, *args: Any) -> A
     return (result if hasattr(result, "shape") else np.asarray(result))[..., 0]
 
 
+class _NoStates(np.ndarray):
+    """For an event that never occurred. Its shape is (0,), as in SciPy, but ``[:, i]`` works too."""
+
+    @classmethod
+    def like(cls, states: np.ndarray) -> "_NoStates":
+        return states.reshape(0).view(cls)
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.asarray(self)[key[0] if isinstance(key, tuple) and key else key]
+
+
 class _Output:
     """Collects what the caller asked to keep."""
 
@@ -234,6 +246,8 @@ class _Output:
             backend.xp.moveaxis(columns(backend, [*map(system.decode, e.states)], like), -1, 0)
             for e in self._events
         ]
+        if backend.xp is np:
+            at_events = [states if len(states) else _NoStates.like(states) for states in at_events]
         return OdeResult(
             t=np.array(self._times),
             y=columns(backend, self._states, like),

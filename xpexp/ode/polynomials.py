@@ -26,6 +26,8 @@ _NOISE = 20.0
 #: The shortest piece, as a share of the step, and the most pieces.
 _SHORTEST, _MOST_PIECES = 2.0**-44, 10**6
 
+#: Turns values at the nodes into Chebyshev coefficients.
+TO_CHEBYSHEV = np.linalg.inv(np.cos(np.outer(np.arccos(2 * NODES - 1), np.arange(DEGREE + 1))))
 _OTHERS = np.array([np.delete(NODES, i) for i in range(len(NODES))])
 _DENOMINATORS = np.prod(NODES[:, None] - _OTHERS, axis=1)
 
@@ -61,6 +63,7 @@ def fit(
     tolerance: "Tolerance",
     parts: int = 1,
     budget: float = math.inf,
+    shortest: float = _SHORTEST,
 ) -> Iterator[Piece]:
     """Halve the pieces that miss the tolerance, until `budget` have been tried. Yields in order."""
     backend = tolerance.backend
@@ -91,7 +94,7 @@ def fit(
         for k in reversed(range(len(due))):
             piece, miss = fitted[k]
             is_noise = stalled[k] and sum(stalled[max(k - 1, 0) : k + 2]) > 1
-            passes = not miss > 1 or is_noise or piece.end - piece.start <= _SHORTEST
+            passes = not miss > 1 or is_noise or piece.end - piece.start <= shortest
             halves: list[tuple[Piece, float | None]] = [(piece._replace(passes=passes), None)]
             if not passes and room >= 2:
                 middle, states = (piece.start + piece.end) / 2, piece.states

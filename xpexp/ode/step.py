@@ -1,6 +1,5 @@
 """What a scheme is given to take a step, and what it gives back."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
@@ -54,6 +53,8 @@ class Result:
     #: tolerance. The increment alone is checked for NaN.
     measured: Sequence[Array] = ()
     defects: Defects | None = None
+    #: What rounding may have left in each entry, where the method can tell and it is not negligible.
+    rounding: Array | None = None
     #: The system about the new state, if the step has evaluated it already.
     end: Point | None = None
     #: Whether the solution is known to have no feature shorter than the step.
@@ -81,10 +82,12 @@ class Step:
     count: int = 0
     #: All the `Actions` that have been handed out.
     used: list[Actions] = field(default_factory=list)
+    _accuracy: float = 0.0
 
-    @functools.cached_property
+    @property
     def accuracy(self) -> float:
-        return self.phi_tolerance()
+        self._accuracy = self._accuracy or self.phi_tolerance()
+        return self._accuracy
 
     def linearised(self, h: float | None = None) -> Actions:
         """The φ functions of h J, for the Jacobian at the start."""

@@ -17,6 +17,8 @@ from .schemes import find_scheme
 from .step import Scheme
 
 _MAX_ADAPTIVE_STEPS = 10**6
+#: A fixed step gains no length from a higher order, so it takes the cheaper scheme.
+_FIXED_DEFAULT = "exprb43"
 
 
 class Stepper:
@@ -63,6 +65,8 @@ class Stepper:
         if not callable(fun):
             raise InputTypeError(f"fun must be a function fun(t, y), not {type(fun).__name__}")
         span, is_semilinear = read_span(t0, t_bound), linear is not None
+        if method is None and dt is not None and not is_semilinear:
+            method = _FIXED_DEFAULT
         scheme = find_scheme(method, "semilinear" if is_semilinear else "general")
         control = read_control(
             span, dt, first_step, max_step, max_steps is None, keeps_length=is_semilinear

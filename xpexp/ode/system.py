@@ -1,6 +1,5 @@
 """A system y' = F(t, y), as the schemes see it."""
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -23,6 +22,8 @@ class System:
     is_linear = False
     #: Whether the Jacobian is the caller's, and so may be wrong.
     has_given_jacobian = False
+    #: Whether `widen` has been called.
+    wide = False
 
     def __init__(self, backend: Backend, total_size: int, dtype: np.dtype) -> None:
         self.backend, self.total_size, self.dtype = backend, total_size, dtype
@@ -56,6 +57,10 @@ class System:
         """NaN has appeared. Return whether the same step is worth trying again, with more care."""
         return False
 
+    def widen(self) -> None:
+        """Rounding in products with the Jacobian has begun to matter."""
+        self.wide = True
+
     def distrust_jacobian(self, t: float) -> None:
         """The given Jacobian has been found not to be the derivative of F."""
 
@@ -71,23 +76,26 @@ class Point:
             raise NonFiniteError("the right-hand side returned NaN or Inf")
         #: The dtype of increments and of products with the Jacobian.
         self.dtype = system.dtype
+        self._jacobian: Operator | None = None
         self._dfdt: tuple[float, Array | None] | None = None
 
     def prepare(self, h: float, tolerance: float) -> None:
         """Get ready for a step of length `h` whose increment may err by `tolerance`."""
 
-    @functools.cached_property
+    @property
     def jacobian(self) -> Operator:
-        self.system.njev += 1
+        if self._jacobian is None:
+            self.system.njev += 1
+            self._jacobian = self.linearise()
+            #: What the φ methods have worked out about the Jacobian.
+            self.notes = self.system.notes_on(self._jacobian)
+        return self._jacobian
+
+    def linearise(self) -> Operator:
         return self.system.jacobian(self)
 
-    @functools.cached_property
-    def notes(self) -> Notes:
-        return self.system.notes_on(self.jacobian)
-
     def forget_jacobian(self) -> None:
-        vars(self).pop("jacobian", None)
-        vars(self).pop("notes", None)
+        self._jacobian = None
 
     def dfdt(self, h: float) -> Array | None:
         """∂F/∂t for a step of length `h`, or None if it is zero."""

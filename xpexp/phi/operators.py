@@ -74,6 +74,23 @@ class DenseOperator(Operator):
         return self.backend.to_host(self.values)
 
 
+class WideOperator(DenseOperator):
+    """A small matrix whose products and φ functions are made on the host in long double.
+
+    In a stiff system they cancel, and the rounding that is left breaks its conservation laws.
+    """
+
+    def __init__(self, backend: Backend, matrix: Array) -> None:
+        super().__init__(backend, matrix)
+        self._wide = backend.to_host(matrix).astype(np.promote_types(self.dtype, np.longdouble))
+
+    def apply(self, x: Array, out: Array | None = None) -> Array:
+        return self.backend.asarray(self._wide.dot(self.backend.to_host(x)).astype(self.dtype))
+
+    def host_matrix(self) -> Any:
+        return self._wide
+
+
 class Stacked(Operator):
     """I ⊗ A: it takes a block of columns as one vector, so that a product is matrix by matrix."""
 

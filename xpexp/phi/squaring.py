@@ -14,15 +14,13 @@ import numpy as np
 _DEGREE, _REACH = 16, 0.5
 
 
-def squarings(matrix: np.ndarray) -> tuple[int, float]:
-    """How often to halve the matrix, and its 1-norm."""
-    norm = float(abs(matrix).sum(axis=0).max())
-    return max(math.frexp(norm / _REACH)[1], 0), norm
+def _halvings(norm: float) -> int:
+    return max(math.frexp(norm / _REACH)[1], 0)
 
 
 def graded_expm(matrix: np.ndarray) -> np.ndarray:
     """exp(matrix). Each diagonal entry d is kept as d or as d − 1, whichever is smaller."""
-    count, norm = squarings(matrix)
+    count = _halvings(norm := float(abs(matrix).sum(axis=0).max()))
     if not math.isfinite(norm):
         return np.full_like(matrix, np.nan)
     size, scaled = len(matrix), matrix * 2.0**-count
@@ -69,18 +67,19 @@ def _rules(order: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return taylor, np.hstack([np.eye(order + 1), kept]) / 2.0 ** np.arange(order + 1)[:, None]
 
 
-def phi_ladder(matrix: np.ndarray, order: int, rungs: int) -> tuple[list[np.ndarray], float]:
-    """E − I and φ_1 to φ_order, stacked, of the matrix and of its first `rungs` halvings.
+def phi_ladder(
+    matrix: np.ndarray, norm: float, factor: float, order: int, rungs: int
+) -> list[np.ndarray]:
+    """E − I and φ_1 to φ_order, stacked, of factor · matrix and of its first `rungs` halvings.
 
-    A doubling is two BLAS calls, since for a small matrix the calls are the cost. Also returns the
-    1-norm.
+    `norm` is the matrix's 1-norm. A doubling is two BLAS calls, since for a small matrix the calls
+    are the cost.
     """
-    size, (count, norm) = len(matrix), squarings(matrix)
-    count, tall = max(count, rungs), (order + 1) * size
+    size, count = len(matrix), max(_halvings(factor * norm), rungs)
     taylor, doubling = _rules(order, _DEGREE)
     powers = np.zeros(((_DEGREE + 1) * size, size), matrix.dtype)
-    powers.reshape(-1)[: size * size : size + 1] = 1
-    np.multiply(matrix, 2.0**-count, out=powers[size : 2 * size])
+    powers.ravel()[: size * size : size + 1] = 1
+    np.multiply(matrix, factor * 2.0**-count, out=powers[size : 2 * size])
     known = size
     while known < _DEGREE * size:
         highest = powers[known : known + size]
@@ -88,24 +87,15 @@ def phi_ladder(matrix: np.ndarray, order: int, rungs: int) -> tuple[list[np.ndar
         known *= 2
     if matrix.dtype.kind == "c":
         taylor, doubling = taylor.astype(complex), doubling.astype(complex)
-    # Two buffers take turns. Each holds the products above the functions.
-    this, other = (
-        (
-            b[:tall],
-            b[tall:],
-            b[tall : tall + size],
-            b.reshape(2 * order + 2, -1),
-            b[tall:].reshape(order + 1, -1),
-        )
-        for b in np.empty((2, 2 * tall, size), matrix.dtype)
-    )
-    taylor.dot(powers.reshape(_DEGREE + 1, -1), this[4])
-    ladder, double = [], doubling.dot
+    # One buffer holds the products above the functions, and is seen both as matrices and as rows.
+    rows = np.empty((2 * order + 2, size * size), matrix.dtype)
+    matrices, tall, doubled = rows.reshape(-1, size), (order + 1) * size, rows[order + 1 :]
+    products, functions, exponential = matrices[:tall], matrices[tall:], matrices[tall : tall + size]
+    taylor.dot(powers.reshape(_DEGREE + 1, -1), doubled)
+    ladder, multiply, double = [], functions.dot, doubling.dot
     for left in range(count, 0, -1):
-        products, functions, exponential, both, _ = this
         if left <= rungs:
             ladder.append(functions.copy())
-        functions.dot(exponential, products)
-        double(both, other[4])
-        this, other = other, this
-    return [this[1], *ladder[::-1]], norm
+        multiply(exponential, products)
+        doubled[...] = double(rows)
+    return [functions, *ladder[::-1]]

@@ -91,12 +91,10 @@ class PackedPoint(Point):
             self._flow, self._frequencies = equations.flow(kernels, self.y)
             self.forget_jacobian()
 
-    @functools.cached_property
-    def jacobian(self) -> Operator:
+    def linearise(self) -> Operator:
         assert self._kernels is not None
         equations, jacobian = self.system.equations, Jacobian(self._kernels, self._flow)
         jacobian.spectrum = equations.spectrum(equations.fastest(self._frequencies))
-        self.system.njev += 1
         return jacobian
 
     def remainder(

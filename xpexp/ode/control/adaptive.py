@@ -3,13 +3,15 @@
 import math
 from dataclasses import dataclass
 
+from ...backend import Array
 from ...errors import BudgetError, ConvergenceError, NonFiniteError
+from ...phi.methods.direct import TINY_SIZE
 from ..step import Result, Scheme, Step
 from ..system import Point
 from .controller import Controller, Proposal
 from .diagnosis import Diagnosis
 from .inspection import Inspector
-from .tolerance import Tolerance
+from .tolerance import Norm, Tolerance
 
 #: The share of the length that the estimate allows, after an accepted step and a rejected one.
 SAFETY, RETRY_SAFETY = 0.9, 0.85
@@ -27,6 +29,8 @@ _LONGER, _COSTLIER, _PAUSE = 1.2, 1.05, 3
 _KEPT_FACTORS = 0.92, 1.2
 #: Such a length has this many bits, so that adding it to t is exact and h repeats.
 _KEPT_BITS = 10
+#: Rounding below this share of an entry is what storing it makes anyway, within a few steps.
+_STORAGE = 1e-14
 
 
 @dataclass
@@ -45,6 +49,7 @@ class AdaptiveSteps(Controller):
     #: For a caller's function, which may hold anything. A model's smooth equations need neither.
     inspector: Inspector | None = None
     diagnosis: Diagnosis | None = None
+    predicts: bool = False
     keeps_length: bool = False
     phi_share: float = PHI_SHARE
 
@@ -101,6 +106,8 @@ class AdaptiveSteps(Controller):
             max(sizes[:-1]),
             "the solution may be singular here, or the tolerance too tight",
         )
+        if result.rounding is not None:
+            error = max(error, _rounding(point, result.rounding, tolerance, norm))
         if self.inspector is not None and error <= 1:
             error = max(error, self.inspector.error(step, result, tolerance, norm, error))
             if missed := step.missed(sizes[-1]):
@@ -130,6 +137,10 @@ class AdaptiveSteps(Controller):
         """`power` is that of the length in the error estimate."""
         error, memory = max(error, 1e-10), max(self.last_error, 1e-2)
         factor = SAFETY * error ** (-ERROR_GAIN / power) * memory ** (MEMORY_GAIN / power)
+        if self.predicts and self.last_length and error > 1e-2:
+            # Gustafsson's rule follows a shrinking step without rejections (the same book, IV.8).
+            trend = length / self.last_length * (memory / error) ** (1 / power)
+            factor = min(factor, SAFETY * error ** (-1 / power) * trend)
         rate = (products + OVERHEAD) / length
         if length > _LONGER * self.last_length > 0 and rate > _COSTLIER * self.last_rate:
             self.hold = _PAUSE
@@ -149,3 +160,14 @@ class AdaptiveSteps(Controller):
             mantissa, exponent = math.frexp(length)
             length = math.ldexp(math.floor(mantissa * 2**_KEPT_BITS + 1e-6), exponent - _KEPT_BITS)
         self.length = length
+
+
+def _rounding(point: Point, rounding: Array, tolerance: Tolerance, norm: Norm) -> float:
+    """Rounding that breaks a conservation law stays when the solution decays, and rtol with it."""
+    system = point.system
+    if not system.wide and system.total_size <= TINY_SIZE:
+        lasting = system.backend.norm(rounding / (tolerance.atol + _STORAGE * abs(point.y)))
+        if lasting <= 1:
+            return 0.0
+        system.widen()
+    return norm(rounding)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backend import Array
+from ...backend import Array, Backend
 from ...errors import NonFiniteError
 from ...phi.problem import precision
 from ..differences import OUTSIDE_DOMAIN
@@ -22,6 +22,10 @@ from .tolerance import Norm, Tolerance
 
 #: The solution is followed to this relative accuracy, which is SciPy's default.
 _COARSE_RTOL = 1e-3
+#: It is also this many times the caller's tolerance, so that the last step's error is no feature.
+_COARSER = 4.0
+#: A step grows eightfold at most, so a feature of the solution is not shorter than this share of it.
+_SHORTEST = 1 / 32
 #: In those units the sketch's third difference is about (2ωh)³ for a frequency ω. This many samples
 #: for each unit of its cube root make three a radian, as BDF and Radau take.
 _SAMPLES_A_UNIT = 1.5
@@ -115,14 +119,18 @@ class Inspector:
             samples.take(1.0, increment, step.end_point(result).rhs)
         if system.is_linear and system.autonomous:
             return samples.error(increment, estimate)
-        coarse = self._coarse = self._coarse or tolerance.loosened(_COARSE_RTOL)
+        coarse = self._coarse = self._coarse or tolerance.loosened(_COARSE_RTOL, _COARSER)
         coarse_norm, sketch = coarse.about(point.y, result.y), defects.sketch()
         third = coarse_norm(point.backend.combine([1, -0.75, 0.125], sketch))
         wanted = max(_SAMPLES_A_UNIT * third ** (1 / 3), for_time)
         rough = third > 1 and third > _ROUGH * coarse_norm(sketch[-1])
-        if rough or length > self._piece:
+        if not rough and length > self._piece:
+            # The sketch's points might be whole periods apart. A true one between them tells.
+            [state], guess = step.path(result)([_OFFSET]), _guess(point.backend, _OFFSET, sketch, defects.correction)
+            rough = coarse_norm(state - point.y - guess) > max(1, _ROUGH * coarse_norm(sketch[-1]))
+        if rough:
             if sampled or estimate < _HARMLESS or wanted > _TOO_SELDOM * defects.seen:
-                self._follow(step, result, coarse, samples, for_time, rough)
+                self._follow(step, result, coarse, samples, for_time)
             return samples.error(increment, estimate)
         result.smooth, self._piece = True, math.inf
         count = max(round(wanted) - defects.seen, 1)
@@ -131,7 +139,7 @@ class Inspector:
             fractions = [_OFFSET**3 if step.count % 2 else 1 - _OFFSET**3]
         if sampled:
             for s in fractions:
-                samples.take(s, point.backend.combine(_cubic(s), [*sketch, defects.correction]))  # type: ignore[list-item]
+                samples.take(s, _guess(point.backend, s, sketch, defects.correction))
         elif for_time > defects.seen or wanted > _TOO_SELDOM * defects.seen:
             for s, state in zip(fractions, step.path(result)(fractions), strict=True):
                 samples.take(s, state - point.y)
@@ -144,7 +152,6 @@ class Inspector:
         coarse: Tolerance,
         samples: _Samples,
         for_time: float,
-        rough: bool,
     ) -> None:
         """Sample the true solution wherever fitting polynomials to it takes a point."""
         point, path, length = step.point, step.path(result), abs(step.h)
@@ -160,15 +167,17 @@ class Inspector:
 
         parts = min(max(length / self._piece / 2, for_time / POINTS_A_PIECE, 1), budget)
         try:
-            pieces = fit(observed, point.y, result.y, coarse, math.ceil(parts), budget)
+            pieces = fit(observed, point.y, result.y, coarse, math.ceil(parts), budget, _SHORTEST / parts)
             ends = np.array([piece.end for piece in pieces])
         except _Found:
             return
-        whole = len(ends) == 1 and not rough
-        self._piece = math.inf if whole else length * float(np.diff(ends, prepend=0)[-1])
+        self._piece = length * float(np.diff(ends, prepend=0)[-1])
 
 
-def _cubic(s: float) -> list[float]:
-    """Lagrange's weights for the points 1/4, 1/2 and 1 of a curve through 0, and the correction's."""
+def _guess(backend: Backend, s: float, sketch: Sequence[Array], correction: Array | None) -> Array:
+    """The change at the fraction s, from the cubic through 0 and the sketch."""
     a, b, c = s - 0.25, s - 0.5, s - 1
-    return [64 / 3 * s * b * c, -16 * s * a * c, 8 / 3 * s * a * b, s**3]
+    weights = [64 / 3 * s * b * c, -16 * s * a * c, 8 / 3 * s * a * b]
+    if correction is None:
+        return backend.combine(weights, sketch)
+    return backend.combine([*weights, s**3], [*sketch, correction])

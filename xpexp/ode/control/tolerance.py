@@ -45,11 +45,11 @@ class Tolerance:
             return scale * math.sqrt(self.count)
         return self.count / self.backend.norm(1 / scale)
 
-    def loosened(self, rtol: float) -> "Tolerance":
-        """The same with a relative tolerance of at least `rtol`."""
-        own = self.rtol
+    def loosened(self, rtol: float, factor: float = 1.0) -> "Tolerance":
+        """`factor` times as loose, and with a relative tolerance of at least `rtol`."""
+        own = factor * self.rtol
         larger = max(own, rtol) if isinstance(own, float) else self.backend.xp.clip(own, rtol, None)
-        return dataclasses.replace(self, rtol=larger)
+        return dataclasses.replace(self, rtol=larger, atol=factor * self.atol)
 
 
 class NormTolerance(Tolerance):

@@ -179,8 +179,7 @@ class Tableau(Scheme):
             # Where the embedded solution is E(1), the correction is the estimate.
             is_known = not self.embedded and len(increments) == 2
             result.errors = increments[1:] if is_known else actions.each(plan.error, sources)
-            if (rounding := actions.rounding(increments[0])) is not None:
-                result.errors = [*result.errors, rounding]
+            result.rounding = actions.rounding(increments[0])
         if step.inspect:
             sketch = [euler[0.25], euler[0.5], euler[1]]
             seen = len(set(self.nodes) | {1})

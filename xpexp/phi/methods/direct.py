@@ -12,7 +12,7 @@ from ...errors import InputError
 from ..actions import PHI1, Action, Actions, Sources
 from ..dense import one_thread, phi, phis
 from ..method import Method
-from ..problem import Answer, Problem, non_finite_product
+from ..problem import Answer, Problem, non_finite_product, precision
 from ..squaring import graded_expm, phi_ladder
 
 #: The most unknowns for which a dense exponential is attempted.
@@ -27,6 +27,8 @@ _KEPT_ENTRIES = 2**22
 _ORDER, _RUNGS = 4, 2
 #: Below this, ε ‖Z‖ is too small beside any tolerance of a step to be worth an estimate.
 _HARMLESS = 1e-13
+_EPS = float(np.finfo(float).eps)
+_KEPT_TABLES = 16
 #: A shorter diagonal costs less to evaluate than to sort.
 _DISTINCT_SIZE = 4000
 
@@ -98,7 +100,7 @@ def dense_matrix(problem: Problem) -> np.ndarray:
         units = backend.asarray(np.eye(operator.size, dtype=problem.dtype))
         matrix = backend.to_host(operator.apply_block(units))
     matrix = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-    return matrix if matrix.dtype.char in "dD" else matrix.astype(np.result_type(matrix, float))
+    return matrix if matrix.dtype.char in "dDgG" else matrix.astype(np.result_type(matrix, float))
 
 
 def solve_dense(problem: Problem, pieces: int = 1) -> Answer:
@@ -136,7 +138,7 @@ def solve_dense(problem: Problem, pieces: int = 1) -> Answer:
             y, bound = step @ y, np.abs(step) @ bound
         values.append(backend.asarray(y[:size].reshape(-1), problem.dtype))
         # Each squaring doubles the relative error of whatever has not decayed.
-        rounding = np.finfo(float).eps * (4 + 0.5 * s * norm)
+        rounding = _EPS * (4 + 0.5 * s * norm)
         errors.append(float(rounding * math.sqrt(size * columns) * bound[:size].max()))
     return Answer(values, errors, "direct")
 
@@ -152,53 +154,54 @@ class DenseActions(Actions):
         self._size, notes = problem.operator.size, problem.notes
         if notes.get("scale") != problem.scale:  # a constant matrix keeps them from step to step
             matrix = problem.note("dense", lambda: dense_matrix(problem))
-            notes.update(scale=problem.scale, scaled=scalar(problem.scale) * matrix, tables={})
-        self._z, self._tables = notes["scaled"], notes["tables"]
+            z = problem.scale * matrix
+            notes.update(scale=problem.scale, ladders=(z, float(abs(z).sum(axis=1).max()), {}))
+        self._z, self._norm, self._tables = notes["ladders"]
 
     def _table(self, s: float, order: int) -> np.ndarray:
-        """[E − I, φ_1, ...] of s Z, side by side."""
+        """E − I and φ_1, φ_2, ... of s Z, transposed and stacked."""
         size, table = self._size, self._tables.get(s)
-        if table is None or table.shape[1] <= order * size:
-            # Functions of the transpose, stacked, are the functions side by side.
+        if table is None or len(table) <= order * size:
             top, rungs = (1.0, _RUNGS) if s in (1, 0.5, 0.25) else (s, 0)
-            with one_thread(size):
-                ladder, norm = phi_ladder(top * self._z.T, max(order, _ORDER), rungs)
-            if not math.isfinite(norm):
+            if not math.isfinite(self._norm):
                 raise non_finite_product()
-            if len(self._tables) > 16:  # output times do not come again
+            with one_thread(size):
+                ladder = phi_ladder(self._z.T, self._norm, top, max(order, _ORDER), rungs)
+            if len(self._tables) > _KEPT_TABLES:  # output times do not come again
                 self._tables.clear()
-            self._tables.update({top / 2**i: rung.T for i, rung in enumerate(ladder)})
-            self.problem.notes["scaled norm"], table = norm / top, self._tables[s]
+            for i, rung in enumerate(ladder):
+                self._tables[top / 2**i] = rung
+            table = self._tables[s]
         return table
 
     def each(self, action: Action, sources: Sources) -> list[Array]:
-        backend, dtype = self.backend, self.problem.dtype
+        backend, dtype, size = self.backend, self.problem.dtype, self._size
         used, weights, keeps_state = _at_fractions(action, tuple([x is None for x in sources]))
         if not used:
             return [self.problem.zeros() for _ in weights]
         stacked = np.array([backend.to_host(sources[j]) for j in used])  # type: ignore[arg-type]
-        order, values = len(action.weights) - 1, []
-        for s, table in zip(action.fractions, weights, strict=True):
-            vectors, matrices = table.dot(stacked), self._table(s, order)
-            size = self._size
-            value = matrices[:, size : (order + 1) * size].dot(vectors[1:].reshape(-1)) * self.h
-            if keeps_state:
-                value = value + matrices[:, :size].dot(vectors[0]) + vectors[0]
+        order, values, scaled = len(action.weights) - 1, [], self.h * stacked
+        state = action.weights[0, used].dot(stacked) if keeps_state else None
+        for s, rows in zip(action.fractions, weights, strict=True):
+            table = self._table(s, order)
+            value = rows.dot(scaled).ravel().dot(table[size : (order + 1) * size])
+            if state is not None:
+                value = value + state.dot(table[:size]) + state
             values.append(backend.asarray(value, dtype))
         return values
 
     def damp(self, defect: Array) -> Array:
-        first = self._table(1.0, 1)[:, self._size : 2 * self._size]
-        value = first.dot(self.backend.to_host(defect)) * self.h
+        first = self._table(1.0, 1)[self._size : 2 * self._size]
+        value = self.backend.to_host(defect).dot(first) * self.h
         return self.backend.asarray(value, self.problem.dtype)
 
     def rounding(self, increment: Array) -> Array | None:
         """The first-order effect of rounding each entry of Z."""
-        eps = float(np.finfo(float).eps)
-        if eps * self.problem.notes.get("scaled norm", 0) < _HARMLESS:
+        eps = precision(self._z.dtype)
+        if eps * self._norm < _HARMLESS:
             return None
-        first = self._table(1.0, 1)[:, self._size : 2 * self._size]
-        value = eps * abs(first).dot(abs(self._z).dot(abs(self.backend.to_host(increment))))
+        first = self._table(1.0, 1)[self._size : 2 * self._size]
+        value = eps * abs(self._z).dot(abs(self.backend.to_host(increment))).dot(abs(first))
         return self.backend.asarray(value, self.problem.dtype)
 
 
@@ -209,7 +212,7 @@ def _at_fractions(
     """The sources in use, their weights times s^k for each s, and whether exp(sZ) has any."""
     used = [j for j, column in enumerate(action.weights.T) if column.any() and not absent[j]]
     powers = np.arange(len(action.weights))[:, None]
-    weights = [s**powers * action.weights[:, used] for s in action.fractions]
+    weights = [(s**powers * action.weights[:, used])[1:] for s in action.fractions]
     return used, weights, bool(action.weights[0].any())
 
 

@@ -61,8 +61,8 @@ class KrylovMethod(Method):
 
     def forecast(self, problem: Problem) -> float:
         size = problem.total_size / problem.backend.team.size
-        vector = 60 + size * (problem.operator.entries_per_row + 4) / 1000
-        return 200 + products_forecast(problem) * vector
+        vector = 80 + size * (problem.operator.entries_per_row + 4) / 1000
+        return 800 + products_forecast(problem) * vector
 
     def solve(self, problem: Problem) -> Answer:
         window = 2 if problem.hermitian else None

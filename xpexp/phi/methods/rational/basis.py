@@ -122,7 +122,7 @@ class Basis:
         self.ritz = (1 - 1 / values) / self.gamma
         self._tables: dict[tuple[float, ...], np.ndarray] = {}
 
-    def _coordinates(
+    def coordinates(
         self, weights: np.ndarray, fractions: tuple[float, ...]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates for each fraction, and the size of the terms that were summed."""
@@ -169,7 +169,7 @@ class Basis:
         They are the truncation on the real axis, that of unseen oscillations, and rounding.
         `frequency` bounds the imaginary parts of γZ.
         """
-        coordinates, summed = self._coordinates(weights, fractions)
+        coordinates, summed = self.coordinates(weights, fractions)
         size, sizes = self.size, abs(coordinates)
         stretch = self.norm * (1 + fractions[-1] / self.gamma)
         rounding = stretch * (self.problem.eps * summed + sizes.dot(self._noise[:size]))

@@ -9,7 +9,7 @@ from ....backend import Array
 from ....backend.contract import scalar
 from ....backend.factors import Factors, SingularError
 from ....backend.pencil import Layout
-from ...actions import Action, Actions, Sources
+from ...actions import ESTIMATE_LOOSENESS, Action, Actions, Sources
 from ...method import Declined, Method
 from ...problem import Answer, Problem, overflow
 from .basis import Basis
@@ -31,7 +31,9 @@ _SAFETY, _LEAST_SHARE = 0.5, 0.02
 _SHARPEN_SIZE = 10
 #: In a time step, the errors of earlier steps fill the fast modes. Treating all of those as
 #: oscillations is a worst case, so it may use this many times the φ tolerance.
-_UNSEEN_LOOSENESS = 50.0
+_UNSEEN_LOOSENESS = 12.0
+#: The estimate bounds the error, where those of the polynomial methods match it.
+_STEP_LOOSENESS = 4.0
 #: Factors that the automatic choice makes may fill this share of the memory.
 _MEMORY_SHARE = 0.1
 _MOST_SUBSTEPS = 10**5
@@ -267,6 +269,7 @@ class RationalActions(Actions):
         self._setup = setup = method.setup(problem)
         self._bases: dict[int, tuple[Array, Basis | None]] = {}
         self._sharp = self._failed = False
+        self._in_solution: set[str] = set()
 
         def serves(shift: complex) -> bool:
             return _SHORTEST <= (problem.scale / shift).real <= _LONGEST
@@ -311,7 +314,11 @@ class RationalActions(Actions):
         return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
 
     def _converge(self, basis: Basis, weights: np.ndarray, action: Action, slot: str) -> np.ndarray:
-        allowed = action.looseness * self.problem.atol
+        if slot in self._in_solution and action.looseness >= ESTIMATE_LOOSENESS:
+            return basis.coordinates(weights, action.fractions)[0]  # it has passed a stricter test
+        if action.looseness == 1:
+            self._in_solution.add(slot)
+        allowed = _STEP_LOOSENESS * action.looseness * self.problem.atol
         accuracy = 0.1 * self.problem.atol / (basis.norm * max(abs(self.h), abs(weights[0])))
         start = basis.size
         basis.extend(start or self._sizes.get(slot, 3), accuracy)
