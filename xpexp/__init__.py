@@ -4,7 +4,7 @@ from . import _renamed  # noqa: F401
 from .backend import available_backends, get_backend, register_backend
 from .backend.mpi import distributed
 from .errors import AccuracyWarning, BackendUnavailableError, ConvergenceError, XpexpError
-from .ode import OdeResult, Stepper, Tableau, solve_ivp
+from .ode import OdeResult, SemilinearTableau, Stepper, Tableau, propagate, solve_ivp
 from .phi import Diagonal, Ellipse, PhiResult, PhiStats, Workspace, expmv, phipm_simul_iom2, phiv
 
 __version__ = "0.1.0"
@@ -18,6 +18,7 @@ __all__ = [
     "OdeResult",
     "PhiResult",
     "PhiStats",
+    "SemilinearTableau",
     "Stepper",
     "Tableau",
     "Workspace",
@@ -28,6 +29,7 @@ __all__ = [
     "get_backend",
     "phipm_simul_iom2",
     "phiv",
+    "propagate",
     "register_backend",
     "solve_ivp",
 ]

@@ -104,13 +104,21 @@ class NumpyBackend(Backend):
             return block[:count].dot(x.conj()).conj()
         return block[:count].dot(x)
 
-    def product_sum(self, factors: Sequence[Array], vectors: Sequence[Array]) -> Array:
+    def product_sum(
+        self, factors: Sequence[Array], vectors: Sequence[Array], places: Array | None = None
+    ) -> Array:
+        if threads.repays(vectors[0].size):
+            total, pairs = np.empty_like(vectors[0]), [*zip(factors, vectors, strict=True)]
+            for first in range(0, len(pairs), 4):
+                group = pairs[first : first + 4]
+                padded = zip(*(group * 4)[:4], strict=True)
+                threads.kernels().products(total, *padded, len(group), first > 0, places)
+            return total
+        if places is not None:
+            return super().product_sum(factors, vectors, places)
         total = factors[0] * vectors[0]
         for i in range(1, len(factors)):
-            if threads.repays(total.size):
-                threads.kernels().add_product(total, factors[i], vectors[i])
-            else:
-                total += factors[i] * vectors[i]
+            total += factors[i] * vectors[i]
         return total
 
     def combine(

@@ -1,6 +1,7 @@
 """The options with which every kernel is compiled."""
 
 import functools
+import operator
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -42,6 +43,22 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, *hints])
 
     return numba.void(array, numba.intp), generate
+
+
+@intrinsic
+def times(typing: Any, a: Any, x: Any) -> Any:
+    """a · x. Numba's own product would make a real `a` complex, and multiply twice as much."""
+    mixed = getattr(x, "underlying_float", None) == a
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if not mixed:
+            return context.get_function(operator.mul, signature)(builder, arguments)
+        factor, value = arguments[0], context.make_complex(builder, x, arguments[1])
+        value.real, value.imag = builder.fmul(factor, value.real), builder.fmul(factor, value.imag)
+        return value._getvalue()
+
+    plain = typing.resolve_function_type(operator.mul, (a, x), {})
+    return x(a, x) if mixed else plain, generate
 
 
 def serial_kernel(function: Callable[..., Any], **options: Any) -> Any:

@@ -1,6 +1,9 @@
 """SciPy's CSR matrix, with a threaded product where its size repays one."""
 
-from typing import Any, NamedTuple
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -20,15 +23,18 @@ class _Compiled(NamedTuple):
     product: Any
     recurrence: Any
     arrays: tuple[np.ndarray, ...]
+    banded: bool = False
 
 
 class CsrMatrix(SparseOperator):
     multiplies_blocks = True
     _compiled: _Compiled | None
+    _sum: Callable[[], Any]
 
     def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
         super().__init__(backend, matrix, dtype)
         self._indices, self._indptr = matrix.indices, matrix.indptr
+        self.takes_real_values = threads.repays(self.size)  # SciPy's own product would convert them
         # SciPy's constructor takes longer than a small product, and a Jacobian is new each step.
         if self.values is matrix.data and isinstance(matrix, scipy.sparse.csr_array):
             self.native, self._compiled = matrix, None
@@ -36,10 +42,28 @@ class CsrMatrix(SparseOperator):
             self._bind()
 
     def _bind(self) -> None:
-        self.native = scipy.sparse.csr_array(
-            (self.values, self._indices, self._indptr), shape=self.shape
-        )
         self._compiled = None
+        vars(self).pop("native", None)
+
+    @functools.cached_property
+    def native(self) -> Any:  # type: ignore[override]
+        return scipy.sparse.csr_array((self.values, self._indices, self._indptr), shape=self.shape)
+
+    def combination(self, weights: Sequence[complex], parts: Sequence[Self], dtype: Any) -> Self:
+        """Banded parts are added diagonal by diagonal, and the values wait until they are read."""
+        if not (threads.repays(self.size) and parts[0]._kernels().banded):
+            return super().combination(weights, parts, dtype)
+        combine, first, other = self.backend.combine, parts[0]._kernels(), copy.copy(self)
+        other._bind()
+        del other.values
+        other._sum = lambda: combine(weights, [part.values for part in parts], dtype)
+        bands = combine(weights, [part._kernels().arrays[1].ravel() for part in parts], dtype)
+        other._compiled = first._replace(arrays=(first.arrays[0], bands.reshape(-1, self.size)))
+        return other
+
+    @functools.cached_property
+    def values(self) -> Any:  # type: ignore[override]
+        return self._sum()
 
     def _kernels(self) -> _Compiled:
         """Stencils on regular grids have few diagonals, along which a product vectorises."""
@@ -53,7 +77,7 @@ class CsrMatrix(SparseOperator):
                 bands = kernels.diagonals_of(*arrays, min(2 * self.values.size // self.size, 32))
                 if bands[0].size:
                     self._compiled = _Compiled(
-                        kernels.banded_product, kernels.banded_recurrence, bands
+                        kernels.banded_product, kernels.banded_recurrence, bands, True
                     )
         return self._compiled
 

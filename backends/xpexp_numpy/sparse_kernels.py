@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from .compiler import helper, kernel, loop, serial_kernel
+from .compiler import helper, kernel, loop, serial_kernel, times
 from .vector_kernels import CHUNK, chunks, feed, part_of, step
 
 
@@ -14,14 +14,14 @@ def _rows_times(starts: Any, indices: Any, values: Any, x: Any, out: Any) -> Non
     one, two = np.uint64(1), np.uint64(2)
     for row in range(out.size):
         entry, stop = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        even = odd = values.dtype.type(0)
+        even = odd = out.dtype.type(0)
         # Two running sums hide the latency of each addition.
         while entry + one < stop:
-            even += values[entry] * x[indices[entry]]
-            odd += values[entry + one] * x[indices[entry + one]]
+            even += times(values[entry], x[indices[entry]])
+            odd += times(values[entry + one], x[indices[entry + one]])
             entry += two
         if entry < stop:
-            even += values[entry] * x[indices[entry]]
+            even += times(values[entry], x[indices[entry]])
         out[row] = even + odd
 
 
@@ -72,20 +72,39 @@ def diagonals_of(indptr: Any, indices: Any, values: Any, most: int) -> tuple[Any
 
 
 @loop
-def _add_products(out: Any, a: Any, b: Any) -> None:
+def _add_products(out: Any, a: Any, x: Any) -> None:
     for i in range(out.size):
-        out[i] += a[i] * b[i]
+        out[i] += times(a[i], x[i])
+
+
+@loop
+def _add_four(out: Any, a: Any, b: Any, c: Any, d: Any, w: Any, x: Any, y: Any, z: Any) -> None:
+    for i in range(out.size):
+        out[i] += times(a[i], w[i]) + times(b[i], x[i]) + (times(c[i], y[i]) + times(d[i], z[i]))
 
 
 @helper
 def _diagonals_times(offsets: Any, diagonals: Any, x: Any, first: int, out: Any) -> None:
+    """Diagonals that cross the whole chunk are taken four at a time, to pass over `out` less."""
     for i in range(out.size):
         out[i] = 0
+    last, waiting, a, b, c = first + out.size, 0, 0, 0, 0
     for k in range(offsets.size):
-        start, stop = max(first, -offsets[k]), min(first + out.size, x.size - offsets[k])
-        if start < stop:
-            shifted = x[start + offsets[k] : stop + offsets[k]]
-            _add_products(out[start - first : stop - first], diagonals[k][start:stop], shifted)
+        start, stop = max(first, -offsets[k]), min(last, x.size - offsets[k])
+        if start > first or stop < last:
+            if start < stop:
+                part = out[start - first : stop - first]
+                _add_products(part, diagonals[k][start:], x[start + offsets[k] :])
+        elif waiting < 3:
+            a, b, c, waiting = k, a, b, waiting + 1
+        else:
+            rows = diagonals[a][first:], diagonals[b][first:], diagonals[c][first:]
+            shifted = x[first + offsets[a] :], x[first + offsets[b] :], x[first + offsets[c] :]
+            _add_four(out, *rows, diagonals[k][first:], *shifted, x[first + offsets[k] :])
+            waiting = 0
+    for _ in range(waiting):
+        _add_products(out, diagonals[a][first:], x[first + offsets[a] :])
+        a, b = b, c
 
 
 @kernel

@@ -92,10 +92,35 @@ def projections(rows: Any, x: Any) -> Any:
     return totals
 
 
+@loop
+def _add_product(out: Any, a: Any, x: Any, places: Any, start: int) -> None:
+    if places is None:
+        a = a[start:]
+        for i in range(out.size):
+            out[i] += a[i] * x[i]
+    else:
+        places = places[start:]
+        for i in range(out.size):
+            out[i] += a[np.uint64(places[i])] * x[i]
+
+
+@loop
+def _products(
+    part: Any, factors: Any, vectors: Any, count: int, keep: bool, places: Any, start: int
+) -> None:
+    if not keep:
+        for i in range(part.size):
+            part[i] = 0
+    for k in range(count):
+        _add_product(part, factors[k], vectors[k][start:], places, start)
+
+
 @kernel
-def add_product(out: Any, a: Any, x: Any) -> None:
-    for i in prange(out.size):
-        out[i] += a[i] * x[i]
+def products(out: Any, factors: Any, vectors: Any, count: int, keep: bool, places: Any) -> None:
+    """The tuples have one length, whatever `count` is in use, so that one compilation serves."""
+    for chunk in prange(chunks(out.size)):
+        start = np.int64(chunk) * CHUNK
+        _products(part_of(out, chunk), factors, vectors, count, keep, places, start)
 
 
 @kernel

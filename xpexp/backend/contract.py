@@ -178,8 +178,12 @@ class Backend:
         """Inner products of the first `count` rows with `x`."""
         return self.local_dots([(block[i], x) for i in range(count)])
 
-    def product_sum(self, factors: Sequence[Array], vectors: Sequence[Array]) -> Array:
-        """Σ factors[i] vectors[i], entry by entry, as a new array of the vectors' dtype."""
+    def product_sum(
+        self, factors: Sequence[Array], vectors: Sequence[Array], places: Array | None = None
+    ) -> Array:
+        """Σ factors[i][places] vectors[i], entry by entry, as a new array. All have one dtype."""
+        if places is not None:
+            factors = [self.xp.take(factor, places) for factor in factors]
         total = factors[0] * vectors[0]
         for factor, vector in zip(factors[1:], vectors[1:], strict=True):
             total = total + factor * vector

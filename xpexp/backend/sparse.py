@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -19,6 +20,8 @@ class SparseOperator(Operator):
 
     #: The matrix as the array library's own sparse type, or this object if it has none.
     native: Any
+    #: Whether `with_values` takes real values for complex vectors, and gains by it.
+    takes_real_values = False
 
     def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
         """`matrix` is in CSR form. Its arrays may be shared, and are never changed."""
@@ -38,6 +41,11 @@ class SparseOperator(Operator):
         other.values = values
         other._bind()
         return other
+
+    def combination(self, weights: Sequence[complex], parts: Sequence[Self], dtype: Any) -> Self:
+        """Σ weights[j] parts[j] with values of `dtype`, for parts that `with_values` made."""
+        values = [part.values for part in parts]
+        return self.with_values(self.backend.combine(weights, values, dtype))
 
     def _bind(self) -> None:
         """Rebuild whatever depends on `values`."""

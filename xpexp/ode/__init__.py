@@ -1,6 +1,7 @@
 """Exponential integrators for stiff systems of ordinary differential equations."""
 
 from .ivp import OdeResult, solve_ivp
+from .propagation import propagate
 from .schemes import SemilinearTableau, Tableau, register_scheme
 from .step import Result, Scheme, Step
 from .stepper import Stepper
@@ -13,6 +14,7 @@ __all__ = [
     "Step",
     "Stepper",
     "Tableau",
+    "propagate",
     "register_scheme",
     "solve_ivp",
 ]

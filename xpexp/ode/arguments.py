@@ -55,8 +55,9 @@ def read_control(
     first_step: float | None,
     max_step: float,
     gives_up: bool,
-    **adaptive: Any,
+    fixed_operator: bool,
 ) -> Controller:
+    """With a `fixed_operator`, the φ coefficients of a step length serve while it is kept."""
     length = abs(span[1] - span[0])
     max_step = math.inf if max_step == math.inf else check_number("max_step", max_step)
     if dt is not None:
@@ -70,10 +71,10 @@ def read_control(
     return AdaptiveSteps(
         first_step and min(float(first_step), max_step),
         max_step,
-        inspector=Inspector(length),
+        inspector=Inspector(length, skips_ripples=fixed_operator),
         diagnosis=Diagnosis(span[1], gives_up),
         predicts=True,
-        **adaptive,
+        keeps_length=fixed_operator,
     )
 
 

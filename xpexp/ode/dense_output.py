@@ -118,7 +118,10 @@ class DenseSolution:
         dtype = backend.dtype_of(self._first)
         with backend.working():
             if (far := self._is_far(wanted)).any():
-                rows = [self._extrapolate(s) if out else self(s) for s, out in zip(wanted, far, strict=True)]
+                rows = [
+                    self._extrapolate(s) if out else self(s)
+                    for s, out in zip(wanted, far, strict=True)
+                ]
                 return columns(backend, rows, self._first) if times.ndim else rows[0]
             if not times.ndim:
                 [home], weights = self._locate(wanted)

@@ -88,7 +88,7 @@ def solve_ivp(
         Adaptive or fixed: exprb32, exprb42, exprb43, pexprb43, exprb53, exprb54.
         The default is exprb54, or exprb43 with `dt`.
         Fixed only: exprb2, epi3, epi4, epi5, epi6, rk4.
-        With `linear`: etd43 and etd54 (the default); fixed only: etd1, etdrk4, krogstad, hochost4.
+        With `linear`: etd43 and etd65 (the default); fixed only: etd1, etdrk4, krogstad, hochost4.
     t_eval : sequence, optional
         Times to keep, in the direction of integration. By default every step is kept.
     dt : float, optional

@@ -68,9 +68,7 @@ class Stepper:
         if method is None and dt is not None and not is_semilinear:
             method = _FIXED_DEFAULT
         scheme = find_scheme(method, "semilinear" if is_semilinear else "general")
-        control = read_control(
-            span, dt, first_step, max_step, max_steps is None, keeps_length=is_semilinear
-        )
+        control = read_control(span, dt, first_step, max_step, max_steps is None, is_semilinear)
         backend = resolve_backend(backend, y0)
         y0, fun = read_state(backend, y0), with_args(fun, args)
         system: ShapedSystem

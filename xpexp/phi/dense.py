@@ -43,11 +43,11 @@ class _OneThread:
                     self._limit.restore_original_limits()
 
 
-_ONE_THREAD, _NOTHING = _OneThread(), contextlib.nullcontext()
+ONE_THREAD, _NOTHING = _OneThread(), contextlib.nullcontext()
 
 
 def one_thread(size: int) -> contextlib.AbstractContextManager[Any]:
-    return _ONE_THREAD.held() if _THREADED_SIZES[0] < size < _THREADED_SIZES[1] else _NOTHING
+    return ONE_THREAD.held() if _THREADED_SIZES[0] < size < _THREADED_SIZES[1] else _NOTHING
 
 
 def expm(matrix: np.ndarray) -> np.ndarray:

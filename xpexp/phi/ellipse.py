@@ -82,7 +82,8 @@ def coefficients(ellipse: Ellipse, order: int, fractions: tuple[float, ...]) -> 
 def _coefficients(
     ellipse: Ellipse, order: int, fractions: tuple[float, ...], terms: int
 ) -> np.ndarray:
-    samples = 2 ** math.ceil(math.log2(1.5 * terms))
+    # A flat ellipse has each coefficient at −k too, which would alias with fewer samples.
+    samples = 2 ** math.ceil(math.log2(2 * terms))
     circle = np.exp(2j * np.pi * np.arange(samples) / samples)
     r, kappa, k = radius(ellipse), flatness(ellipse), np.arange(terms)[:, None]
     s = np.array(fractions)

@@ -90,7 +90,11 @@ def phi_ladder(
     # One buffer holds the products above the functions, and is seen both as matrices and as rows.
     rows = np.empty((2 * order + 2, size * size), matrix.dtype)
     matrices, tall, doubled = rows.reshape(-1, size), (order + 1) * size, rows[order + 1 :]
-    products, functions, exponential = matrices[:tall], matrices[tall:], matrices[tall : tall + size]
+    products, functions, exponential = (
+        matrices[:tall],
+        matrices[tall:],
+        matrices[tall : tall + size],
+    )
     taylor.dot(powers.reshape(_DEGREE + 1, -1), doubled)
     ladder, multiply, double = [], functions.dot, doubling.dot
     for left in range(count, 0, -1):

@@ -38,10 +38,14 @@ class OutOfReach(ConvergenceError):
 
 
 def solve_verified(
-    solver: Solver, problem: Problem, rtol: float | None = None
+    solver: Solver, problem: Problem, rtol: float = 0.0, atol: float = 0.0
 ) -> tuple[Method, Answer]:
-    """The first answer that passes. `rtol` is what to accept, if that is less than was asked."""
-    judged = problem if rtol is None else dataclasses.replace(problem, rtol=rtol)
+    """The first answer that passes. `rtol` and `atol` are accepted if looser than those asked."""
+    judged = problem
+    if rtol or atol:
+        judged = dataclasses.replace(
+            problem, rtol=max(rtol, problem.rtol), atol=max(atol, problem.atol)
+        )
     misses: list[OutOfReach] = []
     try:
         for method, answer in solver.answers(problem):

@@ -6,6 +6,7 @@ inspector evaluates the defect, F less what the step assumed F to be, at the end
 densely inside it as a polynomial solver would have had to look. The error is the defect's integral.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -48,6 +49,8 @@ _FROZEN = 0.3
 #: A scheme with inexact stages is inspected once it looks this many times too seldom, and is
 #: asked about that when its step has grown, or after this many steps.
 _TOO_SELDOM, _ASK_EVERY = 3, 8
+#: An estimate above this shows that the nonlinear part is at work.
+_LIMITING = 0.02
 
 
 class _Found(Exception):
@@ -96,6 +99,8 @@ class _Samples:
 class Inspector:
     #: The length of the whole run.
     span: float
+    #: Whether the scheme is meant to step over weak, fast waves while its estimate limits the step.
+    skips_ripples: bool = False
     #: The length over which the solution was last seen to be a polynomial, if steps outgrew it.
     _piece: float = math.inf
     _asked: float = 0.0
@@ -120,16 +125,23 @@ class Inspector:
         if system.is_linear and system.autonomous:
             return samples.error(increment, estimate)
         coarse = self._coarse = self._coarse or tolerance.loosened(_COARSE_RTOL, _COARSER)
+        if self.skips_ripples and estimate > _LIMITING:
+            level = _COARSE_RTOL * point.norm / math.sqrt(coarse.count)
+            coarse = dataclasses.replace(coarse, atol=coarse.atol + level)
         coarse_norm, sketch = coarse.about(point.y, result.y), defects.sketch()
         third = coarse_norm(point.backend.combine([1, -0.75, 0.125], sketch))
         wanted = max(_SAMPLES_A_UNIT * third ** (1 / 3), for_time)
         rough = third > 1 and third > _ROUGH * coarse_norm(sketch[-1])
         if not rough and length > self._piece:
             # The sketch's points might be whole periods apart. A true one between them tells.
-            [state], guess = step.path(result)([_OFFSET]), _guess(point.backend, _OFFSET, sketch, defects.correction)
+            [state], guess = (
+                step.path(result)([_OFFSET]),
+                _guess(point.backend, _OFFSET, sketch, defects.correction),
+            )
             rough = coarse_norm(state - point.y - guess) > max(1, _ROUGH * coarse_norm(sketch[-1]))
         if rough:
-            if sampled or estimate < _HARMLESS or wanted > _TOO_SELDOM * defects.seen:
+            idle = estimate < (_LIMITING if self.skips_ripples else _HARMLESS)
+            if sampled or idle or max(wanted, 2 * for_time) > _TOO_SELDOM * defects.seen:
                 self._follow(step, result, coarse, samples, for_time)
             return samples.error(increment, estimate)
         result.smooth, self._piece = True, math.inf
@@ -167,7 +179,9 @@ class Inspector:
 
         parts = min(max(length / self._piece / 2, for_time / POINTS_A_PIECE, 1), budget)
         try:
-            pieces = fit(observed, point.y, result.y, coarse, math.ceil(parts), budget, _SHORTEST / parts)
+            pieces = fit(
+                observed, point.y, result.y, coarse, math.ceil(parts), budget, _SHORTEST / parts
+            )
             ends = np.array([piece.end for piece in pieces])
         except _Found:
             return

@@ -56,5 +56,5 @@ class NormTolerance(Tolerance):
     """‖error‖ / (atol + rtol ‖y‖) in the 2-norm, as for a φ action."""
 
     def _scale(self, *states: Array) -> float:
-        size = max(self.backend.norms(states))
+        size = self.backend.norm(states[-1])
         return (self.atol + self.rtol * size) / math.sqrt(self.count)

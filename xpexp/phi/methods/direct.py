@@ -1,8 +1,10 @@
 """Methods with no iteration: for diagonal and for small operators."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from ...backend import Array
 from ...backend.contract import scalar
 from ...errors import InputError
 from ..actions import PHI1, Action, Actions, Sources
-from ..dense import one_thread, phi, phis
+from ..dense import ONE_THREAD, one_thread, phi, phi_table, phis
 from ..method import Method
 from ..problem import Answer, Problem, non_finite_product, precision
 from ..squaring import graded_expm, phi_ladder
@@ -29,8 +31,10 @@ _ORDER, _RUNGS = 4, 2
 _HARMLESS = 1e-13
 _EPS = float(np.finfo(float).eps)
 _KEPT_TABLES = 16
-#: A shorter diagonal costs less to evaluate than to sort.
-_DISTINCT_SIZE = 4000
+#: A shorter diagonal costs less to evaluate in full than to sort and to look up.
+_DISTINCT_SIZE = 16_000
+#: For a longer one, BLAS would wake threads that then compete with the kernels'.
+_SHORT = 1000
 
 
 class DirectMethod(Method):
@@ -216,6 +220,30 @@ def _at_fractions(
     return used, weights, bool(action.weights[0].any())
 
 
+class _Terms(NamedTuple):
+    used: list[int]
+    #: For each s, the weights of φ_k(sZ) by source and k: those free of h, and those times h.
+    rows: list[tuple[float, np.ndarray, np.ndarray]]
+
+
+def _gather(terms: Sequence[tuple[np.ndarray, float, float]]) -> _Terms:
+    """A sum of (weights, s, factor), arranged for one matrix product at each s."""
+    used = sorted({j for weights, _, _ in terms for j in weights.nonzero()[1].tolist()})
+    rows = []
+    for weights, s, factor in terms:
+        wide = np.pad(weights, ((0, 0), (0, max(used, default=0))))
+        scaled = factor * wide[:, used].T * s ** np.arange(len(weights))
+        free = scaled * np.eye(1, len(weights))
+        rows.append((s, free, scaled - free))
+    return _Terms(used, rows)
+
+
+@functools.lru_cache(maxsize=128)
+def _terms_of(actions: tuple[Action, ...]) -> _Terms:
+    pairs = [(a, pair) for a in actions for pair in zip(a.fractions, a.factors, strict=True)]
+    return _gather([(action.weights, s, factor) for action, (s, factor) in pairs])
+
+
 class DiagonalActions(Actions):
     """Each source has one coefficient array, which is kept while the step length is."""
 
@@ -231,31 +259,37 @@ class DiagonalActions(Actions):
         if "distinct" not in notes:
             notes["distinct"] = _distinct(problem, diagonal)
         self._values, self._places = notes["distinct"]
+        self._orders: dict[float, int] = notes.setdefault("orders", {})
 
-    def _phis(self, s: float, order: int, keep: bool) -> list[Array]:
-        functions = self._functions.get(s)
-        if functions is None or len(functions) <= order:
-            z = scalar(s * self.problem.scale) * self._values
-            functions = phis(z, order and max(order, 3), self.backend.xp)
-            if keep:
-                self._functions[s] = functions
-        return functions
+    def _tables(self, fractions: Sequence[float], order: int) -> list[Array]:
+        """For each s, φ_0 to φ_order of s Z as rows."""
+        xp, size = self.backend.xp, self._values.shape[0]
+        z = xp.concat([scalar(s * self.problem.scale) * self._values for s in fractions])
+        table = phi_table(z, order) if xp is np else xp.stack(phis(z, order, xp))
+        return [table[:, i * size : (i + 1) * size] for i in range(len(fractions))]
 
-    def _expand(
-        self, terms: Sequence[tuple[np.ndarray, float, float]], keep: bool
-    ) -> tuple[list[int], list[Array]]:
-        """The sources of these (weights, s, factor), and the coefficient of each."""
-        backend, xp = self.backend, self.backend.xp
-        parts: dict[int, list[tuple[float, Array]]] = {}
-        for weights, s, factor in terms:
-            functions = self._phis(s, len(weights) - 1, keep)
-            for k, j in zip(*(axis.tolist() for axis in weights.nonzero()), strict=True):
-                weight = factor * weights[k, j] * (self.h * s**k if k else 1)
-                parts.setdefault(j, []).append((weight, functions[k]))
-        sums = [backend.combine(*zip(*part, strict=True)) for part in parts.values()]
-        if self._places is not None:
-            sums = [xp.take(x, self._places) for x in sums]
-        return list(parts), [backend.asarray(x, self.problem.dtype) for x in sums]
+    def _phis(self, s: float, order: int, keep: bool) -> Array:
+        if s not in self._functions or self._functions[s].shape[0] <= order:
+            if not keep:
+                return self._tables([s], order)[0]
+            # The last length's fractions will be needed again, and short ones cost less together.
+            self._orders[s] = max(order, self._orders.get(s, 0))
+            together = self._orders if self._values.shape[0] <= _SHORT else {s: order}
+            missing = [c for c in together if c == s or c not in self._functions]
+            tables = self._tables(missing, max(self._orders[c] for c in missing))
+            self._functions.update(zip(missing, tables, strict=True))
+        return self._functions[s][: order + 1, :]
+
+    def _expand(self, terms: _Terms, keep: bool) -> tuple[list[int], list[Array]]:
+        """The sources in use, and the coefficient of each."""
+        backend, total = self.backend, None
+        with ONE_THREAD.held() if self._values.shape[0] > _SHORT else contextlib.nullcontext():
+            for s, free, scaled in terms.rows:
+                table = self._phis(s, free.shape[1] - 1, keep)
+                part = backend.asarray(free + self.h * scaled, backend.dtype_of(table)) @ table
+                total = part if total is None else total + part
+        total = backend.asarray(total, self.problem.dtype)
+        return terms.used, [total[i, :] for i in range(len(terms.used))]
 
     def _apply(self, expansion: tuple[list[int], list[Array]], sources: Sources) -> Array:
         used, factors = expansion
@@ -265,20 +299,17 @@ class DiagonalActions(Actions):
             vectors = [x for x in vectors if x is not None]
         if not vectors:
             return self.problem.zeros()
-        return self.backend.product_sum(factors, vectors)  # type: ignore[arg-type]
+        return self.backend.product_sum(factors, vectors, self._places)  # type: ignore[arg-type]
 
     def each(self, action: Action, sources: Sources) -> list[Array]:
-        expansions = (self._expand([(action.weights, s, 1)], s == 1) for s in action.fractions)
-        return [self._apply(expansion, sources) for expansion in expansions]
+        return [
+            self._apply(self._expand(_gather([(action.weights, s, 1)]), s == 1), sources)
+            for s in action.fractions
+        ]
 
     def total(self, actions: Sequence[Action], sources: Sources) -> Array:
         if (expansion := self._coefficients.get(key := tuple(actions))) is None:
-            terms = [
-                (action.weights, s, factor)
-                for action in actions
-                for s, factor in zip(action.fractions, action.factors, strict=True)
-            ]
-            expansion = self._coefficients[key] = self._expand(terms, keep=True)
+            expansion = self._coefficients[key] = self._expand(_terms_of(key), keep=True)
         return self._apply(expansion, sources)
 
     def damp(self, defect: Array) -> Array:

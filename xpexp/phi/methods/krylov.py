@@ -50,7 +50,10 @@ _UNKNOWN_PRODUCTS = 60
 
 
 def products_forecast(problem: Problem) -> float:
-    """The degree for a diffusive spectrum, and a little for the restarts."""
+    """The degree for the spectrum, taken as diffusive if unknown, and a little for restarts."""
+    if (known := problem.operator.spectrum) is not None:
+        z = problem.scale * known
+        return float(forecast_degree(np.ptp(z.real) / 2, np.ptp(z.imag) / 2, problem.digits))
     if (norm := problem.norm) is None:
         return _UNKNOWN_PRODUCTS
     return forecast_degree(norm / 2, 0.0, problem.digits) + norm / 100
