@@ -72,13 +72,13 @@ class NumpyBackend(Backend):
         return np.array(x)
 
     def norm(self, x: Any) -> float:
-        if x.size >= threads.COMPILED_SIZE or self.team.size > 1 or self._has_own_dots:
+        if x.size >= threads.COMPILED_SIZE or self.team is not Backend.team or self._has_own_dots:
             return super().norms([x])[0]
         square = float(x.dot(x) if x.dtype.kind == "f" and x.ndim == 1 else np.vdot(x, x).real)
         return math.sqrt(square) if 1e-28 < square < 1e37 else self._root(x, square)
 
     def norms(self, vectors: Sequence[Array]) -> list[float]:
-        if self.team.size > 1 or self._has_own_dots:
+        if self.team is not Backend.team or self._has_own_dots:
             return super().norms(vectors)
         return [*map(self.norm, vectors)]
 

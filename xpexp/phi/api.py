@@ -26,7 +26,7 @@ from .operators import Diagonal
 from .problem import MAX_BASIS, Answer, Problem, Work
 from .solver import Solver
 from .spectrum import check_hermitian
-from .verification import OutOfReach, solve_verified
+from .verification import SLACK, OutOfReach, solve_verified
 from .workspace import Workspace
 
 #: A basis may fill this many bytes by default, or this many vectors if that is more.
@@ -227,8 +227,8 @@ def phipm_simul_iom2(
         Any form that `phiv` takes.
     u : array, shape (n, p + 1)
     tol : float
-        The absolute tolerance on the 2-norm. As in the paper, it bounds the errors that the
-        substeps make, not what a growing solution makes of them. It warns if that matters.
+        The absolute tolerance on the 2-norm. The paper's estimate leaves out how a growing or
+        non-normal operator amplifies errors, so there `phiv` checks the result and corrects it.
     m : int
         The basis size to start with.
     iom : int
@@ -250,13 +250,11 @@ def phipm_simul_iom2(
     def solve(problem: Problem) -> Answer:
         nonlocal m, totals
         phipm = Phipm(problem, m, iom)
+        phipm.amplified = 0.0
         answer = phipm.solve()
         m, totals = phipm.m, totals + phipm.stats
-        if phipm.amplified > PROMISE * problem.atol >= max(answer.errors):
-            warn(
-                f"the solution grows, and amplifies the error to about "
-                f"{phipm.amplified / problem.atol:.0e} times tol; xpexp.phiv allows for that"
-            )
+        if not phipm.amplified <= SLACK * problem.atol:
+            answer = _checked(problem, answer)
         if max(answer.errors) > PROMISE * problem.atol:
             raise ConvergenceError(
                 f"tol={tol:g} is out of reach: rounding leaves an error about "
@@ -272,6 +270,18 @@ def phipm_simul_iom2(
         request = Request(backend, A, vectors, times, Work())
         w = Evaluation(request, solve, atol=tol).at(times)
     return w.T, m, PhipmStats(*totals.tolist())
+
+
+def _checked(problem: Problem, answer: Answer) -> Answer:
+    """`answer` if a verified one agrees with it, and otherwise that one."""
+    try:
+        other = solve_verified(Solver(), problem)[1]
+    except OutOfReach as miss:
+        warn(f"tol may be missed, since {miss}")
+        return answer
+    pairs = zip(answer.values, other.values, strict=True)
+    gaps = problem.backend.norms([a - b for a, b in pairs])
+    return answer if max(gaps) <= SLACK * problem.atol else other
 
 
 def _read_rtol(rtol: float | None, atol: float, dtype: np.dtype) -> float:

@@ -153,6 +153,8 @@ class Evaluation:
             _, answer = next(self._solver.answers(posed[0]))
         except ConvergenceError:  # the column at fault will say so
             return np.zeros(count, bool), []
+        if answer.doubtful:
+            return np.zeros(count, bool), []
         values = [xp.reshape(value, (-1, count)) for value in answer.values]
         norms = backend.to_host(xp.stack([xp.linalg.vector_norm(v, axis=0) for v in values]))
         errors = np.array(answer.errors)[:, None]

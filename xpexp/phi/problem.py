@@ -158,6 +158,8 @@ class Answer:
     values: list[Array]
     errors: list[float]
     method: str
+    #: Whether the operator was seen to be so far from normal that the estimates may be too low.
+    doubtful: bool = False
 
 
 def taylor(s: float, j: int) -> float:

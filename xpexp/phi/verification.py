@@ -66,7 +66,8 @@ def _verified(method: Method, problem: Problem, judged: Problem, answer: Answer)
     """
     backend = problem.backend
     norms, excess = _assess(judged, answer.values, answer.errors)
-    if excess <= SLACK and method.trusted:
+    doubtful = answer.doubtful
+    if excess <= SLACK and method.trusted and not doubtful:
         return answer
     earlier_gaps = np.full(len(norms), np.inf)
     for attempt in range(_ATTEMPTS):
@@ -86,6 +87,8 @@ def _verified(method: Method, problem: Problem, judged: Problem, answer: Answer)
             errors = np.fmin(answer.errors, np.fmax(gaps, earlier_gaps))
         else:
             errors = np.fmin(answer.errors, gaps)
+        if doubtful:
+            errors = np.fmax(errors, gaps / SLACK)
         answer.errors, earlier_gaps = errors.tolist(), gaps
         norms, excess = _assess(judged, answer.values, answer.errors)
         if excess <= SLACK:

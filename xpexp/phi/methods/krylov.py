@@ -47,6 +47,8 @@ _CANCELLING = 100
 _FORECAST_EVERY = 32
 #: Products assumed where nothing is known of the norm.
 _UNKNOWN_PRODUCTS = 60
+#: Transient growth by more than this factor casts doubt on the error estimate.
+_HUMP = 3.0
 
 
 def products_forecast(problem: Problem) -> float:
@@ -155,6 +157,7 @@ class Krylov:
         #: The norm of the solution over that of its coordinates, as last measured.
         self._norm_ratio = 1.0
         self._tau = 1.0
+        self._doubtful = False
 
     def solve(self) -> Answer:
         problem, backend = self.problem, self.backend
@@ -198,7 +201,7 @@ class Krylov:
             problem.work.report(now)
             if substeps % _FORECAST_EVERY == 0:
                 problem.work.forecast(projection.size * self._remaining(now) / substep.tau)
-        answer.method = self.method
+        answer.method, answer.doubtful = self.method, self._doubtful
         return answer
 
     def _output(self, arnoldi: Arnoldi, projection: Projection, beta: float, tau: float) -> Array:
@@ -331,6 +334,10 @@ class Krylov:
         parts = len(substep.defects)
         with one_thread(projection.size):
             hump = max(_norm(np.linalg.matrix_power(substep.flow, parts)), 1.0)
+            # Growth beyond the eigenvalues' may be larger still outside the basis.
+            if not self._doubtful and (transient := max(hump, _norm(substep.flow))) > _HUMP:
+                radius = float(abs(np.linalg.eigvals(substep.flow)).max())
+                self._doubtful = transient > _HUMP * max(radius, 1) ** parts
         truncation = float(
             substep.defects @ hump ** np.linspace(1 - 0.5 / parts, 0.5 / parts, parts)
         )

@@ -20,6 +20,7 @@ from ..method import Method
 from ..problem import Answer, Problem, non_finite_product, overflow, taylor
 
 MAX_BASIS = 100
+_CAREFUL_SIZE = 12
 SAFETY = 0.8  # γ: the error aimed at, as a share of the tolerance
 SLACK = 1.4  # δ: the error accepted
 
@@ -48,7 +49,8 @@ class PhipmMethod(Method):
         return answer
 
     def solve_again(self, problem: Problem, attempt: int) -> Answer:
-        return Phipm(_absolute(problem)).solve()
+        """With full orthogonalisation, and a first basis large enough to see past the vector."""
+        return Phipm(_absolute(problem), _CAREFUL_SIZE, MAX_BASIS).solve()
 
 
 def _absolute(problem: Problem) -> Problem:
@@ -78,8 +80,8 @@ class Phipm:
         self.tau = problem.fractions[0]
         self.substeps = self.rejections = self.krylov_steps = self.exponentials = 0
         self._error = 0.0
-        #: The errors so far, each as amplified by the substeps since.
-        self.amplified = 0.0
+        #: If set to zero, a bound on the errors so far as the later substeps may amplify them.
+        self.amplified: float | None = None
 
     @property
     def stats(self) -> PhipmStats:
@@ -143,7 +145,7 @@ class Phipm:
                 self._adapt(attempt, rejected, projection, remaining)
             if ratio <= SLACK:
                 self._error += error
-                self.amplified = self.amplified * float(np.linalg.norm(phis[:, 0])) + error
+                self._amplify(tau * projection.matrix, error, beta * tau**p)
                 coordinates = np.append(phis[:, p], [correction] if projection.residual else [])
                 return tau, self.arnoldi.vector(projection, tau**p * coordinates, beta)
             self.rejections += 1
@@ -154,6 +156,14 @@ class Phipm:
             "phipm's substep has shrunk to nothing: the absolute tolerance is out of reach for a "
             "result of this size, or ‖tA‖ is too large; loosen it, or use xpexp.phiv"
         )
+
+    def _amplify(self, matrix: np.ndarray, truncation: float, size: float) -> None:
+        """exp(H) lengthens no vector by more than e to the top eigenvalue of H's Hermitian part."""
+        if self.amplified is not None:
+            top = np.linalg.eigvalsh(matrix + matrix.conj().T)[-1] / 2
+            rounding = self.problem.eps * size * float(abs(matrix).max())
+            growth = math.exp(min(max(top, 0), 100))
+            self.amplified = min((self.amplified + truncation + rounding) * growth, 1e200)
 
     def _adapt(
         self, attempt: Attempt, rejected: Attempt | None, projection: Projection, remaining: float

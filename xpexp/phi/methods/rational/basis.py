@@ -16,6 +16,7 @@ from ....backend import Array
 from ....backend.factors import routine
 from ...dense import one_thread, phi_columns, phi_table
 from ...problem import Problem, non_finite_product
+from ...spectrum import rough_vector
 from .resolvent import Resolvent
 
 #: Values of γz on the real axis at which the error is tested: growing, steady and decaying.
@@ -28,6 +29,10 @@ _ORTHOGONALITY = 1e-7
 _RELAXATION = 0.6
 #: Eigenvectors that amplify rounding more than this give way to a dense exponential.
 _CONDITION = 1e3
+#: Inverse iteration finds the slowest mode within this many vectors.
+_SURVEY_SIZE = 10
+#: ‖B‖ is at most 1 for a dissipative Z. An entry above this shows growth, or a hump.
+_AMPLIFYING = 1.5
 
 
 @functools.lru_cache(maxsize=64)
@@ -80,6 +85,10 @@ class Basis:
     @property
     def full(self) -> bool:
         return self.exhausted or self.size == self.capacity
+
+    @property
+    def amplifies(self) -> bool:
+        return bool(abs(self._columns).max() > _AMPLIFYING)
 
     def extend(self, size: int, accuracy: float) -> None:
         backend, rows, eps = self.backend, self._rows, self.problem.eps
@@ -186,6 +195,19 @@ class Basis:
         truncation = self.norm * np.fmax(np.fmax.reduce(misses[:, :real], axis=1), last)
         unseen = np.fmax.reduce(misses[:, real:], axis=1, initial=0)
         return coordinates, truncation + 0 * rounding, self.norm * unseen, rounding
+
+    def slowest_rate(self) -> float:
+        """The real part of Z's rightmost eigenvalue, from a basis that starts on every mode."""
+
+        def survey() -> float:
+            x = rough_vector(self.problem)
+            size = min(_SURVEY_SIZE, self.capacity)
+            other = Basis(self.problem, self._resolvent, self.gamma, x, self.backend.norm(x), size)
+            other.extend(size, 1e-3)
+            other._diagonalise()
+            return float(other.ritz.real.max())
+
+        return self.problem.note(("slowest", self.problem.scale, self.gamma), survey)
 
     def vector(self, coordinates: np.ndarray) -> Array:
         backend, dtype = self.backend, self.problem.dtype

@@ -36,6 +36,10 @@ _UNSEEN_LOOSENESS = 12.0
 _STEP_LOOSENESS = 4.0
 #: Factors that the automatic choice makes may fill this share of the memory.
 _MEMORY_SHARE = 0.1
+#: An earlier error is taken to decay by more than e to this power only after a survey.
+_SOME_DECAY = 0.1
+#: A span that fails is cut by this factor, and one that fills less than this share is doubled.
+_RETREAT, _ROOMY = 16.0, 0.6
 _MOST_SUBSTEPS = 10**5
 _TOO_LONG = (
     "the rational method needs too many substeps, since the solution oscillates or grows fast; "
@@ -126,9 +130,10 @@ class March:
         self.problem, self._setup, self._detuning = problem, setup, detuning
         self._capacity = min(_CAPACITY, problem.max_basis - 1)
         self._sharp, self._spent = False, 0.0
+        self._answer = Answer([], [], "rational")
 
     def solve(self) -> Answer:
-        problem, answer = self.problem, Answer([], [], "rational")
+        problem, answer = self.problem, self._answer
         now, y, error, reach = 0.0, problem.vectors[0], 0.0, math.inf
         for _ in range(_MOST_SUBSTEPS):
             waiting = [s - now for s in problem.fractions[len(answer.values) :]]
@@ -142,19 +147,17 @@ class March:
                     error * growth ** (s / taken[-1]) + e
                     for s, e in zip(taken, errors, strict=True)
                 ]
-            if spans and taken == spans:
+            if taken and taken[0] in spans:
                 answer.values += values
                 answer.errors += errors
-            elif taken and taken[0] in spans:
-                answer.values += values
-                answer.errors += errors
+            if not taken:
+                reach = (spans or (reach,))[0] / _RETREAT
+            elif taken != (spans or (reach,)):
                 reach = taken[-1]
-            else:
-                reach = taken[-1] if taken else (spans or (reach,))[0] / 64
+            elif size < self._capacity * _ROOMY:
+                reach *= 2
             if taken and reach < math.inf:
                 now, y, error = now + taken[-1], values[-1], errors[-1]
-                if taken == (spans or taken) and size < self._capacity:
-                    reach *= 8 if size < self._capacity // 2 else 2
             problem.work.report(now)
             self._check_patience(now, reach, size)
         raise Declined(_TOO_LONG)
@@ -194,6 +197,7 @@ class March:
             return spans, [problem.zeros() for _ in spans], [0.0] * len(spans), 1.0, 0
         taken, coordinates, errors = self._converge(bases, spans)
         size = max(basis.size for basis in bases.values())
+        self._answer.doubtful |= any(basis.amplifies for basis in bases.values())
         self._spent += len(bases) * size * (setup.effort.solve_time + _vector_time(problem))
         values = [
             backend.combine(
@@ -241,7 +245,7 @@ class March:
         sizes = np.max([bases[k].norm * np.linalg.norm(f[0], axis=1) for k, f in found.items()], 0)
         share = _SAFETY * max(spans[-1], _LEAST_SHARE) / len(bases)
         allowed = share * problem.tolerance(sizes)
-        floors = {k: np.maximum(allowed, 0.1 * problem.eps * sizes) + 1e-300 for k in found}
+        floors = {k: np.maximum(allowed, f[3]) + 1e-300 for k, f in found.items()}
         excess = {k: np.maximum(f[1], f[2]) / floors[k] for k, f in found.items()}
         blocked = any((f[2] > np.maximum(10 * f[1], floors[k])).any() for k, f in found.items())
         if blocked and not self._sharp and first.size >= _SHARPEN_SIZE:
@@ -256,6 +260,9 @@ class March:
         """The factor by which the substep is taken to multiply an earlier error."""
         seen = float(np.linalg.norm(coordinates[0][-1])) if 0 in bases else 1.0
         slowest = max(float(basis.ritz.real.max()) for basis in bases.values())
+        if slowest < -_SOME_DECAY:
+            # An error may lie along a slower mode than any that the solution shows.
+            slowest = max(slowest, next(iter(bases.values())).slowest_rate())
         # A Ritz value in the right half-plane may be spurious, so growth counts only if it is seen.
         return max(seen, math.exp(span * min(slowest, 0.0)))
 
