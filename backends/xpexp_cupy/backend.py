@@ -124,13 +124,13 @@ class CupyBackend(Backend):
         kernels.launch("gram_partials", (blocks, count), rows, np.int64(size), partial)
         return self._add_partials(kernels, partial).reshape(count, 2)
 
-    def _add_partials(self, kernels: Module, partial: Array) -> Array:
+    def _add_partials(self, kernels: Module, partial: Array) -> Any:
         count, blocks = partial.shape
         totals = self.cupy.empty(count, dtype=kernels.dtype)
         kernels.launch("add_partials", count, partial, np.int32(blocks), totals)
         return totals
 
-    def _as(self, x: Array, dtype: np.dtype) -> Array:
+    def _as(self, x: Any, dtype: np.dtype) -> Array:
         return x.astype(dtype, order="C", copy=False)
 
     def combine(

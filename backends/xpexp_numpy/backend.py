@@ -17,6 +17,7 @@ from xpexp.backend.factors import Factors
 from xpexp.typing import Solve
 
 from . import threads
+from .calling import arguments, vector_kernels
 
 #: Below this length, copying vectors into one matrix costs less than a call for each.
 _STACKED_SIZE = 600
@@ -85,21 +86,21 @@ class NumpyBackend(Backend):
     def block(self, count: int, size: int, dtype: Any) -> Block:
         return np.empty((count, size), dtype)
 
-    def local_dots(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
-        dot = threads.kernels().dot if threads.repays(pairs[0][0].size) else np.vdot
+    def local_dots(self, pairs: Sequence[tuple[Any, Any]]) -> Array:
+        dot = vector_kernels().dot if threads.repays(pairs[0][0].size) else np.vdot
         dtype = np.result_type(*(x for pair in pairs for x in pair))
         return np.array([dot(x, y) for x, y in pairs], dtype)
 
     def local_gram(self, block: Block, start: int, stop: int) -> Array:
         if threads.repays(block.shape[1]):
-            return threads.kernels().gram(block[start:stop])
+            return vector_kernels().gram(block[start:stop])
         # Two matrix-vector products beat one thin matrix product, which BLAS would first repack.
         rows = block[start:stop]
         return np.array([rows @ rows[-2].conj(), rows @ rows[-1].conj()]).T.conj()
 
-    def local_projections(self, block: Block, count: int, x: Array) -> Array:
+    def local_projections(self, block: Block, count: int, x: Any) -> Array:
         if threads.repays(x.size):
-            return threads.kernels().projections(block[:count], x)
+            return vector_kernels().projections(block[:count], x)
         if x.dtype.kind == "c":
             return block[:count].dot(x.conj()).conj()
         return block[:count].dot(x)
@@ -112,7 +113,7 @@ class NumpyBackend(Backend):
             for first in range(0, len(pairs), 4):
                 group = pairs[first : first + 4]
                 padded = zip(*(group * 4)[:4], strict=True)
-                threads.kernels().products(total, *padded, len(group), first > 0, places)
+                vector_kernels().products(total, *padded, len(group), first > 0, places)
             return total
         if places is not None:
             return super().product_sum(factors, vectors, places)
@@ -128,7 +129,7 @@ class NumpyBackend(Backend):
             return _combine_short(weights, vectors, vectors[0].dtype if dtype is None else dtype)
         out = np.empty(vectors[0].size, vectors[0].dtype if dtype is None else dtype)
         factors = [complex(w) if out.dtype.kind == "c" else float(w.real) for w in weights]
-        kernels = threads.kernels()
+        kernels = vector_kernels()
         if len(vectors) == 1:
             kernels.scale(out, factors[0], vectors[0])
         else:
@@ -138,12 +139,12 @@ class NumpyBackend(Backend):
         return out
 
     def accumulate(
-        self, block: Block, start: int, weights: Array, target: Array | None = None
+        self, block: Block, start: int, weights: Any, target: Array | None = None
     ) -> Array:
         rows = block[start : start + len(weights) - (target is not None)]
         if threads.repays(block.shape[1]):
             out = np.empty(block.shape[1], block.dtype) if target is None else target
-            threads.kernels().accumulate(rows, weights, out)
+            vector_kernels().accumulate(rows, weights, out)
             return out
         if target is None:
             return weights.dot(rows)
@@ -154,7 +155,7 @@ class NumpyBackend(Backend):
     def recurrence(self, product: Array, current: Array, previous: Array, term: Term) -> Array:
         if not threads.repays(current.size):
             return super().recurrence(product, current, previous, term)
-        threads.kernels().recurrence(product, current, previous, *arguments(term, current.dtype))
+        vector_kernels().recurrence(product, current, previous, *arguments(term, current.dtype))
         return previous
 
     def kernel(self, name: str) -> Callable[..., Any]:
@@ -176,9 +177,3 @@ def _combine_short(weights: Sequence[complex], vectors: Sequence[Array], dtype: 
         else:
             total = total + (vector if weight == 1 else scalar(weight) * vector)
     return total if total.dtype == dtype else total.astype(dtype)
-
-
-def arguments(term: Term, dtype: np.dtype) -> tuple[Any, ...]:
-    """A term as the kernels take it, with its scalars in the precision of the vectors."""
-    factors = np.array(term[:3], dtype)
-    return factors, term.sums[term.first :], term.weights[term.first :]

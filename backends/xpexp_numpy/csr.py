@@ -11,7 +11,7 @@ import scipy.sparse
 from xpexp.backend import Array, Backend, SparseOperator, Term
 
 from . import threads
-from .backend import arguments
+from .calling import arguments
 
 
 def _unsigned(indices: np.ndarray) -> np.ndarray:
@@ -57,7 +57,7 @@ class CsrMatrix(SparseOperator):
         other._bind()
         del other.values
         other._sum = lambda: combine(weights, [part.values for part in parts], dtype)
-        bands = combine(weights, [part._kernels().arrays[1].ravel() for part in parts], dtype)
+        bands: Any = combine(weights, [part._kernels().arrays[1].ravel() for part in parts], dtype)
         other._compiled = first._replace(arrays=(first.arrays[0], bands.reshape(-1, self.size)))
         return other
 
@@ -68,7 +68,6 @@ class CsrMatrix(SparseOperator):
     def _kernels(self) -> _Compiled:
         """Stencils on regular grids have few diagonals, along which a product vectorises."""
         if self._compiled is None:
-            threads.kernels()
             from . import sparse_kernels as kernels
 
             arrays = _unsigned(self._indptr), _unsigned(self._indices), self.values
@@ -93,7 +92,7 @@ class CsrMatrix(SparseOperator):
         return self.native @ x
 
     def pencil(self) -> tuple[Any, None]:
-        return self.native, None
+        return self.native.astype(self.dtype, copy=False), None
 
     def recur(self, current: Array, previous: Array, term: Term) -> Array:
         if not threads.repays(self.size):

@@ -5,7 +5,6 @@ import os
 import sys
 import threading
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 #: Shorter vectors stay with NumPy, which spares a small problem the import of Numba.
@@ -107,11 +106,3 @@ def share_machine(processes: int) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", str(_thread_limit))
     threadpoolctl.threadpool_limits(_thread_limit, user_api="blas")
     recount()
-
-
-@functools.cache
-def kernels() -> ModuleType:
-    """The vector kernels. Loading them imports Numba."""
-    from . import vector_kernels
-
-    return vector_kernels

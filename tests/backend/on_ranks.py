@@ -57,6 +57,21 @@ def odes():
         assert len(set(comm.allgather((sol.nsteps, sol.nmatvec)))) == 1
 
 
+def other_families():
+    y0, d = noise(N), np.linspace(-30, 0, N)
+    for whole, part in (A, matvec), (xpexp.Diagonal(d), xpexp.Diagonal(d[mine])):
+        expected, sol = (
+            xpexp.solve_ivp(lambda t, y: -(y**3), (0, 0.1), y, linear=L, rtol=1e-4, backend=b)
+            for y, L, b in ((y0, whole, "numpy"), (y0[mine], part, backend))
+        )
+        close(sol.y[:, -1], expected.y[mine, -1], 1e-3)
+    terms = [matvec, (xpexp.Diagonal(1j * d[mine]), np.cos)]
+    sol = xpexp.propagate(terms, (0, 0.1), y0[mine], rtol=1e-5, backend=backend)
+    expected = xpexp.propagate([A, (np.diag(1j * d), np.cos)], (0, 0.1), y0, rtol=1e-5)
+    close(sol.y[:, -1], expected.y[mine, -1], 1e-4)
+    assert len(set(comm.allgather((sol.nsteps, sol.nmatvec)))) == 1
+
+
 def reductions():
     operator = MatrixFree(backend, len(mine), float, matvec, False)
     v = backend.asarray(noise(N)[mine])

@@ -9,7 +9,7 @@ import xarray as xr
 from tests.equipment.processes import XPEXP, mpiexec, run
 from xpexp import shallow_water as sw
 
-EVERYTHING = "phi_functions", "odes", "reductions", "shallow_water"
+EVERYTHING = "phi_functions", "odes", "other_families", "reductions", "shallow_water"
 
 
 def on_ranks(ranks, *arguments):

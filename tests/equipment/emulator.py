@@ -42,6 +42,8 @@ def _unwrapped(x):
 
 
 def _wrapped(x):
+    if isinstance(x, tuple):
+        return tuple(map(_wrapped, x))
     return DeviceArray(np.asarray(x)) if isinstance(x, np.ndarray | np.generic) else x
 
 

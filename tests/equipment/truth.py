@@ -54,7 +54,8 @@ def heat(t, v):
     """exp(t second_difference) v, by the sine transform."""
     import scipy.fft
 
-    rates = -4 * np.sin(np.pi * np.arange(1, len(v) + 1) / (2 * len(v) + 2)) ** 2
+    n = np.shape(v)[-1]
+    rates = -4 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2)) ** 2
     return scipy.fft.idst(np.exp(np.multiply.outer(t, rates)) * scipy.fft.dst(v, 1), 1)
 
 

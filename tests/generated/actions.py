@@ -124,7 +124,10 @@ class Action:
         n = A.shape[0]
         places, reach = rng.permutation(n) if rng.random() < 0.6 else np.arange(n), rng.integers(3)
         units = 2.0 ** rng.integers(-3 * reach, 3 * reach + 1, n)
-        size, clock = 2.0 ** rng.integers(-60, 60), rng.choice([-1, 1]) * 2.0 ** rng.integers(-30, 30)
+        size, clock = (
+            2.0 ** rng.integers(-60, 60),
+            rng.choice([-1, 1]) * 2.0 ** rng.integers(-30, 30),
+        )
         A = (A * units[:, None] / units).tocsr()[places][:, places] / clock
         self.A = {"sparse": A, "dense": A.toarray(), "product": _Product(A)}[form]
         self.vectors = [(size * units * v)[places] / clock**k for k, v in enumerate(vectors)]

@@ -16,9 +16,15 @@ PROMISE = 100
 
 
 def pulse(rng, n):
-    d, centre, width = -(10 ** rng.uniform(-1, 0.7, n)), rng.uniform(0.2, 0.9), rng.uniform(1, 6) / 150
+    d, centre, width = (
+        -(10 ** rng.uniform(-1, 0.7, n)),
+        rng.uniform(0.2, 0.9),
+        rng.uniform(1, 6) / 150,
+    )
     y0, shift = rng.uniform(0, 1, n) * rng.integers(2), d * width / 2
-    reach = scipy.special.erf((1 - centre) / width + shift) + scipy.special.erf(centre / width - shift)
+    reach = scipy.special.erf((1 - centre) / width + shift) + scipy.special.erf(
+        centre / width - shift
+    )
     end = y0 * np.exp(d) + math.sqrt(math.pi) / 2 * np.exp(d * (1 - centre) + shift**2) * reach
 
     def rest(t, y):
@@ -52,7 +58,13 @@ def switch(rng, n):
 
 def logistic(rng, n):
     d, y0 = 10 ** rng.uniform(0, 3, n), 10 ** rng.uniform(-1.5, 0.5, n)
-    return d, lambda t, y: -d * y * y, lambda t, y: -2 * d * y, y0, 1 / (1 + (1 / y0 - 1) * np.exp(-d))
+    return (
+        d,
+        lambda t, y: -d * y * y,
+        lambda t, y: -2 * d * y,
+        y0,
+        1 / (1 + (1 / y0 - 1) * np.exp(-d)),
+    )
 
 
 def waves(rng, n):
@@ -110,7 +122,9 @@ class Ode:
         others = ["etd43"] if semilinear else ["exprb43", "pexprb43", "exprb53"]
         method = rng.choice([None, None, rng.choice(others)])
         self.label += f" {style} {method} n={n}"
-        sol = xpexp.solve_ivp(fun, self.span, units * y0, method, rtol=self.rtol, atol=atol, **options)
+        sol = xpexp.solve_ivp(
+            fun, self.span, units * y0, method, rtol=self.rtol, atol=atol, **options
+        )
         return sol, np.max(abs(sol.y[:, -1] - units * end) / (atol + self.rtol * units * abs(end)))
 
     def _events(self, rng):
@@ -121,7 +135,9 @@ class Ode:
         fun, options = ((lambda t, y: 0 * y), {"linear": A}) if rng.random() < 0.25 else general
         options |= {"events": lambda t, y: y[0] - level * unit, "atol": self.rtol * unit}
         sol = xpexp.solve_ivp(fun, self.span, [unit, 0], rtol=self.rtol, **options)
-        angles = np.sort(2 * np.pi * np.arange(25)[:, None] + np.arccos(level) * np.array([1, -1]), None)
+        angles = np.sort(
+            2 * np.pi * np.arange(25)[:, None] + np.arccos(level) * np.array([1, -1]), None
+        )
         expected, found = angles[(angles > 0) & (angles < turn)], sol.t_events[0]
         if len(found) != len(expected):
             return sol, math.inf

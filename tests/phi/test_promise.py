@@ -149,3 +149,11 @@ def test_the_shared_hard_inputs_by_each_method(method):
         assert np.array_equal(y, case.expected) or relative_error(y, case.expected) < 1e-7, (
             case.name
         )
+
+
+def test_chebyshev_on_long_imaginary_intervals():
+    """Its coefficients come from a transform, whose length must keep ahead of the degree."""
+    A, v = second_difference(300), noise(300)
+    for t in 1j * np.arange(20, 260, 7):
+        y = xpexp.expmv(A, v, t, method="chebyshev", spectrum=xpexp.Ellipse(-2, 2), rtol=1e-10)
+        assert relative_error(y, heat(t, v)) < 1e-9

@@ -46,14 +46,15 @@ class Layout:
             return max(int(np.abs(i - j).max(initial=1)) for i, j in moved), moved
 
         #: Each unknown's place in the band, or None if that is its own.
-        self.place = None if earlier is None else earlier.place
+        self.place: np.ndarray | None = None if earlier is None else earlier.place
+        self.width: int
         self.width, moved = renumbered(self.place)
         self._separator = self.width
         if self.width > max(_NARROW_ENOUGH, earlier.width if earlier and earlier.banded else 0):
             place, self._separator = _reverse_cuthill_mckee(entries, size)
             if (reordered := renumbered(place))[0] < self.width:
                 self.place, (self.width, moved) = place, reordered
-        self.banded = self.width <= NARROW
+        self.banded: bool = self.width <= NARROW
         self.order = None if self.place is None else np.argsort(self.place)
         #: Where each entry of each matrix lies in LAPACK's band storage.
         self.slots = [(self.width + i - j) * size + j for i, j in moved] if self.banded else []

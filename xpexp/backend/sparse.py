@@ -60,7 +60,7 @@ class SparseOperator(Operator):
 
         # A copy, since many of SciPy's methods sort and merge entries in place.
         arrays = self.backend.to_host(self.values), *self._host_pattern()
-        return scipy.sparse.csr_array(arrays, shape=self.shape, copy=True)
+        return scipy.sparse.csr_array(arrays, shape=self.shape, dtype=self.dtype, copy=True)
 
     def diagonal(self) -> Array | None:
         if self.values.shape[0] > self.size:

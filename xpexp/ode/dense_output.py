@@ -142,7 +142,7 @@ class DenseSolution:
         return (times < min(edges)) | (times > max(edges))
 
     def _extrapolate(self, t: float) -> Array:
-        """A high degree would blow rounding up, so this takes the terms of a cubic that exceed it."""
+        """A high degree would blow rounding up, so this keeps a cubic's terms that exceed it."""
         backend, xp, dtype = self._backend, self._backend.xp, self._backend.dtype_of(self._first)
         [home], _ = self._locate(np.array([t]))
         table, start = self._tables[home], self._starts[home]

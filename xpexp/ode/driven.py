@@ -17,6 +17,7 @@ from ..phi.source import OperatorSource, working_dtype
 from ..phi.spectrum import rough_vector, survey
 from ..phi.sums import Sum
 from ..phi.verification import solve_verified
+from ..phi.workspace import Notes
 from .functions import ShapedSystem, is_function
 from .step import Step
 
@@ -89,7 +90,8 @@ class DrivenSystem(ShapedSystem):
     ) -> Array:
         """exp(h Σ weights[m] A(t_m)) y."""
         operator, phase = self._combined(weights, samples)
-        notes, scale = {}, scalar(h * phase)
+        notes: Notes = {}
+        scale = scalar(h * phase)
         if (box := operator.spectrum) is not None and _LEAST < abs(box).max() < 1 / _LEAST:
             # The box tells what would otherwise take passes over the entries.
             notes = {"magnitude": float(abs(box).max())} if self._is_stored else {}

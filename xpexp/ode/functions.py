@@ -1,4 +1,4 @@
-"""Systems made of the caller's functions, which may overwrite their argument and reuse their result."""
+"""Systems of the caller's functions, which may overwrite their argument and reuse their result."""
 
 import math
 from collections.abc import Callable

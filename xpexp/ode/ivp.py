@@ -172,7 +172,7 @@ def _on_one_column(fun: Callable[..., Any], t: float, y: Array, *args: Any) -> A
 
 
 class _NoStates(np.ndarray):
-    """For an event that never occurred. Its shape is (0,), as in SciPy, but ``[:, i]`` works too."""
+    """For an event that never occurred. Its shape is (0,), as in SciPy, but ``[:, i]`` works."""
 
     @classmethod
     def like(cls, states: np.ndarray) -> "_NoStates":

@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import Array, Backend
 from ..errors import ConvergenceError
 from .step import Path
-
-if TYPE_CHECKING:
-    from .control.tolerance import Tolerance
+from .tolerance import Tolerance
 
 DEGREE = 8
 #: Chebyshev's extreme points, and two irrational ones at which the fit is checked.
@@ -60,7 +58,7 @@ def fit(
     path: Path,
     first: Array,
     last: Array,
-    tolerance: "Tolerance",
+    tolerance: Tolerance,
     parts: int = 1,
     budget: float = math.inf,
     shortest: float = _SHORTEST,
@@ -87,9 +85,9 @@ def fit(
             )
         fitted = _fit_each(path, [queue[i][0] for i in due], tolerance)
         stalled = [
-            1 < miss < _NOISE and 2 * miss > queue[i][1]
+            1 < miss < _NOISE and 2 * miss > (queue[i][1] or 0)
             for i, (_, miss) in zip(due, fitted, strict=True)
-        ]  # type: ignore[operator]
+        ]
         room = budget - tried - sum(miss is not None for _, miss in queue) + len(due)
         for k in reversed(range(len(due))):
             piece, miss = fitted[k]
@@ -109,7 +107,7 @@ def fit(
         del queue[:done]
 
 
-def _fit_each(path: Path, pieces: list[Piece], tolerance: "Tolerance") -> list[tuple[Piece, float]]:
+def _fit_each(path: Path, pieces: list[Piece], tolerance: Tolerance) -> list[tuple[Piece, float]]:
     """The pieces with all their nodes, and how far each misses at the check points."""
     wanted = np.concatenate([p.start + (p.end - p.start) * _INNER for p in pieces])
     fractions, places = np.unique(wanted, return_inverse=True)

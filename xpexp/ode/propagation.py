@@ -15,7 +15,6 @@ from ..phi.arguments import read_times
 from ..phi.solver import Solver
 from ..typing import ArrayLike
 from .arguments import read_control, read_span, read_state
-from .control.tolerance import NormTolerance
 from .driven import driven_system
 from .integrator import Integrator
 from .ivp import OdeResult, run
@@ -23,6 +22,7 @@ from .schemes import find_scheme
 from .schemes.magnus import CF4
 from .step import Scheme
 from .stepper import Stepper
+from .tolerance import NormTolerance
 
 #: Where a rough vector would decay by e to this power over the span, going back in time for a
 #: part of each step would keep the steps short.

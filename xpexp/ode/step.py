@@ -53,7 +53,7 @@ class Result:
     #: tolerance. The increment alone is checked for NaN.
     measured: Sequence[Array] = ()
     defects: Defects | None = None
-    #: What rounding may have left in each entry, where the method can tell and it is not negligible.
+    #: What rounding may have left in each entry, if the method can tell and it matters.
     rounding: Array | None = None
     #: The system about the new state, if the step has evaluated it already.
     end: Point | None = None
@@ -153,7 +153,7 @@ class Scheme:
 
     name: str
     order: int
-    #: The kind of system: "general" for y' = F, "semilinear" for y' = L y + N, "linear" for y' = A y.
+    #: "general" for y' = F, "semilinear" for y' = L y + N, or "linear" for y' = A y.
     form: ClassVar[str] = "general"
     #: Whether stability limits its step.
     explicit: ClassVar[bool] = False

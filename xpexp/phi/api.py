@@ -114,7 +114,7 @@ def phiv(
     progress : bool or callable
         True for a bar, or a function that takes the fraction done.
     mass : matrix, optional
-        A constant, nonsingular M. The result then solves M y' = A y + v_1 + t v_2 + ..., y(0) = v_0.
+        A constant, nonsingular M. The result solves M y' = A y + v_1 + t v_2 + ..., y(0) = v_0.
     solve : callable, optional
         ``solve(γ)`` returns the function b -> (M − γA)⁻¹ b, for the rational method.
 

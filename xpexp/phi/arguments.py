@@ -99,7 +99,9 @@ class Request:
             work.spend()
             sources[0].probe(backend.zeros(self.shape[0], working_dtype(*dtypes)) + 1)
         real = working_dtype(*dtypes, *(s.dtype for s in sources if not s.is_function))
-        is_complex = any(getattr(x.dtype, "kind", "") == "c" for x in (times, *sources))
+        is_complex = any(
+            d is not None and d.kind == "c" for d in (times.dtype, *(s.dtype for s in sources))
+        )
         self.dtype = np.result_type(real, np.complex64) if is_complex else real
 
         def build() -> Operator:
@@ -190,11 +192,11 @@ class Request:
             raise overflow(self.dtype)
         scaled: list[Array | None] = [None] * (max(logs) + 1)
         for j in logs:
-            scaled[j] = vectors[j]
-            if j or shift:
+            scaled[j] = vector = vectors[j]
+            if vector is not None and (j or shift):
                 size = math.frexp(abs(ray.end))
                 power, phase = j * size[1] - shift, (size[0] * ray.end / abs(ray.end)) ** j
-                scaled[j] = self.rescale(self.backend.combine([phase], [vectors[j]]), power)
+                scaled[j] = self.rescale(self.backend.combine([phase], [vector]), power)
         operator, scale = moderate(self.operator, ray.end)
         notes = self.notes
         if operator is not self.operator:

@@ -120,7 +120,7 @@ class Evaluation:
         request = self._request
         sizes, count = request.sizes[:, first:last], last - first
         units = (sizes * abs(ray.end) ** np.arange(len(sizes))[:, None]).max(axis=0)
-        zeros, limit = ~sizes.any(axis=0), float(np.finfo(request.dtype).max) ** 0.5
+        zeros, limit = np.asarray(~sizes.any(axis=0)), float(np.finfo(request.dtype).max) ** 0.5
         units[zeros] = 1
         good = np.zeros(count, bool)
         if 1 / limit < units.min() and units.max() < limit and not zeros.all():

@@ -36,6 +36,7 @@ class OperatorSource:
         self._state_shape = shape if len(shape) > 1 else (size,)
         home = home_of(A)
         self._matvec: Callable[..., Any] | None = None
+        self._matrix: Any
         self._is_sparse = home is not None and home.is_sparse(A)
         self.is_diagonal = isinstance(A, Diagonal)
         if self.is_diagonal:

@@ -75,7 +75,8 @@ class CudaStencil(Stencil):
         self._over_nodes(
             "survey", self.wavenumber, self._filled(state), *constants, vorticity, frequency
         )
-        return state, vorticity, self.backend.xp.max(frequency.reshape(self.rows, PITCH), axis=1)
+        xp = self.backend.xp
+        return state, vorticity, xp.max(xp.reshape(frequency, (self.rows, PITCH)), axis=1)
 
     def advance(
         self,

@@ -1,8 +1,8 @@
 """How errors are measured, how long a step is, and how accurate its φ actions must be."""
 
+from ..tolerance import Tolerance
 from .adaptive import AdaptiveSteps
 from .controller import Controller
 from .fixed import FixedSteps
-from .tolerance import Tolerance
 
 __all__ = ["AdaptiveSteps", "Controller", "FixedSteps", "Tolerance"]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ...errors import ConvergenceError
 from ..step import Result, Scheme, Step
 from ..system import Point
-from .tolerance import Tolerance
+from ..tolerance import Tolerance
 
 
 class Proposal(NamedTuple):

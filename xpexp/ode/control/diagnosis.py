@@ -7,7 +7,7 @@ from ...errors import ConvergenceError
 from ..differences import OUTSIDE_DOMAIN
 from ..step import Result, Step
 from ..system import Point
-from .tolerance import Norm, Tolerance
+from ..tolerance import Norm, Tolerance
 
 #: Progress is judged over this many steps. A run crawls if its longest step among them has not
 #: doubled and would need this many more. One cause must be found this many times running.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from ...errors import ConvergenceError, NonFiniteError, warn
 from ..step import Result, Scheme, Step
 from ..system import Point
+from ..tolerance import Tolerance
 from .controller import Controller, Proposal
-from .tolerance import Tolerance
 
 #: An end time this close to a whole step, as a share of it, is taken to fall on it.
 SNAP = 1e-9

@@ -19,13 +19,13 @@ from ...phi.problem import precision
 from ..differences import OUTSIDE_DOMAIN
 from ..polynomials import POINTS_A_PIECE, fit
 from ..step import Result, Step
-from .tolerance import Norm, Tolerance
+from ..tolerance import Norm, Tolerance
 
 #: The solution is followed to this relative accuracy, which is SciPy's default.
 _COARSE_RTOL = 1e-3
 #: It is also this many times the caller's tolerance, so that the last step's error is no feature.
 _COARSER = 4.0
-#: A step grows eightfold at most, so a feature of the solution is not shorter than this share of it.
+#: A step grows eightfold at most, so no feature of the solution is shorter than this share of it.
 _SHORTEST = 1 / 32
 #: In those units the sketch's third difference is about (2ωh)³ for a frequency ω. This many samples
 #: for each unit of its cube root make three a radian, as BDF and Radau take.

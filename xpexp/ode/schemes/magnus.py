@@ -27,7 +27,7 @@ class Magnus(Scheme):
     name: str
     order: int
     table: Sequence[Sequence[float]]
-    #: A scheme of lower order for the error estimate. Without one, the step is also taken in halves.
+    #: A scheme of lower order for the error estimate. Without one, halved steps give it.
     embedded: "Magnus | None" = None
 
     form = "linear"

@@ -1,6 +1,6 @@
 """The EPI schemes: one φ action and one evaluation a step, with earlier states for the order.
 
-epi3 is that of Tokman, J. Comput. Phys. 213 (2006), and the others are those of Gaudreault, Charron,
+epi3 is that of Tokman, J. Comput. Phys. 213 (2006), and the others are from Gaudreault, Charron,
 Dallerit and Tokman, J. Comput. Phys. 449 (2022). The notation is that of `rosenbrock`.
 """
 

@@ -187,7 +187,7 @@ class Tableau(Scheme):
         return result
 
     def _assumed(self, s: float) -> list[float]:
-        """The weights integrate a polynomial in place of N. These give its value at the fraction s."""
+        """The weights integrate a polynomial in place of N. These give it at the fraction s."""
         values = [0.0] * len(self.nodes)
         for k, row in self.weights.items():
             power = s ** (k - 1) / math.factorial(k - 1)

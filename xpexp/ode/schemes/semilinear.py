@@ -22,10 +22,10 @@ from .rosenbrock import Weights
 
 class _Plan(NamedTuple):
     stages: list[tuple[Action, ...]]
-    solution: tuple[Action]
-    error: tuple[Action]
+    solution: tuple[Action, ...]
+    error: tuple[Action, ...]
     #: E(1/4), E(1/2) and E(1).
-    sketch: list[tuple[Action]]
+    sketch: list[tuple[Action, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class SemilinearTableau(Scheme):
     @staticmethod
     def _terms(stage: Mapping[Any, Sequence[float]], node: float) -> list[Term]:
         return [
-            (*key, row) if isinstance(key, tuple) else (key, node, row)
+            (key[0], key[1], row) if isinstance(key, tuple) else (key, node, row)
             for key, row in stage.items()
         ]
 
@@ -113,9 +113,9 @@ class SemilinearTableau(Scheme):
                 self._actions(self._terms(stage, c), c, f"stage {i}")
                 for i, (stage, c) in enumerate(zip(self.stages, self.nodes, strict=True))
             ],
-            self._actions(solution, 1.0, "solution"),  # type: ignore[arg-type]
-            self._actions(difference, None, "error"),  # type: ignore[arg-type]
-            [self._actions([], c, "euler") for c in (0.25, 0.5, 1.0)],  # type: ignore[misc]
+            self._actions(solution, 1.0, "solution"),
+            self._actions(difference, None, "error"),
+            [self._actions([], c, "euler") for c in (0.25, 0.5, 1.0)],
         )
 
     def step(self, step: Step) -> Result:
@@ -203,8 +203,8 @@ HOCHOST4 = SemilinearTableau(
     weights={2: [0, 0, -1, 4], 3: [0, 0, 4, -8]},
 )
 
-#: Krogstad's scheme, and a stage on its dense output at 3/4. The error estimate is the distance of N
-#: there from the parabola that the weights integrate, so it sees a forcing as well as the stages.
+#: Krogstad's scheme, and a stage on its dense output at 3/4. The error estimate is the distance of
+#: N there from the parabola that the weights integrate, so it sees a forcing as well as the stages.
 ETD43 = SemilinearTableau(
     "etd43",
     order=4,

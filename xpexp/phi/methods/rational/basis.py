@@ -25,7 +25,7 @@ _REAL_POINTS = np.concatenate([[0.4, 0.15, 0.0], -np.geomspace(0.02, 300, 17)])
 _LOWEST_FREQUENCY, _FREQUENCIES = 0.05, 20
 #: A second pass of Gram-Schmidt is made once orthogonality would be lost to this level.
 _ORTHOGONALITY = 1e-7
-#: A vector's coefficient falls by at least about this factor, and its solve may be that much looser.
+#: A vector's coefficient falls by at least about this factor, so its solve may be looser by it.
 _RELAXATION = 0.6
 #: Eigenvectors that amplify rounding more than this give way to a dense exponential.
 _CONDITION = 1e3
@@ -154,7 +154,7 @@ class Basis:
         return found, (1 + abs(z).max() * self.gamma) * abs(found).max(axis=1)
 
     def _polynomials(self, frequency: float) -> tuple[np.ndarray, np.ndarray]:
-        """q_0 to q_{m−1} at the test points, and the largest share of b that each point can have."""
+        """q_0 to q_{m−1} at the test points, and the largest share of b that each can have."""
         size, columns = self.size, self._columns
         tested, done = self._tested
         if tested != frequency:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ...backend import Array, Backend
+from ..backend import Array, Backend
 
 #: The size of an error vector.
 Norm = Callable[[Array], float]

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+
+from .exact import exact_phi_sum
+from .search import outcome, problem
+
+#: Problems on which an error estimate alone is too low.
+HARD = [166, 362, 1237, 1318, 1424, 1544, 1732, 2260, 2797]
+
+
+def outcomes(seeds):
+    return {seed: outcome(problem(seed)) for seed in seeds}
+
+
+def check(found, refusals):
+    assert {seed: said for seed, said in found.items() if said[0] == "silent miss"} == {}
+    assert sum(kind == "refused" for kind, _ in found.values()) <= refusals
+
+
+@pytest.mark.parametrize("first", range(0, 300, 100))
+def test_a_sample(first):
+    check(outcomes(range(first, first + 100)), 2)
+
+
+def test_operators_that_are_far_from_normal():
+    check(outcomes(HARD), 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, 10_000, 1000))
+def test_ten_thousand(first):
+    check(outcomes(range(first, first + 1000)), 20)
+
+
+def test_the_exact_answers():
+    found = exact_phi_sum(np.diag([-1e9, -0.5]), np.array([[1.0, 1], [2, 2], [0, 3]]), 2.0)
+    decayed = np.exp(-1)
+    assert np.allclose(found, [2e-9, decayed + 4 * (1 - decayed) + 12 * decayed], 1e-15, 0)

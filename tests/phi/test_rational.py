@@ -1,0 +1,95 @@
+"""Very stiff operators, mass matrices, blocks and repeated calls."""
+
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.linalg
+import scipy.sparse
+import scipy.stats
+
+import xpexp
+from tests.equipment.truth import heat, noise, phi_sum, relative_error, second_difference
+
+
+def test_the_work_does_not_grow_with_stiffness():
+    A, v = second_difference(100_000), 1 + noise(100_000)
+    mild, stiff = (xpexp.phiv(A, [v], t, rtol=1e-6) for t in (1e5, 2.5e9))
+    assert relative_error(stiff.y, heat(2.5e9, v)) < 1e-5
+    assert (stiff.stats.method, stiff.stats.factorisations) == ("rational", 1)
+    assert stiff.stats.matvecs <= 2 * mild.stats.matvecs
+
+
+def test_a_queue_reaches_its_stationary_distribution():
+    jobs = np.arange(3000)
+    moves = scipy.sparse.diags_array([np.full(2999, 2000.0), 1.0 * jobs[1:]], offsets=[-1, 1])
+    Q = moves - scipy.sparse.diags_array(moves.sum(axis=0))
+    y = xpexp.expmv(Q, np.eye(1, 3000)[0], 1e4, rtol=1e-6)
+    assert relative_error(y, scipy.stats.poisson.pmf(jobs, 2000)) < 1e-5
+
+
+def test_one_factorisation_serves_several_times_and_vectors(backend):
+    A, vectors, times = 1e4 * second_difference(150), list(noise(3, 150)), [0.4, 0.7, 1]
+    result = xpexp.phiv(A, vectors, times, method="rational", backend=backend)
+    assert relative_error(backend.to_host(result.y), phi_sum(A, vectors, times)) < 1e-7
+    assert result.stats.factorisations == 1
+
+
+def test_a_cube_is_not_factorised():
+    line = second_difference(40)
+    A = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line)
+    assert xpexp.phiv(A, [noise(40**3)], 500).stats.factorisations == 0
+
+
+def test_a_solver_of_ones_own():
+    n, shifts = 5000, []
+    A, v = second_difference(n), noise(n)
+    rates = -4 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2)) ** 2
+
+    def solve(gamma):
+        shifts.append(gamma)
+        return lambda b: scipy.fft.idst(scipy.fft.dst(b, 1) / (1 - gamma * rates), 1)
+
+    assert relative_error(xpexp.expmv(A.dot, v, 1e6, solve=solve), heat(1e6, v)) < 1e-7
+    assert len(shifts) == 1
+    with pytest.raises(ValueError, match="solve"):
+        xpexp.expmv(A.dot, v, 1e6, solve=lambda gamma: lambda b: b)
+
+
+@pytest.mark.parametrize("method", ["auto", "krylov", "chebyshev", "rational", "direct"])
+def test_a_mass_matrix(backend, method):
+    A = 30 * second_difference(50)
+    M, (v, f) = scipy.sparse.eye_array(50) + A / 180, noise(2, 50)
+    y = xpexp.phiv(A, [v, f], 0.5, mass=M, method=method, backend=backend).y
+    inverse = np.linalg.inv(M.toarray())
+    assert relative_error(backend.to_host(y), phi_sum(inverse @ A, [v, inverse @ f], 0.5)) < 1e-7
+
+
+@pytest.mark.parametrize("M", [np.diag([1.0, 1, 0]), np.array([[1.0, 2, 3], [4, 5, 6], [7, 8, 9]])])
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+def test_a_singular_mass_matrix_is_refused(M, form):
+    with pytest.raises(ValueError, match=r"mass.* singular"):
+        xpexp.expmv(-np.eye(3), np.ones(3), mass=form(M))
+    with pytest.raises(ValueError, match=r"mass.* singular"):
+        xpexp.solve_ivp(lambda t, y: -y, (0, 1), np.ones(3), mass=form(M))
+
+
+def test_a_product_alone_cannot_be_factorised():
+    with pytest.raises(ValueError, match="method='rational' needs"):
+        xpexp.expmv(second_difference(50).dot, noise(50), method="rational")
+
+
+@pytest.mark.parametrize("n", [400, 5000])
+def test_each_column_of_a_block_keeps_its_own_tolerance(n):
+    B = noise(n, 30) * np.logspace(-12, 12, 30)
+    B[:, 3] = np.sin(np.pi * (n // 3) * np.arange(1, n + 1) / (n + 1))  # it decays by e⁻¹⁰
+    assert relative_error(xpexp.expmv(second_difference(n), B, 10).T, heat(10, B.T)) < 1e-7
+
+
+def test_a_workspace_keeps_the_factors_until_the_matrix_changes():
+    A, v, options = second_difference(3000), noise(3000), {"workspace": xpexp.Workspace()}
+    counts = [xpexp.phiv(A, [v], 1e6, **options).stats.factorisations for _ in range(2)]
+    assert counts == [1, 0]
+    A.data *= 0.5
+    assert relative_error(xpexp.expmv(A, v, 1e6, **options), heat(5e5, v)) < 1e-7
+    A.data[3000] -= 1e-3
+    assert relative_error(xpexp.expmv(A, v, 1e6, **options), xpexp.expmv(A, v, 1e6)) < 1e-7

@@ -1,0 +1,131 @@
+"""A backend's fused operations and named kernels, against the portable defaults on NumPy."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..backend import Array, Backend, Block, Term
+from ..shallow_water import Grid
+from ..shallow_water.equations.stencil import spread
+from ..shallow_water.mesh.tiles import build_tiles
+
+_PORTABLE = Backend(np)
+_REAL, _COMPLEX = ("float32", "float64"), ("complex64", "complex128")
+#: Sums taken in another order may differ by this many units of rounding.
+_ROUNDING = 200
+
+
+def _noise(*shape: int, dtype: str = "float64", seed: int = 0) -> np.ndarray:
+    real, imaginary = np.random.default_rng(seed).normal(size=(2, *shape))
+    return (real + 1j * imaginary if dtype in _COMPLEX else real).astype(dtype)
+
+
+def _block(backend: Backend, count: int, size: int, dtype: str, seed: int = 0) -> Block:
+    rows = backend.block(count, size, dtype)
+    for i, row in enumerate(_noise(count, size, dtype=dtype, seed=seed)):
+        rows[i] = backend.asarray(row)
+    return rows
+
+
+def _term(backend: Backend, sums: Block, dtype: str) -> Term:
+    alpha, beta, gamma = _noise(3, dtype=dtype, seed=5).tolist()
+    return Term(alpha, beta, gamma, sums, backend.asarray(_noise(3, dtype=dtype)), first=1)
+
+
+def _vectors(b: Backend, dtype: str, size: int) -> dict[str, Array]:
+    rows, sums = _block(b, 6, size, dtype), _block(b, 3, size, dtype, seed=1)
+    weights, vectors = b.asarray(_noise(3, dtype=dtype, seed=2)), [rows[i] for i in range(6)]
+    places = b.asarray(np.arange(size)[::-1] // 2)
+    return {
+        "local_dots": b.local_dots([(rows[0], rows[1]), (rows[2], rows[2])]),
+        "local_gram": b.local_gram(rows, 1, 5),
+        "local_projections": b.local_projections(rows, 4, rows[3]),
+        **{
+            f"combine of {k}": b.combine(_noise(k, dtype=dtype).tolist(), vectors[:k])
+            for k in (1, 2, 6)
+        },
+        "product_sum": b.product_sum(vectors[1:], vectors[:5]),
+        "product_sum with places": b.product_sum(vectors[:2], vectors[2:4], places),
+        "accumulate": b.accumulate(rows, 2, weights),
+        "accumulate with a target": b.accumulate(rows, 2, weights, b.copy(rows[0])),
+        "recurrence": b.recurrence(rows[0], rows[1], b.copy(rows[2]), _term(b, sums, dtype)),
+        **{f"recurrence's sum {i}": sums[i] for i in range(3)},
+    }
+
+
+def _mixed_precision(b: Backend, dtype: str) -> dict[str, Array]:
+    wide, narrow = b.asarray(_noise(700)), b.asarray(_noise(700, dtype=dtype, seed=1))
+    return {
+        "combine": b.combine([1, 2, 3], [wide, narrow, narrow]),
+        "combine to a dtype": b.combine([0.1], [wide], np.float32),
+        "local_dots": b.local_dots([(wide, narrow)]),
+    }
+
+
+def _sparse(b: Backend, dtype: str, per_row: float | str) -> dict[str, Array]:
+    size = 200 if per_row == 150 else 2100
+    if isinstance(per_row, str):
+        offsets = -2050, -9, -3, -1, 0, 2, 7
+        matrix: Any = sum(scipy.sparse.eye_array(size, k=k, format="csr") for k in offsets)
+    else:
+        chance = np.random.default_rng(0).random((size, size), np.float32)
+        matrix = scipy.sparse.csr_array(chance < per_row / size)
+    matrix.data = _noise(matrix.nnz, dtype=dtype)
+    A, rows, sums = b.sparse(matrix, dtype), _block(b, 2, size, dtype), _block(b, 3, size, dtype)
+    parts = [A.with_values(A.values), A.with_values(A.values * A.values)]
+    return {
+        "apply": A.apply(rows[0]),
+        "with_values": parts[1].apply(rows[0]),
+        "combination": A.combination([2, -3], parts, dtype).apply(rows[0]),
+        "recur": A.recur(rows[0], rows[1], _term(b, sums, dtype)),
+        **{f"recur's sum {i}": sums[i] for i in range(3)},
+    }
+
+
+def _stencil(b: Backend, dtype: str, level: int, damping: float) -> dict[str, Array]:
+    grid = Grid(level, radius=1.0)
+    tiles = build_tiles(grid, _PORTABLE.team)
+    stencil = b.stencil(tiles, dtype)
+    packed = np.zeros((6, stencil.size), dtype)
+    packed[:, spread(tiles.slots)] = _noise(6, grid.size, 4)
+    state, x, previous = (b.asarray(row.copy()) for row in packed[:3])
+    flow, frequency = stencil.expand_about(state, 3.0, 2.0, damping * grid.spacing**3)
+    sums = b.block(3, stencil.size, dtype)
+    for i in range(3):
+        sums[i] = b.asarray(packed[3 + i].copy())
+    term = _term(b, sums, dtype)
+    return {
+        "vorticity": flow.vorticity,
+        "frequency": frequency,
+        "linear sweep": stencil.sweep(flow, x, b.copy(previous), term, nonlinear=False),
+        "nonlinear sweep": stencil.sweep(flow, x, previous, term, nonlinear=True),
+        **{f"the sweeps' sum {i}": sums[i] for i in range(3)},
+        "clear_ghosts": stencil.clear_ghosts(x),
+    }
+
+
+def _agree(operate: Callable[..., dict[str, Array]], arguments: tuple, backend: Backend) -> None:
+    found, rounding = operate(backend, *arguments), _ROUNDING * np.finfo(arguments[0]).eps
+    for name, reference in operate(_PORTABLE, *arguments).items():
+        value, expected = backend.to_host(found[name]), np.asarray(reference)
+        if (kind := (value.dtype, value.shape)) != (wanted := (expected.dtype, expected.shape)):
+            raise AssertionError(f"{name} gives the dtype and shape {kind}, not {wanted}")
+        if not (miss := abs(value - expected).max()) <= rounding * abs(expected).max():
+            raise AssertionError(f"{name} differs from its default by {miss:.1e}")
+
+
+_CASES: list[tuple[Callable[..., dict[str, Array]], tuple]] = [
+    *((_vectors, (dtype, size)) for dtype in _REAL + _COMPLEX for size in (1, 255, 2100)),
+    (_mixed_precision, ("float32",)),
+    *((_sparse, (dtype, k)) for dtype in _REAL + _COMPLEX for k in (0.5, 9, 150, "banded")),
+    *((_stencil, (dtype, k, nu)) for dtype in _REAL for k in (0, 3, 6) for nu in (0.0, 1e-3)),
+]
+CHECKS = {
+    "-".join([operate.__name__[1:], *map(str, arguments)]): functools.partial(
+        _agree, operate, arguments
+    )
+    for operate, arguments in _CASES
+}
