@@ -29,6 +29,14 @@ def test_the_examples_run(page, tmp_path):
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_the_scripts_check_their_answers_and_draw(script, tmp_path):
+    result = run(sys.executable, script, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert "AccuracyWarning" not in result.stderr
+    assert (tmp_path / f"{script.stem}.png").stat().st_size > 5000
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_hold(page):
     for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):

@@ -21,6 +21,9 @@ ERROR_GAIN, MEMORY_GAIN = 0.8, 0.2
 MIN_FACTOR, MAX_FACTOR, MIN_RETRY_FACTOR = 0.2, 8.0, 0.1
 #: The share of the step's tolerance that each φ action may use.
 PHI_SHARE = 0.004
+#: The share of its size by which the state changes in the first step. Where each length needs its
+#: own coefficients, a slow start costs more than a rejection.
+_OPENING, _OPENING_WITH_OPERATOR = 0.01, 0.1
 #: A step's fixed costs, in products.
 OVERHEAD = 30
 #: If a step this much longer cost this much more per unit time, growth pauses for some steps.
@@ -66,13 +69,14 @@ class AdaptiveSteps(Controller):
         return self.length
 
     def next_length(self, point: Point, tolerance: Tolerance, span: float) -> float:
-        """At first, a step over which the state changes by about a hundredth of its size.
+        """At first, a step over which the state changes by a small share of its size.
 
         This is the first guess of Hairer, Nørsett and Wanner I, section II.4.
         """
         if self.length is None:
             size, speed = map(tolerance.about(point.y), (point.y, point.rhs))
-            length = 0.01 * size / speed if min(size, speed) > 1e-5 else 1e-6 * min(span, 1.0)
+            share = _OPENING_WITH_OPERATOR if self.keeps_length else _OPENING
+            length = share * size / speed if min(size, speed) > 1e-5 else 1e-6 * min(span, 1.0)
             if tolerance.relative:  # an entry at zero then has no time scale
                 length = max(length, 1e-9 * min(span, 1.0))
             self.length = max(min(length, 0.01 * span, self.max_step), 100 * math.ulp(point.t))

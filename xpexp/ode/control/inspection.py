@@ -49,8 +49,8 @@ _FROZEN = 0.3
 #: A scheme with inexact stages is inspected once it looks this many times too seldom, and is
 #: asked about that when its step has grown, or after this many steps.
 _TOO_SELDOM, _ASK_EVERY = 3, 8
-#: An estimate above this shows that the nonlinear part is at work.
-_LIMITING = 0.02
+#: An estimate above this shows that the nonlinear part is at work: the step can at most double.
+_LIMITING = 0.003
 
 
 class _Found(Exception):
@@ -130,7 +130,8 @@ class Inspector:
             coarse = dataclasses.replace(coarse, atol=coarse.atol + level)
         coarse_norm, sketch = coarse.about(point.y, result.y), defects.sketch()
         third = coarse_norm(point.backend.combine([1, -0.75, 0.125], sketch))
-        wanted = max(_SAMPLES_A_UNIT * third ** (1 / 3), for_time)
+        wanted_by_state = _SAMPLES_A_UNIT * third ** (1 / 3)
+        wanted = max(wanted_by_state, for_time)
         rough = third > 1 and third > _ROUGH * coarse_norm(sketch[-1])
         if not rough and length > self._piece:
             # The sketch's points might be whole periods apart. A true one between them tells.
@@ -141,7 +142,8 @@ class Inspector:
             rough = coarse_norm(state - point.y - guess) > max(1, _ROUGH * coarse_norm(sketch[-1]))
         if rough:
             idle = estimate < (_LIMITING if self.skips_ripples else _HARMLESS)
-            if sampled or idle or max(wanted, 2 * for_time) > _TOO_SELDOM * defects.seen:
+            seldom = wanted_by_state > _TOO_SELDOM * defects.seen
+            if sampled or idle or seldom or _varies_in_time(step, for_time, defects.seen):
                 self._follow(step, result, coarse, samples, for_time)
             return samples.error(increment, estimate)
         result.smooth, self._piece = True, math.inf
@@ -186,6 +188,18 @@ class Inspector:
         except _Found:
             return
         self._piece = length * float(np.diff(ends, prepend=0)[-1])
+
+
+def _varies_in_time(step: Step, wanted: float, seen: int) -> bool:
+    """Where the stages look at too few times: whether F changes with t at a state held fixed.
+
+    That costs evaluations alone, where following the solution costs a φ action for each.
+    """
+    if 2 * wanted <= _TOO_SELDOM * seen:
+        return False
+    point, count = step.point, math.ceil(wanted)
+    times = (point.t + (i + _OFFSET) / count * step.h for i in range(count))
+    return any(point.backend.norm(point.system.rhs(t, point.y) - point.rhs) for t in times)
 
 
 def _guess(backend: Backend, s: float, sketch: Sequence[Array], correction: Array | None) -> Array:

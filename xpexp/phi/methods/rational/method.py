@@ -36,6 +36,9 @@ _UNSEEN_LOOSENESS = 12.0
 _STEP_LOOSENESS = 4.0
 #: Factors that the automatic choice makes may fill this share of the memory.
 _MEMORY_SHARE = 0.1
+#: Microseconds an entry to seek a narrow band, which rows of a few entries seldom need. That may
+#: take this share of the time forecast for another method.
+_ORDERING_TIME, _UNORDERED_ENTRIES, _ANALYSIS_SHARE = 0.05, 5, 0.1
 #: An earlier error is taken to decay by more than e to this power only after a survey.
 _SOME_DECAY = 0.1
 #: A span that fails is cut by this factor, and one that fills less than this share is doubled.
@@ -85,7 +88,11 @@ class RationalMethod(Method):
         count = sum(v is not None for v in problem.vectors) if problem.uses == 1 else 0.6
         vectors = count * _VECTORS_PER_DIGIT * problem.digits
         least = 300 + vectors * (_vector_time(problem) + 0.016 * problem.total_size)
-        if 2 * least > problem.patience:
+        analysis = 0.0
+        if self._layout is None and "rational" not in problem.notes:
+            scattered = max(problem.operator.entries_per_row - _UNORDERED_ENTRIES, 0)
+            analysis = _ORDERING_TIME * scattered * problem.total_size
+        if 2 * least + analysis / _ANALYSIS_SHARE > problem.patience:
             return None  # not even a tridiagonal matrix would gain, so spare the analysis
         if problem.operator.pencil() is None:
             return None

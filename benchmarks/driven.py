@@ -1,0 +1,77 @@
+"""Two driven quantum systems against QuTiP's sesolve and SciPy's DOP853, at an error of 1e-7."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import qutip
+import scipy.integrate
+import scipy.sparse as sp
+from common import report
+from race import race, relative_to, summary
+
+import xpexp
+
+
+def spin_chain(count: int = 14) -> tuple[Any, ...]:
+    """An XXZ chain in random fields along z, driven along x by sin(t) / 2, to t = 10."""
+    x, y, z = map(sp.csr_array, ([[0.0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1.0, 0], [0, -1]]))
+
+    def at(site: int, local: Any) -> Any:
+        right = sp.eye_array(2**site)
+        left = sp.eye_array(2**count // (2**site * local.shape[0]))
+        return sp.csr_array(sp.kron(left, sp.kron(local, right, "csr"), "csr"))
+
+    bond = sp.csr_array((sp.kron(x, x) + sp.kron(y, y)).real + 0.7 * sp.kron(z, z))
+    bond.eliminate_zeros()
+    fields = np.random.default_rng(0).uniform(-1, 1, count)
+    H0 = sum(at(i, bond) for i in range(count - 1)) + sum(
+        h * at(i, z) for i, h in enumerate(fields)
+    )
+    H1 = sum(at(i, x) for i in range(count))
+    return H0, H1, lambda t: 0.5 * np.sin(t), np.cos(np.arange(2**count) ** 2.0), 10.0
+
+
+def particle(points: int = 2048) -> tuple[Any, ...]:
+    """A particle in the well x²/2 + x⁴/50 on a fine grid, pushed by sin(1.1 t), to t = 3."""
+    x, spacing = np.linspace(-10, 10, points, retstep=True)
+    kinetic = sp.diags_array([-0.5, 1, -0.5], offsets=[-1, 0, 1], shape=(points, points))
+    H0 = sp.csr_array(kinetic / spacing**2 + sp.diags_array(x**2 / 2 + x**4 / 50))
+    return H0, sp.diags_array(x, format="csr"), lambda t: np.sin(1.1 * t), np.exp(-(x**2) / 2), 3.0
+
+
+def solvers(H0: Any, H1: Any, drive: Any, shape: np.ndarray, end: float) -> dict[str, Any]:
+    y0, A0, A1 = shape.astype(complex) / np.linalg.norm(shape), -1j * H0, -1j * H1
+    H = qutip.QobjEvo([qutip.Qobj(sp.csr_matrix(H0)), [qutip.Qobj(sp.csr_matrix(H1)), drive]])
+
+    def tolerances(rtol: float) -> dict[str, float]:
+        return {"rtol": rtol, "atol": rtol / y0.size**0.5}
+
+    def ours(rtol: float) -> np.ndarray:
+        return xpexp.propagate([A0, (A1, drive)], (0, end), y0, t_eval=[end], rtol=rtol).y
+
+    def dop853(rtol: float) -> np.ndarray:
+        def fun(t: float, y: np.ndarray) -> np.ndarray:
+            return A0 @ y + drive(t) * (A1 @ y)
+
+        return scipy.integrate.solve_ivp(fun, (0, end), y0, "DOP853", [end], **tolerances(rtol)).y
+
+    def sesolve(method: str, rtol: float) -> np.ndarray:
+        options = {"method": method, "nsteps": 10**8, **tolerances(rtol)}
+        return qutip.sesolve(H, qutip.Qobj(y0), [0, end], options=options).final_state.full()
+
+    theirs = {f"sesolve {m}": functools.partial(sesolve, m) for m in ("adams", "vern7", "vern9")}
+    return {"xpexp": ours, "DOP853": dop853, **theirs}
+
+
+def main() -> None:
+    rows = []
+    for problem in spin_chain, particle:
+        entered = solvers(*problem())
+        error = relative_to(entered["DOP853"](1e-12))
+        rows += race(problem.__name__, entered, error, (1e-7,), loosest=1e-5)
+    report("driven", summary(rows, [name for name in entered if name != "xpexp"]), rows)
+
+
+if __name__ == "__main__":
+    main()
