@@ -23,6 +23,9 @@ def outcome(posed):
             excess = posed.excess()
         except (xpexp.ConvergenceError, xpexp.AccuracyWarning) as error:
             return "refused" if posed.is_answerable() else "beyond double precision", str(error)
+        except Exception as error:
+            error.add_note(f"on {posed.label}")
+            raise
     return "right" if excess <= 1 else "silent miss", f"{excess:.2g} times the promise"
 
 

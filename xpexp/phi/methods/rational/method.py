@@ -146,7 +146,9 @@ class March:
             waiting = [s - now for s in problem.fractions[len(answer.values) :]]
             if not waiting:
                 return answer
-            spans = tuple(s for s in waiting if s <= min(_OUTPUT_RANGE * waiting[0], reach))
+            # A substep must not end on an output, but for rounding, without giving it.
+            limit = min(_OUTPUT_RANGE * waiting[0], reach + 4 * math.ulp(now + reach))
+            spans = tuple(s for s in waiting if s <= limit)
             taken, values, errors, growth, size = self._substep(now, y, spans or (reach,))
             problem.work.substeps += 1
             if taken:
