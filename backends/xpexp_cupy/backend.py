@@ -25,7 +25,10 @@ _REDUCTION_BLOCKS = 512
 class CupyBackend(Backend):
     """CuPy on one GPU, by default the current one."""
 
-    kernels = {"shallow_water.stencil": "xpexp_cupy.shallow_water.stencil:CudaStencil"}  # noqa: RUF012
+    kernels = {  # noqa: RUF012
+        "shallow_water.stencil": "xpexp_cupy.shallow_water.stencil:CudaStencil",
+        "shallow_water.wide_stencil": "xpexp_cupy.shallow_water.wide_stencil:CudaWideStencil",
+    }
 
     def __init__(self, device: int | None = None) -> None:
         self.cupy, xp, self.cupy_sparse = self.libraries()

@@ -34,7 +34,10 @@ def _processor() -> str:
 class NumpyBackend(Backend):
     """NumPy on the CPU."""
 
-    kernels = {"shallow_water.stencil": "xpexp_numpy.shallow_water.stencil:CompiledStencil"}  # noqa: RUF012
+    kernels = {  # noqa: RUF012
+        "shallow_water.stencil": "xpexp_numpy.shallow_water.stencil:CompiledStencil",
+        "shallow_water.wide_stencil": "xpexp_numpy.shallow_water.wide_stencil:CompiledWideStencil",
+    }
 
     def __init__(self) -> None:
         super().__init__(np, "cpu", "numpy")

@@ -4,8 +4,8 @@ import pytest
 from .exact import exact_phi_sum
 from .search import outcome, problem
 
-#: Problems on which an error estimate alone is too low.
-HARD = [166, 362, 1237, 1318, 1424, 1544, 1732, 2260, 2797]
+#: Problems on which an error estimate alone is too low, or a substep ends on an output by rounding.
+HARD = [166, 362, 462, 1237, 1318, 1424, 1544, 1732, 2260, 2797]
 
 
 def outcomes(seeds):

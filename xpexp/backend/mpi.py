@@ -1,7 +1,10 @@
 """Vectors split over MPI ranks, as a wrapper around any backend."""
 
+import contextlib
 import copy
+import itertools
 import os
+import pickle
 import sys
 import time
 from collections.abc import Iterator
@@ -9,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import BackendUnavailableError, require_extra
+from ..errors import BackendUnavailableError, XpexpError, require_extra
 from ..typing import Array
 from .contract import Backend
 from .registry import get_backend
@@ -117,13 +120,30 @@ class MpiTeam(Team):
         self.reductions += 1
         return self._comm.allgather(value)
 
-    def in_turn(self, part: Any) -> Iterator[Any]:
+    @contextlib.contextmanager
+    def in_turn(self, part: Any) -> Iterator[Iterator[Any]]:
         if self.rank:
             self._comm.ssend(part, 0)  # synchronous, so that parts do not pile up on rank 0
-        else:
-            yield part
-            for rank in range(1, self.size):
-                yield self._comm.recv(source=rank)
+            yield iter(())
+            return
+        others = (self._comm.recv(source=rank) for rank in range(1, self.size))
+        try:
+            yield itertools.chain([part], others)
+        finally:
+            for _ in others:  # after an error, the senders are still waiting
+                pass
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._comm.allgather(_portable(error))
+            raise
+        for rank, failure in enumerate(self._comm.allgather(None)):
+            if failure is not None:
+                failure.add_note(f"This happened on rank {rank}.")
+                raise failure
 
     def exchange(self, first: int, wanted: np.ndarray) -> Exchange | None:
         if self.size == 1:
@@ -144,6 +164,14 @@ class MpiTeam(Team):
             return self._backend.asarray(incoming)
 
         return Exchange(np.concatenate(asked) - first, swap)
+
+
+def _portable(error: Exception) -> Exception:
+    """The error, or its message if it cannot be sent."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return XpexpError(f"{type(error).__name__}: {error}")
 
 
 def _spans(cuts: np.ndarray) -> list[tuple[int, slice]]:

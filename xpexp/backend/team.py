@@ -1,5 +1,6 @@
 """The processes that share each vector. By default there is one."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -35,9 +36,18 @@ class Team:
         """Each process's small host value, in rank order."""
         return [value]
 
-    def in_turn(self, part: Any) -> Iterator[Any]:
-        """On rank 0, yield each process's host value in rank order; elsewhere, nothing."""
-        yield part
+    @contextlib.contextmanager
+    def in_turn(self, part: Any) -> Iterator[Iterator[Any]]:
+        """Gives rank 0 each process's host value in rank order, and the others nothing."""
+        yield iter([part])
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """An error that any process meets within this is raised on all of them.
+
+        No process may fail before a collective operation within it.
+        """
+        yield
 
     def exchange(self, first: int, wanted: np.ndarray) -> Exchange | None:
         """Plan to fetch the sorted global indices `wanted`, given the first one owned here."""

@@ -1,6 +1,8 @@
 """The xpexp command."""
 
 import sys
+import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 
 from ..backend.mpi import abort
@@ -12,7 +14,16 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, 1 for any other failure."""
-    arguments = build_parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = _warn
+        return _run(build_parser().parse_args(argv))
+
+
+def _warn(message: object, *where: object, **more: object) -> None:
+    print(f"xpexp: warning: {message}", file=sys.stderr, flush=True)
+
+
+def _run(arguments: Namespace) -> int:
     from . import commands
 
     try:

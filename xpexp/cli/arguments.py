@@ -2,32 +2,52 @@
 
 import argparse
 import math
-import re
+from collections.abc import Callable
 
 from .. import __version__
+from ..errors import warn
 from ..ode.schemes import SCHEMES
 from ..shallow_water.cases import CASES
+from ..shallow_water.files.axes import SECONDS, quantity
+from ..shallow_water.files.dates import date_fields
 from ..shallow_water.plots import MAP_FIELDS
 from ..shallow_water.simulation import PHI_METHODS, PRECISIONS
 
-_SECONDS = {
-    **dict.fromkeys(("", "s", "sec", "second", "seconds"), 1),
-    **dict.fromkeys(("m", "min", "minute", "minutes"), 60),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600),
-    **dict.fromkeys(("d", "day", "days"), 86400),
-}
 
-
-def duration(text: str) -> float:
-    """Seconds, from 7200, 30min, 2h or 1d."""
-    match = re.fullmatch(r"([-+]?[\d.]+(?:e[-+]?\d+)?)\s*([a-z]*)", text.strip().lower())
-    try:
-        seconds = float(match[1]) * _SECONDS[match[2]] if match else math.nan
-    except (ValueError, KeyError):
-        seconds = math.nan
+def duration(text: str, bare: str = "s") -> float:
+    """Seconds, from 7200, 30min, 2h or 1d. A number alone is in the unit `bare`."""
+    number, unit = quantity(text)
+    seconds = number * SECONDS.get(unit or bare, math.nan)
     if not math.isfinite(seconds):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a duration; write 7200, 30min, 2h or 1d")
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a finite duration; write 7200, 30min, 2h or 1d"
+        )
     return seconds
+
+
+def days(text: str) -> float:
+    number, unit = quantity(text)
+    return number if not unit and math.isfinite(number) else duration(text, "d") / SECONDS["d"]
+
+
+def interval(flag: str, least: float) -> Callable[[str], float]:
+    """A duration that warns of a bare number below `least`, which was probably meant in hours."""
+
+    def parse(text: str) -> float:
+        seconds = duration(text)
+        if 0 < seconds < least and not quantity(text)[1]:
+            warn(
+                f"{flag} {text} means {text} seconds; write {text}h for hours, or {text}s",
+                UserWarning,
+            )
+        return seconds
+
+    return parse
+
+
+def moment(text: str) -> float | str:
+    """A time since the start, or a date."""
+    return text if "-" in text[1:] and date_fields(text) else duration(text)
 
 
 def selection(text: str) -> tuple[str, str]:
@@ -46,6 +66,11 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     _add_run(commands.add_parser("run", help="run a simulation", allow_abbrev=False))
     _add_plot(commands.add_parser("plot", help="draw a run's file", allow_abbrev=False))
+    for name, fill, about in (
+        ("export", _add_export, "put a run's file on a latitude-longitude grid"),
+        ("verify", _add_verify, "score a forecast against later analyses"),
+    ):
+        fill(commands.add_parser(name, help=about, allow_abbrev=False))
     backends = commands.add_parser("backends", help="show each backend's state and device")
     backends.add_argument("--json", action="store_true", help="print JSON")
     return parser
@@ -54,16 +79,24 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_run(run: argparse.ArgumentParser) -> None:
     add = run.add_argument_group("what to run").add_argument
     add("case", nargs="?", metavar="CASE", help=", ".join(CASES))
-    add("--initial", nargs="+", action="extend", metavar="FILE", help="start from NetCDF files")
+    add("--initial", nargs="+", action="extend", metavar="FILE", help="NetCDF, GRIB, zarr or zip")
     add("--select", type=selection, action="append", metavar="NAME=VALUE", help="a level or time")
     add("--orography", metavar="FILE", help="the ground's height, for --initial")
     add("--resume", metavar="FILE", help="continue a run with its own settings")
     add("--level", type=int, help="bisections of the icosahedron, up to 10 (default: 6)")
-    add("--days", type=float, help="the end time (default: 1)")
+    add("--order", type=int, help="in space: 2 or 6 (default: 2)")
+    add("--dissipation", type=float, metavar="GAMMA", help="default: by the order and the case")
+    add("--balance", action="store_true", default=None, help="filter gravity waves from the start")
+    add("--days", type=days, help="the end time, such as 5 or 36h (default: 1)")
+    add("--until", metavar="DATE", help="the end as a date, such as 2024-01-15T12")
 
     add = run.add_argument_group("how to step").add_argument
     add("--method", help=f"{', '.join(SCHEMES)} (default: exprb42)")
-    add("--dt", type=duration, help="7200, 30min or 2h (default: 1h at level 6, halved each level)")
+    add(
+        "--dt",
+        type=interval("--dt", 25),
+        help="7200, 30min or 2h (default: 1h at level 6, halved each level)",
+    )
     add("--rtol", "--tol", type=float, help="adapt the step to this tolerance, in place of --dt")
     add("--phi", help=f"{', '.join(PHI_METHODS)} (default: auto)")
     add("--precision", help=f"of the products: {', '.join(PRECISIONS)} (default: auto)")
@@ -76,7 +109,7 @@ def _add_run(run: argparse.ArgumentParser) -> None:
 
     add = run.add_argument_group("output").add_argument
     add("--output", metavar="FILE", help="a NetCDF file of snapshots, which can be resumed")
-    add("--every", type=duration, help="the time between snapshots (default: 1d)")
+    add("--every", type=interval("--every", 600), help="the time between snapshots (default: 1d)")
     add("--overwrite", action="store_true", default=None, help="replace an existing --output")
     add("--plot", metavar="FILE", help="a map of the final vorticity")
     add("--json", action="store_true", help="print the summary as JSON, and nothing else")
@@ -91,7 +124,25 @@ def _add_plot(plot: argparse.ArgumentParser) -> None:
         "--output", metavar="FILE", help="a picture; a .gif is an animation (default: by the field)"
     )
     add = plot.add_mutually_exclusive_group().add_argument
-    add("--time", type=duration, help="of the snapshot, such as 36h (default: the last)")
-    add("--day", type=float, help="the same in days")
+    add("--time", type=moment, help="of the snapshot: 36h or 2024-01-15T12 (default: the last)")
+    add("--day", type=days, help="the same in days")
     add("--conservation", action="store_true", help="curves of mass, energy and enstrophy")
     add("--animate", action="store_true", help="every snapshot, as a GIF")
+
+
+def _add_export(export: argparse.ArgumentParser) -> None:
+    add = export.add_argument
+    add("file", help="a run's NetCDF file")
+    add("--grid", type=float, default=1.0, metavar="DEGREES", help="the spacing (default: 1)")
+    add("--output", metavar="FILE", help="default: the run's name with -latlon")
+    add("--overwrite", action="store_true", help="replace an existing --output")
+
+
+def _add_verify(verify: argparse.ArgumentParser) -> None:
+    add = verify.add_argument
+    add("file", help="a run's NetCDF file")
+    add("analyses", nargs="+", metavar="ANALYSIS", help="files as for run --initial")
+    add("--select", type=selection, action="append", metavar="NAME=VALUE", help="a level or member")
+    add("--climatology", metavar="FILE", help="for anomalies (default: the analyses' zonal mean)")
+    add("--plot", metavar="FILE", help="a picture of the scores")
+    add("--json", action="store_true", help="print JSON")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import os
 import sys
 from argparse import Namespace
@@ -19,10 +20,15 @@ from ..ode.schemes import find_scheme
 from ..shallow_water import plots
 from ..shallow_water.cases import CASES
 from ..shallow_water.equations.physics import DAY
+from ..shallow_water.files.quantities import EAST
+from ..shallow_water.files.sources import expand
 from ..shallow_water.files.store import check_output
 
 _STEPPING = ("method", "dt", "rtol", "phi", "precision")
-_FIXED_BY_THE_FILE = (*_STEPPING, "level", "reference", "output", "every", "overwrite")
+_FIXED_BY_THE_FILE = (
+    *(*_STEPPING, "level", "order", "dissipation", "balance", "reference"),
+    *("output", "every", "overwrite"),
+)
 
 
 def run(arguments: Namespace) -> None:
@@ -37,13 +43,17 @@ def run(arguments: Namespace) -> None:
     if arguments.progress is None and backend.team.size > 1:
         progress = not arguments.json  # a launcher hides whether there is a terminal
     if arguments.resume:
-        result = sw.resume(arguments.resume, arguments.days, backend=backend, progress=progress)
+        end = {"days": arguments.days, "until": arguments.until}
+        result = sw.resume(arguments.resume, **end, backend=backend, progress=progress)
     else:
-        names = (*_STEPPING, "days", "output", "every", "overwrite")
+        names = (*_STEPPING, "days", "until", "output", "every", "overwrite")
         options = {n: getattr(arguments, n) for n in names if getattr(arguments, n) is not None}
         if arguments.reference:
             options.setdefault("phi", "phipm")
-        result = sw.simulate(_build_model(arguments, backend), progress=progress, **options)
+        model = _build_model(arguments, backend)
+        result = sw.simulate(
+            sw.balance(model) if arguments.balance else model, progress=progress, **options
+        )
     summary = _summarise(result)
     summary |= {"output": arguments.output or arguments.resume, "plot": arguments.plot}
     if arguments.plot:
@@ -76,7 +86,7 @@ def _check_combination(arguments: Namespace) -> None:
 
 
 def _check_distinct(inputs: list[str | None], outputs: list[str | None]) -> None:
-    used = {os.path.realpath(path) for path in inputs if path}
+    used = {os.path.realpath(path) for pattern in inputs if pattern for path in expand(pattern)}
     for path in filter(None, outputs):
         if os.path.realpath(path) in used:
             raise InputError(f"{path} is already one of this command's files; write to another")
@@ -103,14 +113,26 @@ def _choose_backend(arguments: Namespace) -> Backend:
 
 def _build_model(arguments: Namespace, backend: Backend) -> sw.Model:
     level, fused = 6 if arguments.level is None else arguments.level, not arguments.reference
+    space = {"order": 2 if arguments.order is None else arguments.order}
+    space["dissipation"] = arguments.dissipation
     if arguments.case is not None:
-        return sw.Model.from_case(arguments.case, level, backend, fused)
+        return sw.Model.from_case(arguments.case, level, backend, fused, **space)
+    return sw.Model.from_file(
+        arguments.initial,
+        level,
+        _selection(arguments),
+        backend,
+        fused,
+        orography=arguments.orography,
+        **space,
+    )
+
+
+def _selection(arguments: Namespace) -> dict[str, str]:
     select = dict(arguments.select or ())
     if len(select) < len(arguments.select or ()):
         raise InputError("--select names one dimension twice; choose one value for each")
-    return sw.Model.from_file(
-        arguments.initial, level, select, backend, fused, orography=arguments.orography
-    )
+    return select
 
 
 def _summarise(result: sw.Run) -> dict[str, Any]:
@@ -119,6 +141,10 @@ def _summarise(result: sw.Run) -> dict[str, Any]:
         "case": model.case,
         "initial_state": model.source,
         "level": model.grid.level,
+        "order": model.order,
+        "dissipation": model.dissipation,
+        "start_date": model.date and model.date.text,
+        "end_date": model.date and model.date.after(result.t),
         "nodes": model.grid.lattice.size,
         "days": result.t / DAY,
         **dataclasses.asdict(result.settings),
@@ -139,7 +165,8 @@ def _as_text(s: dict[str, Any]) -> str:
     step = f"dt {s['dt']:g} s" if s["dt"] else f"rtol {s['rtol']:g}"
     rows = {
         "run": f"{s['case'] or 'forecast'}, level {s['level']} ({s['nodes']:,} nodes), "
-        f"to day {s['days']:g}",
+        f"order {s['order']}, to day {s['days']:g}",
+        "dates": s["start_date"] and f"{s['start_date']} to {s['end_date']}",
         "start": s["initial_state"],
         "scheme": f"{s['method']}, {step}, {s['steps']:,} steps",
         "backend": f"{s['backend']} ({s['device']})" + f", {s['ranks']} ranks" * (s["ranks"] > 1),
@@ -156,10 +183,15 @@ def _as_text(s: dict[str, Any]) -> str:
 def _draw_vorticity(result: sw.Run, path: str) -> None:
     model = result.model
     vorticity = model.backend.to_host(model.fields(result.y).vorticity)
-    parts = list(model.backend.team.in_turn(np.stack([model.grid.lon, model.grid.lat, vorticity])))
+    with model.backend.team.in_turn(np.stack([model.grid.lon, model.grid.lat, vorticity])) as turns:
+        parts = list(turns)
     if parts:
         lon, lat, values = np.concatenate(parts, axis=1)
-        plots.save_map(path, plots.Raster(lon, lat), "vorticity", values, result.t, model.case)
+        picture = plots.Map(plots.Raster(lon, lat), "vorticity", values.min(), values.max())
+        if EAST in (model.source or ""):
+            picture.add_coastlines()
+        picture.show(values, result.t, model.case, model.date)
+        picture.figure.savefig(path)
 
 
 def plot(arguments: Namespace) -> None:
@@ -172,6 +204,28 @@ def plot(arguments: Namespace) -> None:
     t = arguments.time if arguments.day is None else arguments.day * DAY
     sw.plot_file(arguments.file, output, field, t)
     print(output)
+
+
+def export(arguments: Namespace) -> None:
+    output = arguments.output or f"{Path(arguments.file).stem}-latlon.nc"
+    sw.export(arguments.file, arguments.grid, output, overwrite=arguments.overwrite)
+    print(output)
+
+
+def verify(arguments: Namespace) -> None:
+    _check_distinct([arguments.file, *arguments.analyses, arguments.climatology], [arguments.plot])
+    if arguments.plot:
+        plots.check_picture(arguments.plot)
+    select, climatology = _selection(arguments), arguments.climatology
+    scores = sw.verify(arguments.file, arguments.analyses, select, climatology=climatology)
+    if arguments.plot:
+        scores.plot(arguments.plot)
+    # JSON has no NaN.
+    leads = [
+        {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in s._asdict().items()}
+        for s in scores.leads
+    ]
+    print(json.dumps(vars(scores) | {"leads": leads}, indent=2) if arguments.json else scores)
 
 
 def backends(arguments: Namespace) -> None:

@@ -2,8 +2,7 @@
 
 import functools
 import math
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,26 +12,33 @@ from ..backend.registry import get_backend, home_of, move, resolve_backend
 from ..errors import InputError, InputTypeError, check_choice, check_number
 from .cases import CASES, EXACT
 from .equations.fused import FusedEquations
-from .equations.physics import DISSIPATION, EARTH_GRAVITY, EARTH_ROTATION, Physics, viscosity
+from .equations.orders import find_order
+from .equations.physics import EARTH_GRAVITY, EARTH_ROTATION, Physics
 from .equations.stencil import dot
-from .files.opening import FilePath
+from .files.dates import Date
 from .mesh.grid import Grid, check_memory
 
 if TYPE_CHECKING:
     from .equations.sparse import SparseEquations
 
-#: The peak memory of a run, in bytes a node.
-_FUSED_BYTES, _SPARSE_BYTES = 1700, 13_000
 
-
-class Fields(NamedTuple):
-    """Arrays on the model's backend: depth and free surface (m), wind (m/s), relative vorticity."""
-
+class _Primary(NamedTuple):
     h: Array
     surface_height: Array
     u: Array
     v: Array
     vorticity: Array
+
+
+class Fields(_Primary):
+    """Arrays on the model's backend.
+
+    As a tuple, the depth `h` and `surface_height` (m), the wind `u` and `v` (m/s) and the relative
+    `vorticity` (1/s). Beside those, `divergence` (1/s) and `potential_vorticity` (1/(m s)).
+    """
+
+    divergence: Array
+    potential_vorticity: Array
 
 
 class Invariants(NamedTuple):
@@ -61,12 +67,15 @@ class Model:
         Eastward and northward wind (m/s), depth and surface elevation (m), at the grid's nodes.
     radius, rotation, gravity : float
         The Earth's by default, in SI units.
-    dissipation : float
-        γ in the ∇⁴ damping, whose coefficient is γ Δx⁴ / 240 s.
+    dissipation : float, optional
+        At order 2, γ in the ∇⁴ damping, whose coefficient is γ Δx⁴ / 240 s; by default 4e-4.
+        At order 6, γ in a ∇⁸ damping whose rate goes as γ √(gH) / Δx; by default 0.12.
     backend : str or Backend, optional
         With `xpexp.distributed`, `grid` and every array hold this rank's part.
     fused : bool
         False selects the paper's sparse operators and assembled Jacobian.
+    order : {2, 6}
+        In space: the paper's finite volumes, or radial-basis finite differences on the same nodes.
     """
 
     def __init__(
@@ -80,9 +89,10 @@ class Model:
         radius: float | None = None,
         rotation: float = EARTH_ROTATION,
         gravity: float = EARTH_GRAVITY,
-        dissipation: float = DISSIPATION,
+        dissipation: float | None = None,
         backend: str | Backend | None = None,
         fused: bool = True,
+        order: int = 2,
     ) -> None:
         if not isinstance(grid, Grid):
             raise InputTypeError(f"grid must be a Grid, such as Grid(6), not {grid!r}")
@@ -90,8 +100,10 @@ class Model:
             raise InputTypeError("Model needs h, the depth of the fluid in metres")
         self.backend = backend = resolve_backend(backend, u, v, h, orography)
         self.grid = grid = own_part(
-            grid if radius is None else grid.with_radius(radius), backend, fused
+            grid if radius is None else grid.with_radius(radius), backend, fused, order
         )
+        self.order, self._order = int(order), find_order(order, grid.level)
+        dissipation = self._order.dissipation(grid.level) if dissipation is None else dissipation
         if not math.isfinite(rotation):
             raise InputError(f"rotation must be finite, not {rotation}")
         self.rotation, self.gravity = float(rotation), check_number("gravity", gravity)
@@ -101,57 +113,98 @@ class Model:
         self.case: str | None = None
         #: Which variables of which files gave the initial state, if files did.
         self.source: str | None = None
-        u, v, h = self._read("u", u), self._read("v", v), self._read("h", h)
-        self.orography = self._read("orography", 0.0 if orography is None else orography)
-        if h.min() <= 0:
-            raise InputError(
-                f"h, the depth above the orography, must be positive but falls to {h.min():g} m"
-            )
+        #: The date and the level of the initial state, if its files gave them.
+        self.date: Date | None = None
+        self.source_level: str | None = None
+        with backend.team.together():
+            u, v, h = self._read("u", u), self._read("v", v), self._read("h", h)
+            self.orography = self._read("orography", 0.0 if orography is None else orography)
+            if h.min() <= 0:
+                raise InputError(
+                    f"h, the depth above the orography, must be positive but falls to {h.min():g} m"
+                )
         east, north = grid.east_and_north()
         self.y0 = backend.asarray(np.append(u * east + v * north, h))
         #: The greatest initial depth, which sets the scale of the waves' speed.
         self._depth = max(backend.team.everyone(float(h.max())))
-        self._physics = Physics(self.rotation, self.gravity, viscosity(dissipation, grid.spacing))
+        speed = math.sqrt(self.gravity * self._depth)
+        viscosity = self._order.viscosity(self.dissipation, grid.spacing, speed)
+        self._physics = Physics(self.rotation, self.gravity, viscosity)
 
     @classmethod
     def from_case(
-        cls, case: str, level: int = 6, backend: str | Backend | None = None, fused: bool = True
+        cls,
+        case: str,
+        level: int = 6,
+        backend: str | Backend | None = None,
+        fused: bool = True,
+        *,
+        order: int = 2,
+        dissipation: float | None = None,
     ) -> "Model":
         """One of lauter, rossby_haurwitz, mountain, galewsky and williamson2."""
         check_choice("case", case, CASES)
         backend = get_backend(backend or "numpy")
-        grid = own_part(Grid(level), backend, fused)
-        model = cls(grid, **CASES[case](grid)._asdict(), backend=backend, fused=fused)
+        grid = own_part(Grid(level), backend, fused, order)
+        start = CASES[case](grid)
+        if dissipation is None and find_order(order, grid.level).follows_case:
+            dissipation = start.dissipation
+        model = cls(
+            grid, *start[:4], dissipation=dissipation, backend=backend, fused=fused, order=order
+        )
         model.case = case
         return model
 
     @classmethod
     def from_file(
         cls,
-        path: FilePath | Sequence[FilePath],
+        path: Any,
         level: int = 6,
         select: Mapping[str, Any] | None = None,
         backend: str | Backend | None = None,
         fused: bool = True,
         *,
-        orography: FilePath | None = None,
+        orography: Any = None,
+        order: int = 2,
         **constants: float,
     ) -> "Model":
         """Start from wind and geopotential or height on a global latitude-longitude grid.
 
-        `path` is one NetCDF file or several. `select` gives a value for each further dimension,
-        such as ``{"level": 500}``. `orography` is a file of the ground's height, where names
-        do not tell it apart. `constants` are those of `Model`. See docs/files.md.
+        Parameters
+        ----------
+        path : path, pattern, xarray.Dataset, or a sequence of them
+            NetCDF, GRIB or zarr, or a zip of those.
+        select : mapping, optional
+            A value for each further dimension, such as ``{"level": "500hPa"}``.
+        orography : as `path`, optional
+            The ground's height, where names do not tell it apart.
+        level, backend, fused, order, **constants
+            As for `Grid` and `Model`.
+
+        Raises
+        ------
+        InputError
+            If a field is absent, ambiguous, regional or too large. The message names the cause.
         """
         from .files.reanalysis import read_start
 
         backend = get_backend(backend or "numpy")
-        grid = own_part(Grid(level), backend, fused)
-        paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+        grid = own_part(Grid(level), backend, fused, order)
         gravity = check_number("gravity", constants.get("gravity", EARTH_GRAVITY))
-        start, source = read_start(paths, grid, select or {}, gravity, orography)
-        model = cls(grid, *start[:4], backend=backend, fused=fused, **constants)
-        model.source = source
+        with backend.team.together():
+            found = read_start(path, grid, select or {}, gravity, orography)
+        model = cls(grid, *found.start[:4], backend=backend, fused=fused, order=order, **constants)
+        model.source, model.date, model.source_level = found.source, found.date, found.level
+        return model
+
+    def _with(self, y: Array, rotation: float) -> "Model":
+        """This model with another initial state and rotation."""
+        h, _, u, v, _ = self._primary(y)
+        same = {
+            n: getattr(self, n) for n in ("gravity", "dissipation", "backend", "fused", "order")
+        }
+        model = Model(self.grid, u, v, h, self.orography, rotation=rotation, **same)
+        model.source, model.date, model.source_level = self.source, self.date, self.source_level
         return model
 
     def _read(self, name: str, values: Any) -> np.ndarray:
@@ -172,14 +225,16 @@ class Model:
     def _sparse(self) -> "SparseEquations":
         from .equations.sparse import SparseEquations
 
-        own_part(self.grid, self.backend, fused=False)
-        return SparseEquations(self.backend, self.grid, self._physics, self.orography)
+        own_part(self.grid, self.backend, False, self.order)
+        return SparseEquations(self.backend, self.grid, self._order, self._physics, self.orography)
 
     @functools.cached_property
     def _equations(self) -> "FusedEquations | SparseEquations":
         if not self.fused:
             return self._sparse
-        return FusedEquations(self.backend, self.grid, self._physics, self.orography, self._depth)
+        return FusedEquations(
+            self.backend, self.grid, self._order, self._physics, self.orography, self._depth
+        )
 
     def _state(self, y: Any) -> Array:
         y = move(self.backend, y, "the state")
@@ -199,23 +254,36 @@ class Model:
         return _Checked(self, self._equations.jacobian(self._state(y)))
 
     def jacobian_matrix(self, t: float, y: Array) -> Any:
-        """The Jacobian as a CSR matrix of the backend's library, with a pattern of its own."""
+        """The Jacobian as a CSR matrix of the backend's library, with a pattern of its own.
+
+        At order 6 it lacks one dense term, which takes the area-weighted mean off the rate of h.
+        """
         matrix = self._sparse.matrix(self._state(y)).native
         return matrix.copy() if hasattr(matrix, "copy") else matrix
 
     def fields(self, y: Array) -> Fields:
+        """The depth, wind and their derivatives of the state `y`, at the nodes."""
+        fields = Fields(*self._primary(y))
+        fields.divergence = self._equations.divergence(self._state(y))
+        fields.potential_vorticity = (fields.vorticity + self._coriolis()) / fields.h
+        return fields
+
+    def _coriolis(self) -> Array:
+        return self.backend.asarray(2 * self.rotation * self.grid.xyz[2])
+
+    def _primary(self, y: Array) -> _Primary:
         backend, y = self.backend, self._state(y)
         *wind, h = (
             backend.copy(y[k * self.grid.size : (k + 1) * self.grid.size]) for k in range(4)
         )
         u, v = (dot(wind, [*map(backend.asarray, axis)]) for axis in self.grid.east_and_north())
-        return Fields(h, h + backend.asarray(self.orography), u, v, self._equations.vorticity(y))
+        return _Primary(h, h + backend.asarray(self.orography), u, v, self._equations.vorticity(y))
 
     def invariants(self, y: Array) -> Invariants:
-        backend, (h, _, u, v, vorticity) = self.backend, self.fields(y)
+        backend, (h, _, u, v, vorticity) = self.backend, self._primary(y)
         area, ground = backend.asarray(self.grid.area), backend.asarray(self.orography)
         energy = 0.5 * h * (u * u + v * v + self.gravity * (h + 2 * ground))
-        absolute = vorticity + backend.asarray(2 * self.rotation * self.grid.xyz[2])
+        absolute = vorticity + self._coriolis()
         totals = backend.dots([(area, x) for x in (h, energy, 0.5 * absolute**2 / h)])
         return Invariants(*totals.tolist())
 
@@ -236,10 +304,11 @@ class Model:
         return ErrorNorms(sums[0] / sums[1], math.sqrt(sums[2] / sums[3]), largest)
 
 
-def own_part(grid: Grid, backend: Backend, fused: bool) -> Grid:
+def own_part(grid: Grid, backend: Backend, fused: bool, order: int) -> Grid:
     """This rank's part of the grid, once it is known to fit in memory."""
     part = grid.part(backend.team.rank, backend.team.size)
-    per_node = _FUSED_BYTES if fused else _SPARSE_BYTES
+    needs = find_order(order, grid.level)
+    per_node = needs.fused_bytes if fused else needs.sparse_bytes
     check_memory(grid.level, part.size * backend.team.sharing * per_node)
     return part
 

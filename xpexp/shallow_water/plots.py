@@ -1,5 +1,6 @@
 """Maps, conservation curves and animations."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -7,14 +8,18 @@ import numpy as np
 
 from ..errors import InputError, check_choice, require_extra
 from .equations.physics import DAY
-from .files.opening import FilePath, opened
-from .files.schema import FIELDS, INVARIANTS, check_version
+from .files.dates import Date, when
+from .files.opening import FilePath
+from .files.schema import FIELDS, INVARIANTS
 from .files.store import check_output
+from .snapshots import Snapshots, snapshots_of
 
 _PIXELS = 480, 960
 #: The factor and the units in which each field is drawn, and whether its sign matters.
 _STYLES = {
     "vorticity": (1e5, "10⁻⁵ s⁻¹", True),
+    "divergence": (1e6, "10⁻⁶ s⁻¹", True),
+    "potential_vorticity": (1e8, "10⁻⁸ m⁻¹ s⁻¹", True),
     "u": (1, "m/s", True),
     "v": (1, "m/s", True),
     "speed": (1, "m/s", False),
@@ -85,82 +90,98 @@ class Map:
         self.axes.set(xlabel="longitude (°E)", ylabel="latitude (°N)")
         self.figure.colorbar(self._image, ax=self.axes, shrink=0.85, label=f"{field} ({units})")
 
-    def show(self, values: np.ndarray, t: float, label: str | None) -> None:
+    def add_coastlines(self) -> None:
+        for line in coastlines():
+            self.axes.plot(*line.T, color="0.15", linewidth=0.5, scalex=False, scaley=False)
+
+    def show(
+        self, values: np.ndarray, t: float, label: str | None, start: Date | None = None
+    ) -> None:
         self._image.set_data(self._factor * self._raster(values))
-        self.axes.set_title(f"{label + ': ' if label else ''}{self._name}, day {t / DAY:.4g}")
+        self.axes.set_title(f"{label + ': ' if label else ''}{self._name}, {when(t, start)}")
 
 
-def save_map(
-    path: FilePath,
-    raster: Raster,
-    field: str,
-    values: np.ndarray,
-    t: float,
-    label: str | None,
-) -> None:
-    picture = Map(raster, field, values.min(), values.max())
-    picture.show(values, t, label)
-    picture.figure.savefig(path)
+def coastlines() -> list[np.ndarray]:
+    """Natural Earth's, if cartopy has them on disk. A download could hang on a cluster's node."""
+    with contextlib.suppress(Exception):  # no state of cartopy or its files is worth a lost map
+        import cartopy
+        from cartopy.io.shapereader import Reader
+
+        for scale in ("110m", "50m", "10m"):
+            for folder in filter(
+                None, map(cartopy.config.get, ("pre_existing_data_dir", "data_dir"))
+            ):
+                path = Path(folder, f"shapefiles/natural_earth/physical/ne_{scale}_coastline.shp")
+                if path.is_file():
+                    shapes = Reader(path).geometries()
+                    return [np.array(p.coords) for s in shapes for p in getattr(s, "geoms", [s])]
+    return []
 
 
-def plot_file(
-    path: FilePath, output: FilePath, field: str = "vorticity", t: float | None = None
-) -> None:
-    """Draw a run's file.
+def plot_file(path: Any, output: FilePath, field: str = "vorticity", t: Any = None) -> None:
+    """Draw a run.
 
-    `field` is one to map at the snapshot at `t` seconds (by default the last), or "conservation".
-    An `output` that ends in .gif is an animation of all the snapshots.
+    Parameters
+    ----------
+    path : path, Run or xarray.Dataset
+    output : path
+        The picture. One that ends in .gif is an animation of all the snapshots.
+    field : str
+        vorticity, divergence, potential_vorticity, u, v, speed, h, surface_height or orography for
+        a map, or "conservation" for curves.
+    t : float or date, optional
+        The snapshot to map, in seconds from the start or as a date. By default the last.
+
+    Raises
+    ------
+    InputError
+        If the run lacks that field or time.
+
+    Examples
+    --------
+    >>> from xpexp import shallow_water as sw
+    >>> sw.plot_file(sw.simulate(sw.Model.from_case("mountain", 3)), "wind.png", "speed")
     """
     check_choice("field", field, [*MAP_FIELDS, "conservation"])
     animate = Path(output).suffix.lower() == ".gif"
     if (animate or field == "conservation") and t is not None:
         raise InputError("a time applies only to a single map")
     check_picture(Path(output).with_suffix(".png") if animate else output)
-    with opened(path, decode_times=False) as dataset:
-        check_version(dataset.attrs, path)
-        times, label = dataset["time"].values, dataset.attrs.get("case")
+    with snapshots_of(path) as run:
         if field == "conservation":
-            _conservation(dataset).savefig(output)
+            _conservation(run).savefig(output)
             return
-
-        def values(k: int) -> np.ndarray:
-            snapshot = dataset.isel(time=k)
-            if field == "speed":
-                return np.hypot(snapshot["u"].values, snapshot["v"].values)
-            return snapshot[field].values
-
-        k = len(times) - 1 if t is None else _snapshot_at(times, t)
-        raster = Raster(np.radians(dataset["lon"].values), np.radians(dataset["lat"].values))
+        frames = np.argsort(run.times).tolist()
         if not animate:
-            save_map(output, raster, field, values(k), times[k], label)
-            return
-        ranges = [(v.min(), v.max()) for v in map(values, range(len(times)))]
+            frames = frames[-1:] if t is None else [run.index_at(t)]
+        ranges = [(np.nanmin(v), np.nanmax(v)) for v in (run.field(field, k) for k in frames)]
+        raster = Raster(np.radians(run.field("lon")), np.radians(run.field("lat")))
         picture = Map(raster, field, np.min(ranges), np.max(ranges))
+        if run.is_real_data:
+            picture.add_coastlines()
+
+        def show(k: int) -> None:
+            picture.show(run.field(field, k), run.times[k], run.about.get("case"), run.date)
+
+        if not animate:
+            show(frames[0])
+            picture.figure.savefig(output)
+            return
         writer = require_extra("matplotlib.animation", "plot").PillowWriter(fps=6)
         with writer.saving(picture.figure, output, dpi=80):
-            for k, time in enumerate(times):
-                picture.show(values(k), time, label)
+            for k in frames:
+                show(k)
                 writer.grab_frame()
                 picture.figure.set_layout_engine("none")  # or the axes would shift between frames
 
 
-def _snapshot_at(times: np.ndarray, t: float) -> int:
-    k = int(np.abs(times - t).argmin())
-    if not abs(times[k] - t) <= 1e-4 * max(t, 1):
-        days = [f"{time / DAY:.6g}" for time in times[max(k - 10, 0) : k + 10]]
-        raise InputError(
-            f"there is no snapshot at day {t / DAY:g}; the nearest are {', '.join(days)}"
-        )
-    return k
-
-
-def _conservation(dataset: Any) -> Any:
+def _conservation(run: Snapshots) -> Any:
     figure = new_figure(7, 6.5)
     panels = figure.subplots(len(INVARIANTS), sharex=True)
     for axes, name in zip(panels, INVARIANTS, strict=True):
-        values = dataset[name].values
-        axes.plot(dataset["time"].values / DAY, (values - values[0]) / (values[0] or 1), ".-")
+        values = run.series(name)
+        axes.plot(run.times / DAY, (values - values[0]) / (values[0] or 1), ".-")
         axes.set(title=INVARIANTS[name][1], ylabel="relative change")
         axes.grid(alpha=0.3)
-    panels[-1].set_xlabel("time (days)")
+    panels[-1].set_xlabel(f"days since {run.date}" if run.date else "time (days)")
     return figure

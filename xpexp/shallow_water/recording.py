@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -11,8 +12,8 @@ from ..backend import Array
 from ..errors import InputError, require_extra
 from .files import checkpoint
 from .files.classic import Header
-from .files.opening import FilePath, opened
-from .files.schema import describe, static_fields
+from .files.opening import FilePath
+from .files.schema import FIELDS, describe, static_fields
 from .files.store import RunFile
 from .model import Invariants, Model
 from .simulation import Simulation
@@ -23,7 +24,11 @@ def _header(simulation: Simulation, every: float | None, restart_states: int = 0
     about = {
         "case": model.case,
         "initial_state": model.source,
+        "initial_level": model.source_level,
+        "start_date": model.date and model.date.text,
+        "calendar": model.date and model.date.calendar,
         "level": model.grid.level,
+        "order": model.order,
         "radius": model.grid.radius,
         **{name: getattr(model, name) for name in ("rotation", "gravity", "dissipation")},
         "fused": int(model.fused),
@@ -36,7 +41,8 @@ def _header(simulation: Simulation, every: float | None, restart_states: int = 0
 
 
 def _observe(model: Model, t: float, y: Array) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-    fields = {name: model.backend.to_host(x) for name, x in model.fields(y)._asdict().items()}
+    found = model.fields(y)
+    fields = {name: model.backend.to_host(getattr(found, name)) for name in FIELDS}
     return fields, {"time": t, **model.invariants(y)._asdict()}
 
 
@@ -113,7 +119,8 @@ class FileRecorder:
         return self._initial
 
     def dataset(self) -> Any:
-        with opened(self.path) as dataset:
+        require_extra("netCDF4", "io")
+        with require_extra("xarray", "io").open_dataset(os.path.abspath(self.path)) as dataset:
             return dataset  # xarray opens the file again when values are read
 
 

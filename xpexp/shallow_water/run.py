@@ -18,8 +18,9 @@ from ..errors import InputError, InputTypeError, check_number
 from ..ode import Tableau
 from .equations.physics import DAY
 from .files import checkpoint
+from .files.dates import Date, start_of
 from .files.opening import FilePath
-from .files.schema import INVARIANTS, static_fields
+from .files.schema import INVARIANTS
 from .files.store import RunFile, check_output
 from .mesh.grid import Grid
 from .model import Invariants, Model, own_part
@@ -73,7 +74,7 @@ class Interrupted(KeyboardInterrupt):
 
 def simulate(
     model: Model,
-    days: float = 1,
+    days: float | None = None,
     method: str | Tableau = "exprb42",
     dt: float | None = None,
     phi: str = "auto",
@@ -85,17 +86,19 @@ def simulate(
     overwrite: bool = False,
     callback: Callable[[float, Array], object] | None = None,
     progress: Progress = False,
+    until: Any = None,
 ) -> Run:
     """Run `model` from its initial state.
 
     Parameters
     ----------
-    days : float
-        The end time.
+    days : float, optional
+        The end time, by default 1.
     method : str or Tableau
         Any scheme that `xpexp.solve_ivp` takes without `linear`.
     dt : float, optional
-        The step in seconds. By default an hour at level 6, halved with each level.
+        The step in seconds. By default an hour at level 6, or 20 minutes at order 6, and less
+        at finer levels.
     phi : {"auto", "chebyshev", "krylov", "phipm"}
     rtol : float, optional
         Adapt the step in place of `dt`, to keep each step's root-mean-square error below this
@@ -114,16 +117,19 @@ def simulate(
         ``callback(t, y)`` at each snapshot.
     progress : bool or callable
         True for a bar, or a function that takes the fraction done.
+    until : str or date, optional
+        The end as a date, such as "2024-01-15T12", for a model from a dated analysis.
     """
     if not isinstance(model, Model):
         raise InputTypeError(
             f"model must be a Model, such as Model.from_case('galewsky'), not {model!r}"
         )
-    started, end = time.perf_counter(), DAY * check_number("days", days, allow_zero=True)
+    started, end = time.perf_counter(), _end_time(days, until, model.date, DAY)
     settings = choose_settings(model, method, dt, rtol, phi, precision)
     every = check_number("every", every) if every is not None else DAY if output else None
-    if output is not None and model.backend.team.rank == 0:
-        check_output(output, overwrite)
+    with model.backend.team.together():
+        if output is not None and model.backend.team.rank == 0:
+            check_output(output, overwrite)
     with model.backend.working(), contextlib.ExitStack() as stack:
         simulation = Simulation(model, settings)
         recorder: Recorder
@@ -132,8 +138,7 @@ def simulate(
         else:
             recorder = stack.enter_context(FileRecorder.create(simulation, every, output, end))
         recorder.snapshot(0.0, model.y0)
-        if callback is not None:
-            callback(0.0, model.backend.copy(model.y0))
+        _call_back(callback, model, 0.0, model.y0)
         return _run(simulation, recorder, 0.0, end, started, callback, progress)
 
 
@@ -144,13 +149,13 @@ def resume(
     backend: str | Backend | None = None,
     callback: Callable[[float, Array], object] | None = None,
     progress: Progress = False,
+    until: Any = None,
 ) -> Run:
     """Continue the run in `path` with its own settings, to `days` or to the end it was to reach.
 
     On the same machine, backend and ranks, the result has the bits of a run that never stopped.
     """
     started = time.perf_counter()
-    end = None if days is None else DAY * check_number("days", days, allow_zero=True)
     backend = get_backend(backend or "numpy")
     with backend.working(), RunFile.open(path, backend.team) as file:
         about = file.header.attributes
@@ -158,11 +163,12 @@ def resume(
         stepping = checkpoint.stored_scheme(about), about.get("dt"), about.get("rtol")
         settings = choose_settings(model, *stepping, about["phi"], about["precision"])
         simulation = Simulation(model, settings)
-        info, states = file.restart(model.grid)
+        with backend.team.together():
+            info, states = file.restart(model.grid)
         encoded = [simulation.system.encode(backend.asarray(state)) for state in states]
         checkpoint.restore(simulation.integrator, info["integrator"], encoded)
         last = float(file.read("time", 0, 1, file.header.records - 1)[0])
-        end = info["end"] if end is None else end
+        end = _end_time(days, until, model.date, info["end"])
         if end < (reached := max(last, simulation.integrator.t)) * (1 - 1e-9):
             raise InputError(
                 f"{path} has already reached day {reached / DAY:g}; days is the end time, so give "
@@ -175,17 +181,42 @@ def resume(
         return _run(simulation, recorder, last, end, started, callback, progress)
 
 
+def _end_time(days: float | None, until: Any, start: Date | None, default: float) -> float:
+    if until is None:
+        return default if days is None else DAY * check_number("days", days, allow_zero=True)
+    if days is not None:
+        raise InputError("give the end either in days or as a date, not both")
+    if start is None:
+        raise InputError("the initial state has no date to count from; give the end in days")
+    if (end := start.seconds_to(until)) < 0:
+        raise InputError(f"the end, {until}, is before the start, {start}")
+    return end
+
+
+def _call_back(
+    callback: Callable[[float, Array], object] | None, model: Model, t: float, y: Array
+) -> None:
+    with model.backend.team.together():  # a script may watch on one rank alone
+        if callback is not None:
+            callback(t, model.backend.copy(y))
+
+
 def _stored_model(file: RunFile, backend: Backend) -> Model:
     about = file.header.attributes
-    grid = own_part(Grid(about["level"], about["radius"]), backend, about["fused"])
+    order = about.get("order", 2)  # format version 1 has no other
+    grid = own_part(Grid(about["level"], about["radius"]), backend, about["fused"], order)
     u, v, h, orography, lat = (
         file.read(name, grid.first, grid.size) for name in ("u", "v", "h", "orography", "lat")
     )
-    if not np.allclose(lat, static_fields(grid, orography)["lat"], rtol=0, atol=1e-6):
-        raise InputError(f"the mesh in {file.path} is not the grid of its level; was it edited?")
+    with backend.team.together():
+        if not np.allclose(lat, np.degrees(grid.lat), rtol=0, atol=1e-6):
+            raise InputError(
+                f"the mesh in {file.path} is not the grid of its level; was it edited?"
+            )
     constants = {name: about[name] for name in ("rotation", "gravity", "dissipation", "fused")}
-    model = Model(grid, u, v, h, orography, backend=backend, **constants)
+    model = Model(grid, u, v, h, orography, backend=backend, order=order, **constants)
     model.case, model.source = about.get("case"), about.get("initial_state")
+    model.date, model.source_level = start_of(about), about.get("initial_level")
     return model
 
 
@@ -207,7 +238,8 @@ def _run(
     ):
 
         def keep_going(t: float) -> bool:
-            report((t - start) / (end - start))
+            with team.together():
+                report((t - start) / (end - start))
             if saves and (caught := max(team.everyone(max(signals, default=0)))):
                 signals.append(caught)
                 return False
@@ -217,8 +249,7 @@ def _run(
             t, y = simulation.advance(target, keep_going)
             if t == target > start:
                 recorder.snapshot(t, y)
-                if callback is not None:
-                    callback(t, model.backend.copy(y))
+                _call_back(callback, model, t, y)
             if start < end and t < end and not keep_going(t):
                 assert isinstance(recorder, FileRecorder)
                 recorder.checkpoint()
@@ -227,7 +258,8 @@ def _run(
                     f"xpexp run --resume {recorder.path}",
                     signals[-1],
                 )
-        report(1.0)
+        with team.together():
+            report(1.0)
     system = simulation.system
     stats = RunStats(
         steps=integrator.steps - before[0] + simulation.side_steps,

@@ -20,7 +20,6 @@ from ..ode.schemes import find_scheme
 from ..phi.solver import Solver
 from .equations.fused import FusedEquations
 from .equations.physics import DAY
-from .mesh.grid import EARTH_RADIUS
 from .model import Model
 from .systems import ModelSystem, PackedSystem
 
@@ -65,8 +64,7 @@ def choose_settings(
         return Settings(method, None, float(rtol), phi, precision)
     if dt is None:
         # An hour at level 6 is a Courant number near 15. An explicit scheme needs one below 2.8.
-        dt = 3600 * 2.0 ** (6 - model.grid.level) * model.grid.radius / EARTH_RADIUS
-        dt = min(dt / 8, 900) if scheme.explicit else min(dt, 7200)
+        dt = model._order.step(model.grid) / (8 if scheme.explicit else 1)
     return Settings(method, check_number("dt", dt), None, phi, precision)
 
 

@@ -13,10 +13,6 @@ from .equations.fused import FusedEquations, Jacobian, Kernels
 from .equations.stencil import Flow
 from .model import Model
 
-#: The least φ tolerance, relative to ‖hF‖, that float32 products may serve. Their rounding exceeds
-#: it, but it is itself far below the step's error: at the paper's steps they add under a tenth.
-_SINGLE_ROUNDING = 2e-9
-
 
 class ModelSystem(System):
     """On the caller's layout, with the model's own Jacobian."""
@@ -82,7 +78,7 @@ class PackedPoint(Point):
 
     def prepare(self, h: float, tolerance: float) -> None:
         system, equations = self.system, self.system.equations
-        allowed = tolerance >= _SINGLE_ROUNDING * abs(h) * self.rhs_norm
+        allowed = tolerance >= system.model._order.single_rounding * abs(h) * self.rhs_norm
         single = system.precision == "single" or (system.precision == "auto" and allowed)
         kernels = equations.single if single else equations.double
         system.single_steps += single

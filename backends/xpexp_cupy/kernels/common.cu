@@ -33,3 +33,16 @@ __device__ inline void feed(number* sums, const number* weights, int count, leng
                             number value) {
     for (int k = 0; k < count; ++k) sums[k * size + i] = sums[k * size + i] + weights[k] * value;
 }
+
+// Vectors in space.
+struct vec {
+    real x, y, z;
+};
+
+__device__ inline vec operator+(vec a, vec b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
+__device__ inline vec operator-(vec a, vec b) { return {a.x - b.x, a.y - b.y, a.z - b.z}; }
+__device__ inline vec operator*(real s, vec a) { return {s * a.x, s * a.y, s * a.z}; }
+__device__ inline real dot(vec a, vec b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
+__device__ inline vec cross(vec a, vec b) {
+    return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x};
+}

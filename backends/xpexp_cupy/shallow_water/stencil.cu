@@ -3,17 +3,6 @@
 
 constexpr int STATE_ROW = 4 * PITCH, GEOMETRY_ROW = GEOMETRY * PITCH;
 
-struct vec {
-    real x, y, z;
-};
-
-__device__ inline vec operator+(vec a, vec b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
-__device__ inline vec operator-(vec a, vec b) { return {a.x - b.x, a.y - b.y, a.z - b.z}; }
-__device__ inline vec operator*(real s, vec a) { return {s * a.x, s * a.y, s * a.z}; }
-__device__ inline real dot(vec a, vec b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
-__device__ inline vec cross(vec a, vec b) {
-    return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x};
-}
 __device__ inline vec three(const real* at) { return {at[0], at[PITCH], at[2 * PITCH]}; }
 
 // The offset of neighbour d in a field whose rows are `row` long.

@@ -21,6 +21,7 @@ from xpexp.shallow_water.equations.stencil import (
 )
 
 from ..compiler import helper, kernel, loop, prefetch, serial_kernel
+from .triples import cross, dot, minus, plus, times
 
 BAND = 16
 LINE = 64  # bytes in a cache line
@@ -37,31 +38,6 @@ def _get(x: Any, i: int) -> Any:
 @helper
 def _three(x: Any, i: int) -> Any:
     return _get(x, i), _get(x, i + PITCH), _get(x, i + 2 * PITCH)
-
-
-@helper
-def _plus(a: Any, factor: Any, b: Any) -> Any:
-    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
-
-
-@helper
-def _times(factor: Any, a: Any) -> Any:
-    return factor * a[0], factor * a[1], factor * a[2]
-
-
-@helper
-def _minus(a: Any, b: Any) -> Any:
-    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
-
-
-@helper
-def _dot(a: Any, b: Any) -> Any:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@helper
-def _cross(a: Any, b: Any) -> Any:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
 @helper
@@ -122,9 +98,9 @@ def _circulation(geometry: Any, g: int, x: Any, i: int) -> Any:
     zero = x.dtype.type(0)
     total = zero, zero, zero
     for d in range(6):
-        change = _minus(_three(x, i + _towards(d, STATE_ROW)), _three(x, i))
+        change = minus(_three(x, i + _towards(d, STATE_ROW)), _three(x, i))
         total = _plus_cross(total, _normal(geometry, g, d), change)
-    return _dot(_three(geometry, g + POSITION * PITCH), total)
+    return dot(_three(geometry, g + POSITION * PITCH), total)
 
 
 @helper
@@ -134,7 +110,7 @@ def _add_edge(totals: Any, normal: Any, carried: Any, k: int, x: Any, j: int) ->
     flux = _three(carried, k)
     return (
         (closure[0] + normal[0], closure[1] + normal[1], closure[2] + normal[2]),
-        _plus(gradient, _get(carried, k + 3 * PITCH), normal),
+        plus(gradient, _get(carried, k + 3 * PITCH), normal),
         outflow + normal[0] * flux[0] + normal[1] * flux[1] + normal[2] * flux[2],
         _plus_cross(swirl, normal, _three(x, j)),
     )
@@ -159,8 +135,8 @@ def _around(geometry: Any, g: int, carried: Any, k: int, x: Any, i: int) -> Any:
     totals = _edge(totals, 4, geometry, g, carried, k, x, i)
     closure, gradient, outflow, swirl = _edge(totals, 5, geometry, g, carried, k, x, i)
     return (
-        _plus(gradient, -_get(carried, k + 3 * PITCH), closure),
-        outflow + _dot(closure, _three(carried, k)),
+        plus(gradient, -_get(carried, k + 3 * PITCH), closure),
+        outflow + dot(closure, _three(carried, k)),
         _plus_cross(swirl, _three(x, i), closure),
     )
 
@@ -244,12 +220,12 @@ def _carry_row(state: Any, x: Any, carried: Any, constants: Any, row: int, place
     for column in range(PITCH):
         i, k = row * STATE_ROW + column, place * STATE_ROW + column
         wind, rise = _three(x, i), _get(x, i + 3 * PITCH)
-        velocity = _plus(_three(state, i), midway, wind)
-        flux = _plus(_times(rise, velocity), _get(state, i + 3 * PITCH) + midway * rise, wind)
+        velocity = plus(_three(state, i), midway, wind)
+        flux = plus(times(rise, velocity), _get(state, i + 3 * PITCH) + midway * rise, wind)
         carried[np.uint64(k)] = flux[0]
         carried[np.uint64(k + PITCH)] = flux[1]
         carried[np.uint64(k + 2 * PITCH)] = flux[2]
-        carried[np.uint64(k + 3 * PITCH)] = _dot(velocity, wind) + gravity * rise
+        carried[np.uint64(k + 3 * PITCH)] = dot(velocity, wind) + gravity * rise
 
 
 @loop
@@ -263,10 +239,10 @@ def _move_row(arrays: Any, constants: Any, row: int, place: int, count: int) -> 
         gradient, outflow, swirl = _around(geometry, g, carried, k, x, i)
         half = HALF * _get(geometry, g + INVERSE_AREA * PITCH)
         up = _three(geometry, g + POSITION * PITCH)
-        curl = half * _dot(up, swirl)
+        curl = half * dot(up, swirl)
         absolute = _get(vorticity, row * PITCH + MARGIN + column) + twice_midway * curl
-        turn = _cross(up, _plus(_times(absolute, _three(x, i)), curl, _three(state, i)))
-        force = _plus(turn, half, _plus(gradient, -_dot(up, gradient), up))
+        turn = cross(up, plus(times(absolute, _three(x, i)), curl, _three(state, i)))
+        force = plus(turn, half, plus(gradient, -dot(up, gradient), up))
         out[np.uint64(i)] -= alpha * force[0]
         out[np.uint64(i + PITCH)] -= alpha * force[1]
         out[np.uint64(i + 2 * PITCH)] -= alpha * force[2]
@@ -338,7 +314,7 @@ def _frequency_row(
     for column in range(count):
         i = row * STATE_ROW + MARGIN + column
         velocity, depth = _three(state, i), _get(state, i + 3 * PITCH)
-        speed = np.sqrt(_dot(velocity, velocity)) + np.sqrt(gravity * abs(depth))
+        speed = np.sqrt(dot(velocity, velocity)) + np.sqrt(gravity * abs(depth))
         local[column] = speed * _get(wavenumber, row * PITCH + MARGIN + column)
     fastest = state.dtype.type(0)
     for column in range(count):

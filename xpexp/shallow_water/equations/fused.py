@@ -1,7 +1,7 @@
 """The equations on the backend's stencil kernels, with no matrix.
 
-States are packed into tiles, with the depth multiplied by a power of two near √(g/H). That makes
-the 2-norm an energy norm, in which the Jacobian is nearly normal, and it loses no bits.
+States are packed for the kernels, with the depth multiplied by a power of two near √(g/H). That
+makes the 2-norm an energy norm, in which the Jacobian is nearly normal, and it loses no bits.
 """
 
 import functools
@@ -12,21 +12,17 @@ import numpy as np
 
 from ...backend import Array, Backend, Operator, Term
 from ..mesh.grid import Grid
-from ..mesh.tiles import build_tiles
+from .orders import Layout, Order
 from .physics import Physics
-from .stencil import Flow, Tiles, spread, stencil_for
-
-#: The Laplacian's greatest eigenvalue times the smallest cell's area. On regular hexagons it is
-#: 3√3; here the smallest cells are the twelve pentagons, whose neighbours are larger.
-_LAPLACIAN_LIMIT = 4.8
+from .stencil import Flow
 
 
 class Kernels:
     """The stencils in one precision."""
 
-    def __init__(self, backend: Backend, tiles: Tiles, dtype: Any) -> None:
+    def __init__(self, backend: Backend, layout: Layout, dtype: Any) -> None:
         self.backend, self.dtype = backend, np.dtype(dtype)
-        self.stencil = stencil_for(backend, tiles, dtype)
+        self.stencil = layout.stencil(backend, dtype)
         self._no_sums = backend.block(0, self.stencil.size, dtype), backend.zeros(0, dtype)
         #: About this, with no gravity, the difference of F is its quadratic part alone.
         self.nothing = Flow(self.zeros(), backend.zeros(self.stencil.size // 4, dtype), 0.0, 0.0)
@@ -44,30 +40,36 @@ class Kernels:
 
 class FusedEquations:
     def __init__(
-        self, backend: Backend, grid: Grid, physics: Physics, orography: np.ndarray, depth: float
+        self,
+        backend: Backend,
+        grid: Grid,
+        order: Order,
+        physics: Physics,
+        orography: np.ndarray,
+        depth: float,
     ) -> None:
         self.backend, self.physics, self.nodes = backend, physics, grid.size
-        self._tiles = tiles = build_tiles(grid, backend.team)
-        self.double = Kernels(backend, tiles, np.float64)
+        self._order, self._layout = order, order.layout(grid, backend.team)
+        self.double = Kernels(backend, self._layout, np.float64)
         self.depth_scale = 2.0 ** round(math.log2(physics.gravity / depth) / 2)
         self._gravity = physics.gravity / self.depth_scale
-        places = spread(tiles.slots).T.ravel()
+        places = self._layout.places
         origins = np.full(self.double.stencil.size, places.size)
         origins[places] = np.arange(places.size)
         self._places, self._origins = backend.asarray(places), backend.asarray(origins)
-        self._slots = backend.asarray(tiles.slots)
+        self._slots = backend.asarray(self._layout.slots)
         smallest = min(backend.team.everyone(float(grid.area.min())))
-        self._fastest_damping = physics.viscosity * (_LAPLACIAN_LIMIT / smallest) ** 2
+        self._fastest_damping = physics.viscosity * order.strongest_damping(smallest)
 
         self._rest = self.flow(self.double, self.double.nothing.state)[0]
         self._mountain_force = None
         if any(backend.team.everyone(bool(orography.any()))):
-            still = self._rest._replace(viscosity=0.0)
+            still = self._rest if order.damps_surface else self._rest._replace(viscosity=0.0)
             self._mountain_force = self.double.evaluate(still, self.pack_depth(orography), False)
 
     @functools.cached_property
     def single(self) -> Kernels:
-        return Kernels(self.backend, self._tiles, np.float32)
+        return Kernels(self.backend, self._layout, np.float32)
 
     def pack(self, y: Array) -> Array:
         xp, wind = self.backend.xp, 3 * self.nodes
@@ -99,8 +101,8 @@ class FusedEquations:
 
     def spectrum(self, frequency: float) -> np.ndarray:
         """The rates of plane waves, from the longest to the shortest that the grid holds."""
-        phase = np.linspace(0, np.pi, 17)
-        return 1j * frequency * np.sin(phase) - self._fastest_damping * np.sin(phase / 2) ** 4
+        outline = self._order.outline
+        return 1j * frequency * outline.imag + self._fastest_damping * outline.real
 
     # The same on unpacked states
 
@@ -113,6 +115,13 @@ class FusedEquations:
     def vorticity(self, y: Array) -> Array:
         flow, _ = self.double.stencil.expand_about(self.pack(y), 0.0, 0.0, 0.0)
         return self.backend.xp.take(flow.vorticity, self._slots)
+
+    def divergence(self, y: Array) -> Array:
+        """That of the wind is what a layer of unit depth loses."""
+        wind, level = 3 * self.nodes, self.pack_depth(np.ones(self.nodes))
+        layer, _ = self.double.stencil.expand_about(level, 0.0, 0.0, 0.0)
+        moving = self.backend.xp.concat([y[:wind], self.backend.zeros(self.nodes, float)])
+        return -self.unpack(self.double.evaluate(layer, self.pack(moving), False))[wind:]
 
 
 class Jacobian(Operator):

@@ -1,6 +1,7 @@
 """The sparse gradient G, divergence D, curl V and Laplacian L, on the host.
 
-With N_ij the outward normal times length of the boundary between nodes i and j, and S_i the area:
+At order 2, with N_ij the outward normal times length of the boundary between nodes i and j, and S_i
+the area:
 
     G φ = (I − p pᵀ) Σ N_ij (φ_j − φ_i) / 2S_i        D u = Σ N_ij · (u_i + u_j) / 2S_i
     V u = Σ (p × N_ij) · (u_j − u_i) / 2S_i           L φ = Σ w_ij (φ_j − φ_i) / S_i
@@ -12,31 +13,27 @@ import numpy as np
 import scipy.sparse
 
 from ..mesh.grid import Cells, Grid, chunks, cross
+from ..mesh.rings import RINGS, Halo, frames, wide_neighbours
+from .weights import point_of, weights_of
 
 
 class Operators:
     """Rows are the grid's nodes. Columns are those, then the `halo` that other ranks own.
 
-    Each stencil has seven weights a node: its own, then its neighbours'.
+    Each stencil has a node's own weight, and then its neighbours'.
     """
+
+    #: For operators that are not in flux form, the weights of a mean over the sphere.
+    mean: np.ndarray | None = None
 
     def __init__(self, grid: Grid) -> None:
         self.size = grid.size
-        near = np.setdiff1d(grid.lattice.neighbours(grid.nodes), grid.nodes)
         # L² reaches two rings out, so L is also needed on the first.
-        reached = np.concatenate([grid.nodes, near])
+        reached, halo = np.concatenate([grid.nodes, Halo(grid, 1).nodes]), Halo(grid, 2)
         parts = [grid.cells(nodes) for nodes in chunks(reached)]
         cells = Cells(*map(np.concatenate, zip(*parts, strict=True)))
-        self.halo = np.setdiff1d(cells.neighbours, grid.nodes)
-        self.width = self.size + len(self.halo)
-
-        def column(nodes: np.ndarray) -> np.ndarray:
-            owned = (grid.first <= nodes) & (nodes < grid.stop)
-            return np.where(
-                owned, nodes - grid.first, self.size + np.searchsorted(self.halo, nodes)
-            )
-
-        columns = column(np.column_stack([reached, cells.neighbours]))
+        self.halo, self.width = halo.nodes, self.size + len(halo.nodes)
+        columns = halo.place_of(np.column_stack([reached, cells.neighbours]))
         self.columns = columns[: self.size]
         area = cells.area[:, None] * grid.radius**2
         normal = (np.moveaxis(cells.normal, 1, 0) * grid.radius / (2 * area))[:, : self.size]
@@ -66,11 +63,41 @@ class Operators:
     def L2(self) -> Any:
         return self.L() @ self._wide_laplacian
 
+    def damping(self) -> Any:
+        return self.L2()
+
+
+class WideOperators(Operators):
+    """Order 6. G has the weights of `weights`, and D and V are its dot and cross products."""
+
+    def __init__(self, grid: Grid) -> None:
+        # The damping reaches a ring further than the filter, which is also needed on the first.
+        reached, halo = np.concatenate([grid.nodes, Halo(grid, 1).nodes]), Halo(grid, RINGS + 1)
+        stencil = weights_of(grid).stencil[point_of(grid, reached)]
+        self.size, self.halo, self.width = grid.size, halo.nodes, grid.size + len(halo.nodes)
+        columns = halo.place_of(np.column_stack([reached, wide_neighbours(grid, reached)]))
+        self.columns, self._area = columns[: self.size], grid.area
+        tangents = frames(grid, grid.nodes)[:2]
+        slopes = np.einsum("nka,acn->cnk", stencil[: self.size, :, :2], tangents)
+        self.gradient = self.divergence = _with_centre(slopes, -1)
+        self.curl = cross(grid.xyz[:, :, None], self.gradient)
+        sharp = _with_centre(stencil[..., 2], -1)
+        self._filter = _matrix(sharp, columns[:, 0], columns, (self.width, self.width))
+        self.mean = grid.area / (4 * np.pi * grid.radius**2)
+
+    def damping(self) -> Any:
+        weights = _with_centre(np.full((self.size, 6), -1) / self._area[:, None], -1)
+        shape = self.size, self.width
+        return _matrix(weights, np.arange(self.size), self.columns[:, :7], shape) @ self._filter
+
+
+OPERATORS = {2: Operators, 6: WideOperators}
+
 
 def _with_centre(weights: np.ndarray, sign: int) -> np.ndarray:
     return np.concatenate([sign * weights.sum(axis=-1, keepdims=True), weights], axis=-1)
 
 
 def _matrix(weights: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: Any) -> Any:
-    where = np.repeat(rows, 7).astype(np.int32), columns.ravel().astype(np.int32)
+    where = np.repeat(rows, columns.shape[1]).astype(np.int32), columns.ravel().astype(np.int32)
     return scipy.sparse.csr_array((weights.ravel(), where), shape=shape)

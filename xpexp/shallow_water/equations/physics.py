@@ -12,10 +12,5 @@ DAY = 86400.0
 class Physics:
     rotation: float
     gravity: float
-    #: ν in −ν∇⁴, in m⁴/s.
+    #: ν in the damping, whose form the order gives.
     viscosity: float
-
-
-def viscosity(dissipation: float, spacing: float) -> float:
-    """ν = γ Δx⁴ / 240 s, so that γ sets the damping of the shortest waves at any level."""
-    return dissipation * spacing**4 / 240

@@ -2,6 +2,9 @@
 
 ∂u/∂t = −η n × u − G (|u|²/2 + g (h + h_s)) − ν L² u,    η = V u + f
 ∂h/∂t = −D (u h) − ν L² h
+
+Order 6 has its own damping, on h + h_s, and takes the mean off ∂h/∂t. That term of the Jacobian is
+dense, so it is in the operator and not in the matrix.
 """
 
 import functools
@@ -11,21 +14,22 @@ import scipy.sparse
 
 from ...backend import Array, Backend, Operator, SparseOperator
 from ..mesh.grid import Grid
-from .operators import Operators
+from .operators import OPERATORS, Operators
+from .orders import Order
 from .physics import Physics
 from .stencil import cross, dot
 
 
 class SparseEquations:
     def __init__(
-        self, backend: Backend, grid: Grid, physics: Physics, orography: np.ndarray
+        self, backend: Backend, grid: Grid, order: Order, physics: Physics, orography: np.ndarray
     ) -> None:
         self.backend, self.physics, self.size = backend, physics, grid.size
-        self._host = host = Operators(grid)
+        self._host = host = OPERATORS[order.number](grid)
         self._exchange = backend.team.exchange(grid.first, host.halo)
         if self._exchange is not None:
             self._send = backend.asarray(self._exchange.send)
-        self._damping = -physics.viscosity * host.L2()
+        self._damping = -physics.viscosity * host.damping()
         self._G, self._D, self._V, self._Df = (
             backend.sparse(matrix, float)
             for matrix in (host.G(), host.D(), host.V(), self._damping)
@@ -33,6 +37,8 @@ class SparseEquations:
         self._up = [backend.asarray(component) for component in grid.xyz]
         self._coriolis = 2 * physics.rotation * self._up[2]
         self._orography = self.with_halo(backend.asarray(orography), 1)[0]
+        self._damps_surface = order.damps_surface
+        self._mean = None if host.mean is None else backend.asarray(host.mean)
 
     def with_halo(self, y: Array, count: int = 4) -> list[Array]:
         """The `count` fields in `y`, each followed by its values on the halo."""
@@ -46,6 +52,20 @@ class SparseEquations:
     def vorticity(self, y: Array) -> Array:
         return self._V @ self.backend.xp.concat(self.with_halo(y)[:3])
 
+    def divergence(self, y: Array) -> Array:
+        return self._less_mean(self._D @ self.backend.xp.concat(self.with_halo(y)[:3]))
+
+    def _less_mean(self, values: Array) -> Array:
+        if self._mean is None:
+            return values
+        return values - self.backend.team.sum(self.backend.local_dots([(self._mean, values)]))
+
+    def conserving(self, rates: Array) -> Array:
+        if self._mean is None:
+            return rates
+        wind = 3 * self.size
+        return self.backend.xp.concat([rates[:wind], self._less_mean(rates[wind:])])
+
     def rhs(self, y: Array) -> Array:
         xp, n = self.backend.xp, self.size
         *u, h = fields = self.with_halo(y)
@@ -54,17 +74,20 @@ class SparseEquations:
         energy = 0.5 * dot(u, u) + self.physics.gravity * (h + self._orography)
         momentum = -xp.concat([absolute * t for t in turned]) - self._G @ energy
         mass = -(self._D @ xp.concat([component * h for component in u]))
-        return xp.concat([momentum, mass]) + xp.concat([self._Df @ field for field in fields])
+        if self._damps_surface:
+            fields[3] = h + self._orography
+        damping = xp.concat([self._Df @ field for field in fields])
+        return self.conserving(xp.concat([momentum, mass]) + damping)
 
     def jacobian(self, y: Array) -> Operator:
         matrix = self.matrix(y)
-        return matrix if self._exchange is None else _WithHalo(self, matrix)
+        return matrix if self._exchange is None and self._mean is None else _Whole(self, matrix)
 
     def matrix(self, y: Array) -> SparseOperator:
         """The Jacobian, assembled on the device into a pattern that never changes."""
         xp, n, pattern = self.backend.xp, self.size, self._pattern
         fields = self.with_halo(y)
-        *u, h = (xp.reshape(xp.take(field, pattern.columns), (n, 7)) for field in fields)
+        *u, h = (xp.reshape(xp.take(field, pattern.columns), (n, -1)) for field in fields)
         absolute = (self._V @ xp.concat(fields[:3]) + self._coriolis)[:, None] * pattern.centre
         up = [component[:, None] for component in self._up]
         turned = cross(up, [component[:, :1] for component in u])
@@ -87,15 +110,15 @@ class _Pattern:
     """Where each weight of the 4 × 4 blocks of stencils goes in the Jacobian's CSR values."""
 
     def __init__(self, backend: Backend, host: Operators, damping: scipy.sparse.csr_array) -> None:
-        n = host.size
-        rows = np.broadcast_to(np.arange(n, dtype=np.int32)[:, None], (n, 7))
+        n, points = host.columns.shape
+        rows = np.broadcast_to(np.arange(n, dtype=np.int32)[:, None], (n, points))
         used = host.columns != rows
         used[:, 0] = True
         where = rows[used], host.columns[used].astype(np.int32)
 
         # The real part numbers the weights from 1, and the imaginary part carries the damping.
         def block(k: int, j: int) -> scipy.sparse.csr_array:
-            numbers = 1.0 + (4 * k + j) * 7 * n + np.flatnonzero(used)
+            numbers = 1.0 + (4 * k + j) * points * n + np.flatnonzero(used)
             stencil = scipy.sparse.csr_array((numbers, where), shape=damping.shape)
             return stencil + 1j * damping if k == j else stencil
 
@@ -106,7 +129,7 @@ class _Pattern:
         self.order = backend.asarray(both.data.real.astype(np.int64))
         self.damping = backend.sparse(both.imag, float)
         self.zero = backend.zeros(1, float)
-        self.centre = backend.asarray(np.eye(1, 7))
+        self.centre = backend.asarray(np.eye(1, points))
         self.columns = backend.asarray(host.columns.ravel())
         self.gradient, self.divergence, self.curl = (
             [backend.asarray(component) for component in weights]
@@ -114,11 +137,14 @@ class _Pattern:
         )
 
 
-class _WithHalo(Operator):
+class _Whole(Operator):
+    """The matrix, with the halo that it needs and the mean that it leaves out."""
+
     def __init__(self, equations: SparseEquations, matrix: SparseOperator) -> None:
         super().__init__(equations.backend, matrix.size, float)
         self._equations, self._matrix = equations, matrix
         self.entries_per_row = 40
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
-        return self._matrix.apply(self.backend.xp.concat(self._equations.with_halo(x)), out)
+        whole = self.backend.xp.concat(self._equations.with_halo(x))
+        return self._equations.conserving(self._matrix.apply(whole, out))

@@ -12,6 +12,8 @@ import numpy as np
 
 from ..._renamed import link_methods
 from ...backend import Array, Backend, Term, register_kernel
+from ...backend.team import Team
+from ..mesh.grid import Grid
 from ..mesh.lattice import DIRECTIONS
 from ..mesh.tiles import (  # noqa: F401 (a backend's kernels import the layout from here)
     GEOMETRY,
@@ -23,6 +25,7 @@ from ..mesh.tiles import (  # noqa: F401 (a backend's kernels import the layout 
     WEIGHT,
     WIDTH,
     Tiles,
+    build_tiles,
     spread,
 )
 
@@ -209,11 +212,16 @@ link_methods(Stencil, "tidy", "clear_ghosts")
 register_kernel(KERNEL, Stencil)
 
 
-def stencil_for(backend: Backend, tiles: Tiles, dtype: Any) -> Stencil:
-    # A backend written for release 0.1 offers its kernels by overriding a method.
-    if type(backend).stencil is not Backend.stencil:
-        return backend.stencil(tiles, dtype)
-    return backend.kernel(KERNEL)(backend, tiles, dtype)
+class Tiling:
+    """The layout of order 2."""
+
+    def __init__(self, grid: Grid, team: Team) -> None:
+        self.tiles = build_tiles(grid, team)
+        self.places, self.slots = spread(self.tiles.slots).T.ravel(), self.tiles.slots
+
+    def stencil(self, backend: Backend, dtype: Any) -> Stencil:
+        # This calls the named kernel, unless a backend written for release 0.1 overrides it.
+        return backend.stencil(self.tiles, dtype)
 
 
 def dot(a: Any, b: Any) -> Array:

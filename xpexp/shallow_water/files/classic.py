@@ -36,6 +36,8 @@ class Header:
     attributes: dict[str, Any]
     variables: dict[str, Variable]
     records: int = 0
+    #: Whether it is CDF-5, whose counts take eight bytes. That is read and never written.
+    wide_counts: bool = False
 
     def in_records(self, variable: Variable) -> bool:
         return bool(variable.dimensions) and self.dimensions[variable.dimensions[0]] == 0
@@ -164,6 +166,7 @@ def read_header(file: BinaryIO) -> Header | None:
         records = integer()
         dimensions = {name(): integer() for _ in listed()}
         attributes = {name(): value() for _ in listed()}
-        return Header(dimensions, attributes, {name(): variable() for _ in listed()}, records)
+        variables = {name(): variable() for _ in listed()}
+        return Header(dimensions, attributes, variables, records, magic[3] == 5)
     except LookupError as error:
         raise ValueError("the header is damaged") from error

@@ -1,15 +1,21 @@
 """Open NetCDF files, with errors that say what is wrong with them."""
 
 import contextlib
+import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, BinaryIO
 
-from ...errors import InputError, require_extra
+from ...errors import InputError, XpexpError, require_extra
 from .classic import Header, read_header
 
 FilePath = str | os.PathLike[str]
+#: The most values in one field or axis. A global grid of 0.025° has a tenth fewer.
+MOST_VALUES = 115_000_000
+#: A piece of a compressed variable is unpacked whole, however little of it is wanted.
+_MOST_IN_A_PIECE = 500_000_000
 
 
 def open_file(path: FilePath, mode: str = "rb") -> Any:
@@ -33,31 +39,60 @@ def whole_header(file: BinaryIO, path: FilePath) -> Header | None:
 
 
 @contextlib.contextmanager
-def opened(path: FilePath, **options: Any) -> Iterator[Any]:
-    """The file as an xarray Dataset. Errors in reading it, then or later, name it."""
+def reading(name: object) -> Iterator[None]:
+    """Each engine has errors of its own for a damaged file. Name the file in their place."""
+    try:
+        yield
+    except (XpexpError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{name} is truncated or damaged; copy it again ({error})") from error
+
+
+def decoded(open_with: Callable[..., Any]) -> Any:
+    """Open lazily, and leave the times as numbers if their calendar or unit is unknown."""
+    xarray = require_extra("xarray", "io")
+    # An index would load its axis, whose size has not been checked.
+    options = {"decode_timedelta": False, "cache": False, "create_default_indexes": False}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xarray.SerializationWarning)
+        try:
+            return open_with(**options)
+        except (ValueError, OverflowError):
+            return open_with(**options, decode_times=False)
+
+
+@contextlib.contextmanager
+def opened(path: FilePath) -> Iterator[Any]:
+    """A NetCDF file as an xarray Dataset."""
     xarray = require_extra("xarray", "io")
     require_extra("netCDF4", "io")
     with open_file(path) as file:
         is_classic = whole_header(file, path) is not None
         file.seek(0)
-        start = file.read(8)
-    if start.startswith(b"GRIB"):
-        raise InputError(f"{path} is GRIB, not NetCDF; convert it, as with cdo -f nc copy")
+        known = is_classic or file.read(4) == b"\x89HDF"
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", xarray.SerializationWarning)
-            options = {"engine": "netcdf4", "decode_timedelta": False, "cache": False, **options}
-            try:
-                dataset = xarray.open_dataset(os.path.abspath(path), **options)
-            except (
-                ValueError,
-                OverflowError,
-            ):  # a calendar or a unit of time that it cannot decode
-                options["decode_times"] = False
-                dataset = xarray.open_dataset(os.path.abspath(path), **options)
+        dataset = decoded(partial(xarray.open_dataset, os.path.abspath(path), engine="netcdf4"))
     except (OSError, ValueError, RuntimeError) as error:
-        known = is_classic or start.startswith(b"\x89HDF")
         cause = "is truncated or damaged; copy it again" if known else "is not a NetCDF file"
         raise InputError(f"{path} {cause} ({error})") from error
     with dataset:
         yield dataset
+
+
+def check_size(variable: Any, name: object) -> None:
+    """Refuse to load what a small file can declare: a vast field, or vast pieces of one."""
+    encoding = variable.encoding
+    pieces = encoding.get("chunksizes"), encoding.get("chunks")
+    lazy = [max(lengths) for lengths in variable.chunks or ()]
+    piece = max(math.prod(shape or ()) for shape in (*pieces, lazy))
+    if variable.size > MOST_VALUES:
+        raise InputError(
+            f"{name} is too large, with {variable.size:,} values where the limit is "
+            f"{MOST_VALUES:,}; coarsen it, as with cdo remapcon,r1440x721"
+        )
+    if piece > _MOST_IN_A_PIECE:
+        raise InputError(
+            f"{name} is stored in pieces that are too large, of {piece:,} values where the limit "
+            f"is {_MOST_IN_A_PIECE:,}; save or open it in smaller chunks"
+        )

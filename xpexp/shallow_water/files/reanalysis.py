@@ -1,180 +1,120 @@
-"""Find wind and height in the files that weather and climate centres publish."""
+"""An initial state from the files that weather and climate centres publish."""
 
 import contextlib
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from ..cases import Start
 from ..mesh.grid import Grid
-from .opening import FilePath, opened
-from .regrid import LatLonField, wind_at
-from .selection import axis_kind, choose
-
-#: Variable names and CF standard names, in lower case.
-_NAMES = {
-    "eastward wind": ("u", "ua", "uwnd", "ugrd", "eastward_wind", "u_component_of_wind"),
-    "northward wind": ("v", "va", "vwnd", "vgrd", "northward_wind", "v_component_of_wind"),
-    "geopotential or height": ("z", "zg", "hgt", "gh", "geopotential", "geopotential_height"),
-    "orography": (
-        *("orog", "orography", "topo", "topography", "zs", "phis", "z_sfc", "hgt_sfc"),
-        *("surface_altitude", "surface_geopotential"),
-    ),
-}
-_SPEEDS = {"ms-1": 1.0, "cms-1": 0.01, "kmh-1": 1 / 3.6, "knot": 1852 / 3600, "kt": 1852 / 3600}
-_HEIGHTS = {"m": 1.0, "gpm": 1.0, "geopotentialm": 1.0, "dam": 10.0, "gpdam": 10.0, "km": 1000.0}
-_GEOPOTENTIALS = ("m2s-2", "jkg-1")
+from . import axes
+from .candidates import Candidate, Catalogue, best
+from .dates import Date
+from .quantities import EAST, GROUND, HEIGHT, NORTH, Meaning
+from .regrid import wind_at
+from .sources import Sources
 
 
-@dataclass
-class Candidate:
-    variable: Any
-    path: FilePath
-
-    def __str__(self) -> str:
-        return f"{self.variable.name} in {Path(self.path).name}"
-
-    @property
-    def has_level(self) -> bool:
-        return "level" in map(axis_kind, [*self.variable.dims, *self.variable.coords])
-
-    def role(self) -> str | None:
-        """What the variable is. Orography's names come first, since a file may call it z."""
-        names = (
-            str(self.variable.attrs.get("standard_name")).lower(),
-            str(self.variable.name).lower(),
-        )
-        if set(names) & set(_NAMES["orography"]):
-            return "orography"
-        return next((role for name in names for role in _NAMES if name in _NAMES[role]), None)
+class Analysis(NamedTuple):
+    start: Start
+    #: A line that says where each part came from.
+    source: str
+    date: Date | None
+    level: str | None
 
 
 def read_start(
-    paths: Sequence[FilePath],
-    grid: Grid,
-    select: Mapping[str, Any],
-    gravity: float,
-    orography: FilePath | None = None,
-) -> tuple[Start, str]:
-    """The initial state, and a line that says where each part of it came from."""
+    sources: Sources, grid: Grid, select: Mapping[str, Any], gravity: float, orography: Sources
+) -> Analysis:
     with contextlib.ExitStack() as stack:
+        catalogue = Catalogue(sources, stack)
+        heights, grounds = heights_and_grounds(catalogue)
+        options = {EAST: catalogue.of_role(EAST), NORTH: catalogue.of_role(NORTH), HEIGHT: heights}
+        if orography is not None:
+            own = Catalogue(orography, stack)
+            if not (grounds := own.of_role(GROUND, HEIGHT)):
+                raise own.lacks(GROUND)
+        chosen = {}
+        for role, candidates in options.items():
+            if not candidates:
+                raise catalogue.lacks(role)
+            chosen[role] = only(role, best(candidates, select))
+        fields = {role: candidate.load(gravity) for role, candidate in chosen.items()}
+        aloft = [*chosen.values()]
+        check_used(select, aloft)
+        place = {kind: _agreed(kind, aloft) for kind in ("level", "time")}
+        height, ground = fields[HEIGHT], np.zeros(grid.size)
+        if grounds:
+            below = _ground(grounds, select)
+            land = below.load(gravity)
+            if orography is None and (height.sample(land.lat, land.lon) <= land.values).any():
+                warn(f"{below} rises through this level, so the ground is taken to be flat")
+            else:
+                # A cubic would ring at the edges of mountains.
+                chosen[GROUND], ground = below, land.at(grid, degree=1)
+        date = next(filter(None, (candidate.date for candidate in aloft)), None)
+    u, v = wind_at(grid, fields[EAST], fields[NORTH])
+    others = {key: value for key, value in select.items() if axes.kind_of_name(key) not in place}
+    parts = [f"{role}: {candidate}" for role, candidate in chosen.items()]
+    parts += [f"{kind} {value}" for kind, value in (place | others).items() if value is not None]
+    start = Start(u, v, height.at(grid) - ground, ground)
+    return Analysis(start, "; ".join(parts), date, place["level"])
 
-        def variables(path: FilePath) -> list[Candidate]:
-            dataset = stack.enter_context(opened(path))
-            return [Candidate(v, path) for v in dataset.data_vars.values() if v.ndim]
 
-        everything = [candidate for path in paths for candidate in variables(path)]
-        sources = _assign(everything, None if orography is None else variables(orography))
-        fields, place = {}, {}  # type: ignore[var-annotated]
-        for role, source in sources.items():
-            fields[role], own_place = _load(source, role, select, gravity)
-            for kind, value in own_place.items() if role != "orography" else ():
-                if place.setdefault(kind, value) != value and kind in ("level", "time"):
-                    raise InputError(
-                        f"{source} is at {kind} {value} but the wind is at {place[kind]}; "
-                        "use files of one level and time"
-                    )
-    if unused := [key for key in select if axis_kind(key) not in place]:
+def heights_and_grounds(catalogue: Catalogue) -> tuple[list[Candidate], list[Candidate]]:
+    heights = [c for c in catalogue.of_role(HEIGHT) if c.meaning.level != "at the ground"]
+    grounds = catalogue.of_role(GROUND)
+    # ERA5 and NCEP give the ground the same name as the field aloft, but no level.
+    plain = [c for c in heights if c.meaning.rank == 0]
+    bare = [c for c in plain if not c.has_level]
+    if len(bare) == 1 < len(plain) and not grounds:
+        return [c for c in heights if c is not bare[0]], bare
+    return heights, grounds
+
+
+def only(role: str, candidates: list[Candidate]) -> Candidate:
+    if len(candidates) > 1:
+        raise InputError(
+            f"the {role} could be {' or '.join(map(str, candidates))}; choose with --select "
+            "level=VALUE or time=VALUE, or pass only one, and give a file of the ground's height "
+            "with --orography"
+        )
+    return candidates[0]
+
+
+def check_used(select: Iterable[str], chosen: list[Candidate]) -> None:
+    if unused := [key for key in select if not any(key in c.used for c in chosen)]:
+        present = dict.fromkeys(str(name) for c in chosen for name in c.further_axes)
         raise InputError(
             f"there is no dimension {unused[0]!r} to select from; the fields have "
-            f"{', '.join(place) or 'only latitude and longitude'}"
+            f"{', '.join(present) or 'only latitude and longitude'}"
         )
-    u, v = wind_at(grid, fields["eastward wind"], fields["northward wind"])
-    # A cubic would ring at the edges of mountains.
-    ground = fields["orography"].at(grid, degree=1) if "orography" in fields else 0.0
-    start = Start(u, v, fields["geopotential or height"].at(grid) - ground, ground)
-    parts = [f"{role}: {source}" for role, source in sources.items()]
-    return start, "; ".join(parts + [f"{kind} {value}" for kind, value in place.items()])
 
 
-def _assign(everything: list[Candidate], ground: list[Candidate] | None) -> dict[str, Candidate]:
-    found = {role: [c for c in everything if c.role() == role] for role in _NAMES}
-    heights = found["geopotential or height"]
-    aloft = [c for c in heights if c.has_level]
-    if len(heights) == 2 and len(aloft) == 1 and not found["orography"]:
-        # ERA5 and NCEP give the ground the same name as the field aloft, but no level.
-        found["geopotential or height"] = aloft
-        found["orography"] = [c for c in heights if not c.has_level]
-    if ground is not None:
-        found["orography"] = [
-            c for c in ground if c.role() in ("orography", "geopotential or height")
-        ]
-    elif not found["orography"]:
-        del found["orography"]
-    for role, candidates in found.items():
-        if not candidates:
-            present = ground if role == "orography" and ground is not None else everything
+def _agreed(kind: str, chosen: list[Candidate]) -> str | None:
+    known = [(c, getattr(c, kind)) for c in chosen if getattr(c, kind) is not None]
+    for candidate, value in known:
+        if value != known[0][1]:
             raise InputError(
-                f"found no {role}: looked for {', '.join(_NAMES[role])} among "
-                f"{', '.join(map(str, present)) or 'no variables'}; add the file that holds it"
+                f"{candidate} is at {kind} {value} but {known[0][0]} is at {known[0][1]}; use "
+                "fields of one level and time"
             )
-        if len(candidates) > 1:
-            raise InputError(
-                f"the {role} could be {' or '.join(map(str, candidates))}; pass only one, and give "
-                "a file of the ground's height with --orography"
-            )
-    return {role: candidates[0] for role, candidates in found.items()}
+    return known[0][1] if known else None
 
 
-def _load(
-    source: Candidate, role: str, select: Mapping[str, Any], gravity: float
-) -> tuple[LatLonField, dict[str, str]]:
-    variable, label = source.variable, str(source)
-    lat, lon = _coordinate(source, "latitude", "north"), _coordinate(source, "longitude", "east")
-    if lat.dims == lon.dims:
-        raise InputError(f"{label} is on a list of points; regrid it to latitude and longitude")
-    if role == "orography":  # the ground does not move, whatever date its file bears
-        single = {axis_kind(name) for name, c in variable.coords.items() if c.size == 1}
-        select = {key: value for key, value in select.items() if axis_kind(key) not in single}
-    variable, place = choose(variable, (lat.dims[0], lon.dims[0]), select, label)
-    factor = _to_si(source, "wind" in role, gravity)
-    try:
-        values = variable.values
-    except (OSError, RuntimeError) as error:
-        raise InputError(f"cannot read {label}: the file is damaged ({error})") from error
-    if missing := np.count_nonzero(~(np.abs(values) < 1e19)):
-        raise InputError(
-            f"{label} has {missing} missing values; fill them, or select a level above the ground"
-        )
-    return LatLonField.sorted(lat.values, lon.values, factor * values.astype(float), label), place
-
-
-def _coordinate(source: Candidate, name: str, direction: str) -> Any:
-    for key, coordinate in source.variable.coords.items():
-        attributes = coordinate.attrs
-        clues = {
-            str(clue).lower() for clue in (key, *map(attributes.get, ("standard_name", "units")))
-        }
-        known = {name, name[:3], f"degrees_{direction}", f"degree_{direction}"}
-        if coordinate.ndim == 1 and clues & known:
-            return coordinate
-    raise InputError(
-        f"{source} has no {name} axis among {', '.join(map(str, source.variable.dims))}; "
-        "regrid it to a global latitude-longitude grid"
+def _ground(candidates: list[Candidate], select: Mapping[str, Any]) -> Candidate:
+    """The ground does not move, whatever dates and members its files list."""
+    # A whole analysis may be given for its ground, which is the field without a level.
+    low = [c for c in candidates if c.meaning.role == GROUND or not c.has_level] or candidates
+    named = {c.variable.name: c for c in reversed(low)}
+    found = only(GROUND, [*named.values()])
+    further = [name for name in found.variable.dims if name not in found.plane]
+    still = [name for name in further if axes.kind_of(found.variable[name]) != "level"]
+    variable = found.variable.isel(dict.fromkeys(still, 0)).drop_vars(still, errors="ignore")
+    found = replace(found, variable=variable, meaning=Meaning(GROUND, 0))
+    return found.narrowed(
+        {key: select[key] for key in select if found.variable.sizes.get(key, 1) > 1}
     )
-
-
-def _to_si(source: Candidate, is_wind: bool, gravity: float) -> float:
-    given = source.variable.attrs.get("units")
-    units = str(given).lower().replace("²", "2").replace("⁻¹", "-1").replace("⁻", "-")
-    for pattern, short in (
-        (r"met(er|re)s?", "m"),
-        (r"sec(ond)?s?", "s"),
-        (r"knots", "knot"),
-        (r" per ", "/"),
-        (r"[\s*^.·]", ""),
-        (r"/([a-z]+)$", r"\1-1"),
-        (r"/([a-z]+)2$", r"\1-2"),
-    ):
-        units = re.sub(pattern, short, units)
-    factors = _SPEEDS if is_wind else _HEIGHTS | dict.fromkeys(_GEOPOTENTIALS, 1 / gravity)
-    if units not in factors:
-        problem = "has no units" if given is None else f"has unknown units {given!r}"
-        expected = "'m s-1'" if is_wind else "'m' for a height or 'm2 s-2' for a geopotential"
-        raise InputError(f"{source} {problem}; set its units attribute, such as {expected}")
-    return factors[units]

@@ -1,6 +1,7 @@
 """Interpolate from a global latitude-longitude grid, across the poles and the date line."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,9 +46,41 @@ class LatLonField:
 
     def at(self, grid: Grid, factor: np.ndarray | float = 1.0, degree: int = 3) -> np.ndarray:
         """values · factor at the grid's nodes. The product must be a scalar field on the sphere."""
+        spline = self._spline(self.values * factor, degree)
+        return spline.ev(np.degrees(grid.lat), np.degrees(grid.lon) % 360)
+
+    def sample(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        """The values on other increasing axes."""
+        return self._spline(self.values, 1)(lat, lon)
+
+    def filled(self) -> "LatLonField":
+        """With each NaN replaced by the solution of Laplace's equation, which cannot overshoot."""
+        gaps = np.isnan(self.values)
+        if not gaps.any():
+            return self
+        import scipy.sparse.linalg
+
+        row, column = np.nonzero(gaps)
+        rows, columns = self.values.shape
+        number = np.cumsum(gaps).reshape(gaps.shape) - 1
+        # The circles of latitude shrink towards the poles, which ties their points more closely.
+        aspect = (180 / rows) / (360 / columns)
+        along = (aspect / np.maximum(np.cos(np.radians(self.lat[row])), 1 / rows)) ** 2
+        matrix = scipy.sparse.diags_array(2 * along + 2, format="csr")
+        known = np.zeros(len(row))
+        for down, across in (0, 1), (0, -1), (1, 0), (-1, 0):
+            there = np.clip(row + down, 0, rows - 1), (column + across) % columns
+            weight, unknown = along if across else np.ones(len(row)), gaps[there]
+            known += np.where(unknown, 0, weight * self.values[there])
+            links = weight[unknown], (np.flatnonzero(unknown), number[there][unknown])
+            matrix -= scipy.sparse.csr_array(links, shape=matrix.shape)
+        values = self.values.copy()
+        values[gaps] = scipy.sparse.linalg.spsolve(matrix, known)
+        return LatLonField(self.lat, self.lon, values)
+
+    def _spline(self, values: np.ndarray, degree: int) -> Any:
         from scipy.interpolate import RectBivariateSpline
 
-        values = self.values * factor
         opposite = np.array(
             [np.interp(self.lon + 180, self.lon, row, period=360) for row in values]
         )
@@ -57,8 +90,7 @@ class LatLonField:
         values = np.concatenate([opposite[south], values, opposite[north]])
         turns, columns = np.divmod(np.arange(-_OVERLAP, len(self.lon) + _OVERLAP), len(self.lon))
         lon = self.lon[columns] + 360 * turns
-        spline = RectBivariateSpline(lat, lon, values[:, columns], kx=degree, ky=degree)
-        return spline.ev(np.degrees(grid.lat), np.degrees(grid.lon) % 360)
+        return RectBivariateSpline(lat, lon, values[:, columns], kx=degree, ky=degree)
 
 
 def wind_at(grid: Grid, u: LatLonField, v: LatLonField) -> tuple[np.ndarray, np.ndarray]:

@@ -9,9 +9,9 @@ from ... import __version__
 from ...errors import InputError
 from ..mesh.grid import Grid
 from .classic import Header, Variable
-from .opening import FilePath
+from .dates import NOMINAL, date_fields, start_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RESTART_TEXT = 2048
 
 #: Units, long name and CF standard name.
@@ -21,12 +21,21 @@ FIELDS = {
     "u": ("m s-1", "eastward wind", "eastward_wind"),
     "v": ("m s-1", "northward wind", "northward_wind"),
     "vorticity": ("s-1", "relative vorticity", "atmosphere_relative_vorticity"),
+    "divergence": ("s-1", "divergence of the wind", "divergence_of_wind"),
+    "potential_vorticity": ("m-1 s-1", "potential vorticity", None),
 }
 INVARIANTS = {
     "mass": ("m3", "mass for unit density", None),
     "energy": ("m5 s-2", "total energy for unit density", None),
     "enstrophy": ("m s-2", "potential enstrophy", None),
 }
+_SINCE_VERSION_2 = "divergence", "potential_vorticity", "lon_bounds", "lat_bounds"
+#: The attributes and the fixed variables that a run needs in order to resume.
+_SETTINGS = (
+    *("level", "radius", "rotation", "gravity", "dissipation", "fused"),
+    *("method", "phi", "precision", "every"),
+)
+_READ_BACK = "lat", "orography", "restart_state", "restart_info"
 
 
 def _quantity(
@@ -39,6 +48,7 @@ def _quantity(
 def describe(grid: Grid, settings: Mapping[str, Any], restart_states: int = 0) -> Header:
     """The header of a file, with room for `restart_states` states in each of two slots."""
     nodes, integer = grid.lattice.size, np.dtype(">i4")
+    start = start_of({name: value for name, value in settings.items() if value}) or NOMINAL
     on_mesh = {"mesh": "mesh", "location": "node", "coordinates": "lon lat"}
     topology = {
         "cf_role": "mesh_topology",
@@ -52,22 +62,22 @@ def describe(grid: Grid, settings: Mapping[str, Any], restart_states: int = 0) -
     variables = {
         "mesh": Variable((), integer, topology),
         "face_nodes": Variable(("face", "corner"), integer, connectivity),
-        "lon": _quantity(("node",), "degrees_east", "longitude", "longitude"),
-        "lat": _quantity(("node",), "degrees_north", "latitude", "latitude"),
+        "lon": _quantity(("node",), "degrees_east", "longitude", "longitude", bounds="lon_bounds"),
+        "lat": _quantity(("node",), "degrees_north", "latitude", "latitude", bounds="lat_bounds"),
+        "lon_bounds": Variable(("node", "vertex"), np.dtype(">f8")),
+        "lat_bounds": Variable(("node", "vertex"), np.dtype(">f8")),
         "cell_area": _quantity(
             ("node",), "m2", "area of the control volume", "cell_area", **on_mesh
         ),
         "orography": _quantity(("node",), "m", "orography", "surface_altitude", **on_mesh),
-        "time": _quantity(
-            ("time",), "seconds since 2000-01-01", "time", "time", calendar="standard"
-        ),
+        "time": _quantity(("time",), start.units, "time", "time", calendar=start.calendar),
     }
     for name, about in FIELDS.items():
         variables[name] = _quantity(
             ("time", "node"), *about, **on_mesh, cell_measures="area: cell_area"
         )
     variables |= {name: _quantity(("time",), *about) for name, about in INVARIANTS.items()}
-    dimensions = {"time": 0, "node": nodes, "face": 2 * nodes - 4, "corner": 3}
+    dimensions = {"time": 0, "node": nodes, "face": 2 * nodes - 4, "corner": 3, "vertex": 6}
     if restart_states:
         note = {"long_name": "for resuming the run"}
         dimensions |= {
@@ -93,10 +103,15 @@ def describe(grid: Grid, settings: Mapping[str, Any], restart_states: int = 0) -
 
 def static_fields(grid: Grid, orography: np.ndarray) -> dict[str, np.ndarray]:
     angles = {"lon": np.degrees(grid.lon), "lat": np.degrees(grid.lat)}
+    x, y, z = grid.corners()
+    # Each corner's longitude is on its node's side of the date line.
+    turn = (np.degrees(np.arctan2(y, x)) - angles["lon"][:, None] + 180) % 360 - 180
+    angles["lon_bounds"] = angles["lon"][:, None] + turn
+    angles["lat_bounds"] = np.degrees(np.arctan2(z, np.hypot(x, y)))
     return {**angles, "cell_area": grid.area, "orography": orography}
 
 
-def check_version(attributes: Mapping[str, Any], path: FilePath) -> None:
+def check_version(attributes: Mapping[str, Any], path: object) -> None:
     found = attributes.get("xpexp_format_version")
     if not isinstance(found, int | np.integer):
         raise InputError(
@@ -107,3 +122,40 @@ def check_version(attributes: Mapping[str, Any], path: FilePath) -> None:
             f"{path} has format version {found}, which is newer than this release's "
             f"{FORMAT_VERSION}; upgrade xpexp"
         )
+
+
+def alteration(header: Header) -> str | None:
+    """Why a run cannot append to a file with this header, if it cannot."""
+    about, variables = header.attributes, header.variables
+    if header.wide_counts:
+        return "it is in the CDF-5 format"
+    if lost := [name for name in _SETTINGS if name not in about]:
+        return f"it lacks the attribute {lost[0]}"
+    expected = describe(Grid(about["level"]), about, restart_states=1)
+    if about["xpexp_format_version"] == 1:
+        for name in _SINCE_VERSION_2:
+            del expected.variables[name]
+    for name, wanted in expected.variables.items():
+        found = variables.get(name)
+        if found is None and (expected.in_records(wanted) or name in _READ_BACK):
+            return f"it lacks {name}"
+        if found is None or name in ("mesh", "face_nodes"):
+            continue
+        packed = found.attributes.keys() & {"scale_factor", "add_offset"}
+        layout = found.dimensions, found.dtype, header.in_records(found)
+        if packed or layout != (wanted.dimensions, wanted.dtype, expected.in_records(wanted)):
+            return f"{name} is stored in another way"
+        if _units(found) != _units(wanted):
+            return f"{name} is in {found.attributes.get('units')}"
+    if header.dimensions["node"] != expected.dimensions["node"] or not header.records:
+        return "it lacks some nodes or all snapshots"
+    added = [
+        n for n, v in variables.items() if header.in_records(v) and n not in expected.variables
+    ]
+    return f"it has gained {added[0]}" if added else None
+
+
+def _units(variable: Variable) -> tuple[str, list[float]]:
+    """xarray spells the date of a time axis in its own way."""
+    unit, _, date = str(variable.attributes.get("units", "")).partition(" since ")
+    return unit, [*(date_fields(date) or ()), 0, 0, 0][:6]

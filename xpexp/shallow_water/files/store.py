@@ -21,23 +21,25 @@ from ...errors import InputError, XpexpError
 from ..mesh.grid import Grid
 from .classic import COUNT_OFFSET, Header
 from .opening import FilePath, open_file, opened, whole_header
-from .schema import RESTART_TEXT, check_version
+from .schema import RESTART_TEXT, alteration, check_version
 
 
 class OutputError(XpexpError, OSError):
     """The output cannot be written."""
 
 
-def check_output(path: FilePath, overwrite: bool) -> None:
+def check_output(
+    path: FilePath,
+    overwrite: bool,
+    remedy: str = "replace it with --overwrite, or continue it with --resume",
+) -> None:
     """Find out, before any work is done, whether `path` may be written."""
     target = Path(path)
     if target.exists() and not target.is_file():
         raise OutputError(f"cannot write {path}: it is not a regular file; give a file name")
     if target.exists() and not overwrite:
-        raise OutputError(
-            f"{path} exists; replace it with --overwrite, or continue it with --resume"
-        )
-    probe = _beside(target)
+        raise OutputError(f"{path} exists; {remedy}")
+    probe = beside(target)
     try:
         probe.touch()
         probe.unlink()
@@ -50,7 +52,12 @@ def check_output(path: FilePath, overwrite: bool) -> None:
             _lock(file, path)
 
 
-def _beside(path: Path) -> Path:
+def _altered(path: FilePath, cause: str) -> InputError:
+    return InputError(f"{path} has been converted or cut down: {cause}; resume the run's own file")
+
+
+def beside(path: Path) -> Path:
+    """A hidden name for a draft of `path`."""
     return path.resolve().with_name(f".xpexp-{secrets.token_hex(6)}.part")
 
 
@@ -95,38 +102,44 @@ class RunFile:
         team: Team,
     ) -> Iterator[Self]:
         with cls(path, None, header, team) as self:
+            encoded = header.lay_out()
             with self._writing():
-                encoded = header.lay_out()
                 if team.rank == 0:
-                    self._draft = _beside(Path(path))
+                    self._draft = beside(Path(path))
                     self._file = open(self._draft, "x+b", buffering=0)  # noqa: SIM115
                     _lock(self._file, path)
                     self._write(0, encoded)
+            with self._writing(), team.in_turn((grid.first, grid.triangles(), statics)) as parts:
                 corners = 0
-                for first, faces, fields in team.in_turn((grid.first, grid.triangles(), statics)):
+                for first, faces, fields in parts:
                     self._put("face_nodes", faces, corners)
                     corners += faces.size
                     for name, values in fields.items():
-                        self._put(name, values, first)
+                        self._put(name, values, first * values[0].size)
             yield self
 
     @classmethod
     @contextlib.contextmanager
     def open(cls, path: FilePath, team: Team) -> Iterator[Self]:
-        with open_file(path, "rb" if team.rank else "r+b") as file:
-            if whole_header(file, path) is None:
-                with opened(path) as dataset:
-                    check_version(dataset.attrs, path)
-            elif team.rank == 0:
-                _lock(file, path)
-            header = whole_header(file, path)  # again, now that no other run can add to it
-            if header is not None:
+        with contextlib.ExitStack() as stack:
+            with team.together():
+                file = stack.enter_context(open_file(path, "rb" if team.rank else "r+b"))
+                if whole_header(file, path) is None:
+                    with opened(path) as dataset:
+                        check_version(dataset.attrs, path)
+                    raise _altered(path, "it is in the NetCDF 4 format")
+                if team.rank == 0:
+                    _lock(file, path)
+            with team.together():
+                header = whole_header(file, path)  # again, now that no other run can add to it
+                assert header is not None
                 check_version(header.attributes, path)
-            if header is None or not header.records or "restart_info" not in header.variables:
-                raise InputError(
-                    f"{path} has been converted or cut down; resume the run's own file"
-                )
-            yield cls(path, file, header, team)
+                if cause := alteration(header):
+                    raise _altered(path, cause)
+                self = cls(path, file, header, team)
+                if self.read("time", 0, 1)[0] != 0:
+                    raise _altered(path, "it does not start at time zero")
+            yield self
 
     def read(self, name: str, index: int, count: int, record: int = 0) -> np.ndarray:
         self._file.seek(self.header.offset(name, index, record))
@@ -162,8 +175,9 @@ class RunFile:
         """Store a restart state and, if there are `fields`, append a snapshot."""
         slot, record = 1 - self._slot, self.header.records
         records, sequence = record + bool(fields), self._sequence + 1
-        with self._writing():
-            for start, their_states, their_fields in self._team.in_turn((first, states, fields)):
+        fields = {name: x for name, x in fields.items() if name in self.header.variables}
+        with self._writing(), self._team.in_turn((first, states, fields)) as parts:
+            for start, their_states, their_fields in parts:
                 for row, values in enumerate(v for y in their_states for v in y.reshape(4, -1)):
                     self._put("restart_state", values, self._state_index(slot, row, start))
                 for name, values in their_fields.items():
@@ -204,7 +218,10 @@ class RunFile:
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
         try:
-            yield
+            with self._team.together():
+                yield
+        except OutputError:
+            raise
         except OSError as error:
             advice = "make room and run again"
             if self.header.records:

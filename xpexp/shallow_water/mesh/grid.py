@@ -159,6 +159,22 @@ class Grid:
             found.append(np.stack(corners, axis=-1)[np.minimum(*corners[1:]) > corners[0]])
         return np.concatenate(found)
 
+    def corners(self) -> np.ndarray:
+        """The barycentres round each node, anticlockwise, shaped (3, size, 6).
+
+        A pentagon repeats one.
+        """
+        found = []
+        for nodes in chunks(self.nodes):
+            around = self.lattice.neighbours(nodes)
+            ring = np.where(around == nodes[:, None], np.roll(around, -1, axis=1), around)
+            after = np.where(
+                around == nodes[:, None], np.roll(around, -2, axis=1), _following(nodes, around)
+            )
+            here, there, beyond = map(self.positions, (nodes[:, None], ring, after))
+            found.append(unit(here + there + beyond))
+        return np.concatenate(found, axis=1)
+
     def cells(self, nodes: np.ndarray) -> Cells:
         """The control volumes of any nodes of the whole grid.
 

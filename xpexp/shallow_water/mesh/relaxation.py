@@ -3,13 +3,9 @@
 The grid has the icosahedron's symmetry, so one diamond is relaxed and nine are its rotations.
 """
 
-import contextlib
-import os
-import tempfile
-from pathlib import Path
-
 import numpy as np
 
+from .cache import cached
 from .lattice import Lattice
 
 _ITERATIONS = 240
@@ -93,28 +89,13 @@ def _relax(diamond: np.ndarray, level: int) -> np.ndarray:
     return diamond
 
 
-def cache_folder() -> Path:
-    if chosen := os.environ.get("XPEXP_CACHE_DIR"):
-        return Path(chosen)
-    import platformdirs
-
-    return platformdirs.user_cache_path("xpexp")
-
-
 def relaxed_diamond(level: int) -> np.ndarray:
     """Unit vectors of the first diamond's nodes, shaped (3, n, n)."""
     if level == 0:
         return _corners(0)[:, :1, None]
-    path = cache_folder() / f"grid-v1-level{level}.npz"
-    # The archive's checksum exposes any damage, which can surface as almost any exception.
-    with contextlib.suppress(Exception), path.open("rb") as file:
-        diamond = np.load(file)["diamond"]
-        if diamond.shape == (3, 2**level, 2**level) and np.allclose(unit(diamond), diamond):
-            return diamond
-    diamond = _relax(_bisect(relaxed_diamond(level - 1), level - 1), level)
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            np.savez(Path(folder, path.name), diamond=diamond)
-            os.replace(Path(folder, path.name), path)
-    return diamond
+    return cached(
+        f"grid-v1-level{level}",
+        "diamond",
+        lambda: _relax(_bisect(relaxed_diamond(level - 1), level - 1), level),
+        lambda found: found.shape == (3, 2**level, 2**level) and np.allclose(unit(found), found),
+    )

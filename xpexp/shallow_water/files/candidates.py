@@ -1,0 +1,165 @@
+"""The variables of an analysis that could be a wind or a height."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, warn
+from . import axes, selection
+from .dates import Date, holds_dates
+from .opening import check_size, reading
+from .quantities import GROUND, NAMES, Meaning, meaning, to_si
+from .regrid import LatLonField
+from .sources import Sources, datasets
+
+#: What files hold for a gap without declaring it, and a size that no real value has.
+_MARKS, _UNREAL = (-999, -999.9, -9999, -9999.9, -32767, -32768, -99999), 1e8
+#: A field with a greater share of gaps is regional, or lies under the ground.
+_MOST_GAPS = 0.6
+
+
+@dataclass(frozen=True)
+class Candidate:
+    variable: Any
+    origin: str
+    meaning: Meaning
+    #: The keys of the selection that have applied to it.
+    used: frozenset[str] = frozenset()
+
+    def __str__(self) -> str:
+        return f"{self.variable.name} in {self.origin}"
+
+    def _horizontal(self, kind: str) -> Any:
+        for coordinate in self.variable.coords.values():
+            if coordinate.ndim == 1 and axes.kind_of(coordinate) == kind:
+                return coordinate
+        raise InputError(
+            f"{self} has no {kind} axis among {', '.join(map(str, self.variable.dims))}; regrid "
+            "it to a global latitude-longitude grid"
+        )
+
+    @property
+    def plane(self) -> tuple[str, str]:
+        lat, lon = self._horizontal("latitude"), self._horizontal("longitude")
+        if lat.dims == lon.dims:
+            raise InputError(f"{self} is on a list of points; regrid it to latitude and longitude")
+        return lat.dims[0], lon.dims[0]
+
+    @property
+    def further_axes(self) -> dict[str, Any]:
+        return selection.further_axes(self.variable, self.plane)
+
+    def axis(self, kind: str) -> Any:
+        return selection.axis_of_kind(self.variable, self.further_axes, kind, self)
+
+    @property
+    def has_level(self) -> bool:
+        kinds = [*map(axes.kind_of_name, self.variable.dims)]
+        return "level" in [*kinds, *map(axes.kind_of, self.variable.coords.values())]
+
+    @property
+    def level(self) -> str | None:
+        named, axis = self.meaning.level, self.axis("level")
+        if isinstance(named, str) or axis is None:
+            return named  # type: ignore[return-value]
+        return axes.labels(axis)[0] + " hPa" * bool(axes.hectopascals(axis))
+
+    @property
+    def time(self) -> str | None:
+        axis = self.axis("time")
+        return None if axis is None else axes.labels(axis)[0]
+
+    @property
+    def date(self) -> Date | None:
+        axis = self.axis("time")
+        if axis is None or not holds_dates(values := np.ravel(axis.values)) or self.time == "NaT":
+            return None
+        stated = axis.encoding.get("calendar", "standard").lower()
+        return Date(str(self.time), getattr(values[0], "calendar", stated))
+
+    def narrowed(self, select: Mapping[str, Any]) -> "Candidate":
+        with reading(self):
+            variable, used = selection.narrow(self.variable, self.plane, select, self)
+        return replace(self, variable=variable, used=frozenset(used))
+
+    def at_each_time(self) -> list["Candidate"]:
+        parts = selection.each_time(self.variable, self.plane, self)
+        return [replace(self, variable=part) for part in parts]
+
+    def load(self, gravity: float) -> LatLonField:
+        """The one field that is left, in SI units and with its gaps filled."""
+        selection.check_single(self.variable, self.plane, self)
+        variable = self.variable.isel({n: 0 for n in self.variable.dims if n not in self.plane})
+        factor = to_si(variable, self.meaning.role, gravity, self)
+        check_size(variable, self)
+        with reading(self):
+            values = variable.transpose(*self.plane).values
+            lat, lon = (self._horizontal(kind).values for kind in ("latitude", "longitude"))
+        gaps = ~(np.abs(values) < _UNREAL) | np.isin(values, np.array(_MARKS).astype(values.dtype))
+        values = np.where(gaps, np.nan, factor * values.astype(float))
+        field, count = LatLonField.sorted(lat, lon, values, str(self)), np.count_nonzero(gaps)
+        if count > _MOST_GAPS * gaps.size or (count and self.meaning.role == GROUND):
+            raise InputError(
+                f"{self} has {count} missing values of {gaps.size}; fill them, or select a level "
+                "that is mostly above the ground"
+            )
+        if count:
+            warn(f"{self} has {count} missing values of {gaps.size}, filled from those around them")
+        return field.filled()
+
+
+class Catalogue:
+    """The variables of some sources, which stay open while `stack` does."""
+
+    def __init__(self, sources: Sources, stack: contextlib.ExitStack) -> None:
+        self.candidates: list[Candidate] = []
+        self._names: list[str] = []
+        for origin, dataset in datasets(sources, stack):
+            for name, variable in dataset.data_vars.items():
+                self._names += [f"{name} in {origin}"] * (variable.ndim > 0)
+                if variable.ndim and (found := meaning(variable)) is not None:
+                    for coordinate in variable.coords.values():
+                        check_size(coordinate, f"{coordinate.name} in {origin}")
+                    self.candidates.append(Candidate(_completed(variable, found), origin, found))
+
+    def of_role(self, *roles: str) -> list[Candidate]:
+        return [c for c in self.candidates if c.meaning.role in roles]
+
+    def lacks(self, role: str) -> InputError:
+        present = self._names if len(self._names) <= 30 else [*self._names[:30], "..."]
+        return InputError(
+            f"found no {role}{'' if role == GROUND else ' on a pressure level'}: looked for "
+            f"{', '.join(NAMES[role])} among {', '.join(present) or 'no variables'}; add the file "
+            "that holds it"
+        )
+
+
+def _completed(variable: Any, found: Meaning) -> Any:
+    """With the level that its name gives, and its valid time, as coordinates."""
+    levels = [n for n, c in variable.coords.items() if axes.kind_of(c) == "level"]
+    if isinstance(found.level, float) and not set(levels) & set(variable.dims):
+        variable = variable.drop_vars(levels).assign_coords(
+            level=((), found.level, {"units": "hPa"})
+        )
+    return selection.with_valid_time(variable)
+
+
+def best(candidates: list[Candidate], select: Mapping[str, Any]) -> list[Candidate]:
+    """Those of the lowest rank that have what `select` names. There must be one."""
+    fitting, refusals = [], []
+    for candidate in sorted(candidates, key=lambda c: c.meaning.rank):
+        try:
+            fitting.append(candidate.narrowed(select))
+        except InputError as error:
+            refusals.append(error)
+    if not fitting:
+        raise refusals[0]
+
+    def standing(c: Candidate) -> tuple[Any, ...]:
+        level = c.level or ""
+        return -len(c.used), c.meaning.rank, bool(level) and not level.endswith("hPa")
+
+    return [c for c in fitting if standing(c) == min(map(standing, fitting))]

@@ -1,0 +1,69 @@
+"""Digital-filter initialisation (Lynch and Huang, Mon. Wea. Rev. 120, 1992)."""
+
+import math
+
+import numpy as np
+
+from ..backend import Array
+from ..errors import InputTypeError, check_number
+from .equations.physics import DAY
+from .model import Model
+from .run import simulate
+
+#: The grid's fastest wave has a period of 2.7 crossings of a cell. Sampling more often than that
+#: keeps any wave from passing for a slow one.
+_CROSSINGS = 2
+_LEAST_SAMPLES = 12
+
+
+def balance(model: Model, cutoff: float = 43200) -> Model:
+    """The model with the gravity waves filtered out of its initial state.
+
+    It runs for one `cutoff` forwards and one backwards, and takes the mean of those states with
+    the weights of a Lanczos low-pass filter. Mass and date stay as they are.
+
+    Parameters
+    ----------
+    model : Model
+    cutoff : float
+        Waves with a shorter period than this many seconds are removed.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    ConvergenceError
+        If either run blows up.
+
+    Examples
+    --------
+    >>> from xpexp import shallow_water as sw
+    >>> quiet = sw.balance(sw.Model.from_case("mountain", 3))
+    """
+    if not isinstance(model, Model):
+        raise InputTypeError(f"model must be a Model, not {model!r}")
+    cutoff, backend = check_number("cutoff", cutoff), model.backend
+    crossing = model.grid.spacing / math.sqrt(model.gravity * model._depth)
+    count = max(math.ceil(cutoff / (_CROSSINGS * crossing)), _LEAST_SAMPLES)
+    dt, lags = cutoff / count, np.arange(count + 1)
+    weights = np.sinc(2 * lags / count) * np.sinc(lags / (count + 1))
+    weights[0] /= 2  # both runs hold the start
+    weights /= 2 * weights.sum()
+
+    def mean_of(start: Model) -> Array:
+        total = [0 * start.y0]
+
+        def add(t: float, y: Array) -> None:
+            total[0] = backend.combine([1, weights[round(t / dt)]], [total[0], y])
+
+        simulate(start, cutoff / DAY, dt=dt, every=dt, callback=add)
+        return total[0]
+
+    # With the wind and the rotation reversed, time runs backwards while the damping still damps.
+    reverse = backend.asarray(np.repeat([-1.0, -1, -1, 1], model.grid.size))
+    past = mean_of(model._with(reverse * model.y0, -model.rotation))
+    balanced = model._with(mean_of(model) + reverse * past, model.rotation)
+    balanced.source = f"{model.source or model.case or 'given fields'}; balanced"
+    return balanced
