@@ -1,6 +1,6 @@
 # Each target makes its own virtual environment. Choose the interpreter with PYTHON=python3.12.
 PYTHON ?= python3
-ARGS ?= galewsky --level 6 --days 6 --plot jet.png
+ARGS ?= galewsky --level 6 --order 6 --dt 2h --days 6 --plot jet.png
 
 .PHONY: run test lint
 

@@ -1,8 +1,14 @@
 """Run by test_mpi.py on every rank. Each check compares with a serial run on that rank."""
 
+import fcntl
+import itertools
+import shutil
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
+import pytest
 from mpi4py import MPI
 
 import xpexp
@@ -13,6 +19,7 @@ from xpexp.phi.arnoldi import Arnoldi
 from xpexp.phi.methods import chebyshev
 from xpexp.phi.operators import MatrixFree
 from xpexp.phi.problem import Problem
+from xpexp.shallow_water.files.store import RunFile
 
 DEVICES = {"numpy": lambda: "numpy", "strict": lambda: strict.BACKEND, "emulated": emulator.backend}
 backend = xpexp.distributed(DEVICES[sys.argv[1]](), cuda_aware="cuda-aware" in sys.argv)
@@ -87,18 +94,53 @@ def reductions():
 
 def shallow_water():
     runs = [
-        (True, {"precision": "double"}, 1e-10, 1e-10),
-        (True, {"rtol": 1e-6}, 1e-6, 1e-4),
-        (False, {"phi": "phipm"}, 1e-7, 1e-5),
+        (2, True, {"precision": "double"}, 1e-10, 1e-10),
+        (2, True, {"rtol": 1e-6}, 1e-6, 1e-4),
+        (2, False, {"phi": "phipm"}, 1e-7, 1e-5),
+        (6, True, {"precision": "double"}, 1e-10, 1e-10),
+        (6, False, {}, 1e-7, 1e-5),
     ]
-    for fused, options, tolerance, wind_tolerance in runs:
-        part, whole = (sw.Model.from_case("mountain", 2, b, fused) for b in (backend, "numpy"))
+    for order, fused, options, tolerance, wind_tolerance in runs:
+        part, whole = (
+            sw.Model.from_case("mountain", 2, b, fused, order=order) for b in (backend, "numpy")
+        )
         run, expected = (sw.simulate(model, 0.25, **options) for model in (part, whole))
         assert sum(comm.allgather(part.grid.size)) == whole.grid.size
         fields = expected.y.reshape(4, -1)[:, part.grid.nodes]
         close(run.y[: 3 * part.grid.size], fields[:3].ravel(), wind_tolerance)
         close(run.y[3 * part.grid.size :], fields[3], tolerance)
         assert np.allclose(run.conservation(), expected.conservation(), rtol=0, atol=tolerance)
+
+
+def errors_reach_every_rank():
+    folder = Path(comm.bcast(tempfile.mkdtemp() if team.rank == 0 else None))
+    model, last = sw.Model.from_case("mountain", 2, backend), team.rank == team.size - 1
+
+    def fail(*arguments):
+        raise OSError(28, "No space left on device")
+
+    def raises(message, function, *arguments, **options):
+        with pytest.raises((xpexp.XpexpError, OSError), match=message):
+            function(*arguments, **options)
+
+    raises("cannot write", sw.simulate, model, 0.1, output=folder / "absent" / "run.nc")
+    raises("No space", sw.simulate, model, 0.1, callback=fail if last else None)
+    raises("No space", sw.simulate, model, 0.1, progress=fail)
+    raises("positive", sw.Model, sw.Grid(2), h=-1.0 if last else 1.0, backend=backend)
+    write = RunFile._write
+    for fatal in 0, 3, 30, 60:
+        calls = itertools.count()
+        RunFile._write = lambda *a, n=calls, k=fatal: (fail if next(n) == k else write)(*a)
+        raises("No space", sw.simulate, model, 1, output=folder / f"{fatal}.nc", every=7200)
+    RunFile._write = write
+    sw.simulate(model, 0.1, output=folder / "run.nc")
+    with open(folder / "run.nc") as held:
+        if last:
+            fcntl.flock(held, fcntl.LOCK_EX)
+        comm.barrier()
+        raises("another run", sw.resume, folder / "run.nc", 1, backend=backend)
+    if team.rank == 0:
+        shutil.rmtree(folder)
 
 
 def one_rank_fails():

@@ -21,7 +21,7 @@ def on_ranks(ranks, *arguments):
     [
         (1, "numpy", *EVERYTHING),
         (2, "numpy", "cuda-aware", *EVERYTHING),  # NumPy's buffers stand in for the device's
-        (3, "numpy", *EVERYTHING),
+        (3, "numpy", *EVERYTHING, "errors_reach_every_rank"),
         (2, "strict", "phi_functions", "reductions", "shallow_water"),
         pytest.param((2, "strict", "odes"), marks=pytest.mark.slow),
         pytest.param((2, "emulated", "shallow_water"), marks=pytest.mark.slow),

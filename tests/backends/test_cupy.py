@@ -16,11 +16,12 @@ import xpexp_cupy
 from tests.equipment import emulator, processes
 from tests.equipment.truth import ROOT, noise, second_difference
 from xpexp import shallow_water as sw
+from xpexp.shallow_water.equations import wide_stencil
 from xpexp_cupy import availability, launch
 from xpexp_cupy.shallow_water.stencil import LAYOUT
 
 MODULES = [(launch.VECTORS, d) for d in ("float32", "float64", "complex64", "complex128")]
-MODULES += [("shallow_water/stencil", d) for d in ("float32", "float64")]
+MODULES += [(f"shallow_water/{n}stencil", d) for n in ("", "wide_") for d in ("float32", "float64")]
 
 
 @pytest.fixture
@@ -31,7 +32,10 @@ def cupy():
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
 @pytest.mark.parametrize(("name", "dtype"), MODULES)
 def test_kernels_compile_without_spills(cupy, name, dtype, architecture):
-    nvrtc, code = cupy.cuda.nvrtc, launch.source(name, np.dtype(dtype), LAYOUT)
+    nvrtc, code = (
+        cupy.cuda.nvrtc,
+        launch.source(name, np.dtype(dtype), LAYOUT | wide_stencil.LAYOUT),
+    )
     program = nvrtc.createProgram(code, f"{name}.cu", [], [])
     try:
         options = [*launch.OPTIONS, f"-arch={architecture}", "--ptxas-options=-v"]
@@ -60,6 +64,11 @@ def whole_run(backend):
         model = sw.Model.from_case("mountain", 2, backend, fused)
         run = sw.simulate(model, 1 / 6, "exprb53", 7200, phi, precision=precision)
         assert reference.error_norms(backend.to_host(run.y), expected).linf < 1e-7
+    sixth = [
+        sw.Model.from_case("mountain", 2, b, b is backend, order=6) for b in (backend, "numpy")
+    ]
+    found, wanted = (sw.simulate(model, 1 / 12).y for model in sixth)
+    assert reference.error_norms(backend.to_host(found), wanted).linf < 1e-6
     A, v = 1j * second_difference(300), noise(300)
     for method in ("krylov", "chebyshev"):
         y = xpexp.expmv(A, v, [0.5, 1], method=method, backend=backend)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tests.shallow_water.test_reanalysis import D, stacked
+from tests.shallow_water.test_reanalysis import DAYS, D, stacked
 from xpexp import shallow_water as sw
 from xpexp.cli import main
 from xpexp.cli.arguments import duration
@@ -73,6 +73,30 @@ def test_a_forecast_resumed_and_drawn(xpexp):
         assert animation.n_frames == 4
     assert "nearest are 0, 0.5, 1, 1.5" in xpexp("plot out.nc --day 0.7")[2]
     assert "surface_height" in xpexp("plot out.nc --field rain")[2]
+
+
+def test_from_a_dated_analysis_to_a_score(xpexp):
+    D.expand_dims(time=DAYS).to_netcdf("in.nc")
+    start = "run --initial i?.nc --select time=2020-01-01T00 --level 2 --order 6 --dissipation 0.3"
+    summary = json.loads(
+        xpexp(f"{start} --balance --days 12h --every 12h --output out.nc --json")[1]
+    )
+    assert (summary["order"], summary["dissipation"], summary["days"]) == (6, 0.3, 0.5)
+    assert (
+        "2020-01-01T00:00:00 to 2020-01-02T00:00:00"
+        in xpexp("run --resume out.nc --until 2020-01-02")[1]
+    )
+    assert xpexp("export out.nc --grid 10")[:2] == (0, "out-latlon.nc\n")
+    assert xpexp("plot out.nc --field potential_vorticity --time 2020-01-01T12")[0] == 0
+    scores = json.loads(xpexp("verify out.nc in.nc --json --plot score.png")[1])
+    assert [lead["persistence_rmse"] for lead in scores["leads"]] == [0, 0, 0]
+    assert "persistence" in xpexp("verify out.nc in.nc")[1]
+
+
+def test_a_bare_small_interval_is_warned_of(xpexp):
+    line = "run lauter --level 0 --days 12s --output out.nc --overwrite --every 6"
+    assert "warning: --every 6 means 6 seconds" in xpexp(line)[2]
+    assert xpexp(line + "s")[2] == ""
 
 
 def test_a_map_has_no_seam():

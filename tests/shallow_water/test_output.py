@@ -15,7 +15,7 @@ from tests.equipment import processes
 from xpexp import shallow_water as sw
 from xpexp.shallow_water.files.store import RunFile
 
-FIELDS = ["h", "surface_height", "u", "v", "vorticity"]
+FIELDS = ["h", "surface_height", "u", "v", "vorticity", "divergence", "potential_vorticity"]
 VERSION_1 = Path(__file__).parents[1] / "data" / "version1.nc"
 
 
@@ -48,7 +48,7 @@ def test_what_the_file_holds(model, path):
         "mountain",
         "exprb42",
         7200,
-        1,
+        2,
     )
     xr.testing.assert_identical(run.to_xarray(), xr.load_dataset(path))
     in_memory = sw.simulate(model, 0.6, every=21600).to_xarray()
@@ -234,13 +234,13 @@ def newer(path):
     import netCDF4
 
     with netCDF4.Dataset(path, "a") as file:
-        file.xpexp_format_version = np.int32(2)
+        file.xpexp_format_version = np.int32(3)
 
 
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format version 2.*upgrade"),
+        (newer, "format version 3.*upgrade"),
         (lambda p: p.write_bytes(p.read_bytes()[:-100]), "truncated"),
         (lambda p: p.write_bytes(p.read_bytes()[:300]), "truncated"),
         (lambda p: p.write_text("hello"), "not a NetCDF file"),
@@ -261,3 +261,49 @@ def test_resuming_to_an_earlier_day_changes_nothing(path):
     with pytest.raises(ValueError, match=r"already reached day 0\.5"):
         sw.resume(path, 0.25)
     assert path.read_bytes() == VERSION_1.read_bytes()
+
+
+def resaved(data, **encoding):
+    data.time.encoding |= encoding
+    return data
+
+
+@pytest.mark.parametrize(
+    ("change", "format", "cause"),
+    [
+        (lambda d: d, "NETCDF3_64BIT", None),
+        (lambda d: d, "NETCDF3_CLASSIC", None),
+        (lambda d: d, "NETCDF3_64BIT_DATA", "CDF-5"),
+        (lambda d: d, "NETCDF4", "NetCDF 4"),
+        (lambda d: resaved(d, units="hours since 2000-01-01"), "NETCDF3_64BIT", "hours since"),
+        (lambda d: resaved(d, units="seconds since 1999-01-01"), "NETCDF3_64BIT", "1999"),
+        (lambda d: resaved(d, dtype="i4"), "NETCDF3_64BIT", "time is stored"),
+        (lambda d: d.drop_vars("h"), "NETCDF3_64BIT", "lacks h"),
+        (lambda d: d.assign(speed=abs(d.u)), "NETCDF3_64BIT", "gained speed"),
+        (lambda d: d.isel(time=slice(1, None)), "NETCDF3_64BIT", "time zero"),
+        (lambda d: d.isel(node=slice(20)), "NETCDF3_64BIT", "some nodes"),
+    ],
+)
+def test_a_copy_resumes_right_or_is_left_alone(model, path, change, format, cause):
+    sw.simulate(model, 0.5, output=path, every=21600)
+    copy = path.with_name("copy.nc")
+    change(xr.load_dataset(path)).to_netcdf(copy, format=format, engine="netcdf4")
+    before = copy.read_bytes()
+    if cause is None:
+        for each in path, copy:
+            sw.resume(each, 1)
+        xr.testing.assert_equal(load(path), load(copy))
+    else:
+        with pytest.raises(ValueError, match=cause):
+            sw.resume(copy, 1)
+        assert copy.read_bytes() == before
+
+
+def test_the_cells_bounds_tile_the_sphere(model):
+    data = sw.simulate(model, 0).to_xarray()
+    lon, lat = np.radians(data.lon_bounds.values), np.radians(data.lat_bounds.values)
+    b = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
+    a, c = model.grid.xyz.T[:, None], np.roll(b, -1, axis=1)
+    sectors = 2 * np.arctan2((a * np.cross(b, c)).sum(-1), 1 + (a * b + b * c + c * a).sum(-1))
+    assert sectors.min() > -1e-12
+    assert sectors.sum() == pytest.approx(4 * np.pi, rel=1e-12)

@@ -1,10 +1,13 @@
 """Each way of publishing one analytic state gives that state."""
 
+import zipfile
+
 import numpy as np
 import pytest
 import xarray as xr
 
 from tests.equipment.truth import shared
+from xpexp import AccuracyWarning
 from xpexp import shallow_water as sw
 
 G = 9.80616
@@ -73,6 +76,7 @@ def check(model, with_ground=False):
 
 
 D = dataset()
+HEIGHTS = converted(D, "z", 1 / G, "m")
 DAYS = np.array(["2020-01-01T00", "2020-01-01T12", "2020-01-02T00"], "datetime64[ns]")
 FORMS = {
     "era-interim": ([D], {}),
@@ -130,6 +134,73 @@ FORMS = {
     "repeated 360, westward": ([dataset(lon=np.linspace(360, 0, 92))], {}),
     "gaussian": ([dataset(lat=np.degrees(np.arcsin(np.polynomial.legendre.leggauss(48)[0])))], {}),
     "packed": ([packed(dataset())], {}),
+    "pascals": ([stacked(D, "plev", [500, 5e4], 1, units="Pa")], {"level": 500}),
+    "a unit in the selection": ([stacked(D, "p", [85, 50], 1, units="kPa")], {"level": "500 mb"}),
+    "merra-2": (
+        [stacked(HEIGHTS.rename(z="H", u="U", v="V"), "lev", [850, 500], 1)],
+        {"level": 500},
+    ),
+    "thredds": (
+        [
+            stacked(HEIGHTS, "isobaric1", [5e4, 25e3], 0, units="Pa")
+            .rename(
+                z="Geopotential_height_isobaric",
+                u="u-component_of_wind_isobaric",
+                v="v-component_of_wind_isobaric",
+            )
+            .assign(
+                {
+                    "Geopotential_height_surface": HEIGHTS.z / 9,
+                    "u-component_of_wind_tropopause": D.v,
+                }
+            )
+        ],
+        {"level": "500hPa"},
+    ),
+    "wgrib2, two levels": (
+        [
+            HEIGHTS.rename(z="HGT_500mb", u="UGRD_500mb", v="VGRD_500mb"),
+            HEIGHTS.rename(z="HGT_850mb", v="UGRD_850mb", u="VGRD_850mb"),
+        ],
+        {"level": 500},
+    ),
+    "jra-55": (
+        [
+            HEIGHTS.rename(
+                z="HGT_GDS0_ISBL",
+                u="UGRD_GDS0_ISBL",
+                v="VGRD_GDS0_ISBL",
+                latitude="g0_lat_2",
+                longitude="g0_lon_3",
+            )
+        ],
+        {},
+    ),
+    "cmip with the wind near the ground": (
+        [
+            D.expand_dims(plev=[5e4])
+            .assign(uas=D.v.assign_attrs(standard_name="eastward_wind"))
+            .assign_coords(height=10)
+        ],
+        {},
+    ),
+    "axes by attribute": (
+        [
+            D.rename(latitude="y", longitude="x").assign_coords(
+                y=lambda d: d.y.assign_attrs(axis="Y", units="degrees"),
+                x=lambda d: d.x.assign_attrs(units="degreesE"),
+            )
+        ],
+        {},
+    ),
+    "a file a day": (
+        [stacked(D, "time", DAYS[k : k + 1], k - 1) for k in range(3)],
+        {"time": "2020010112"},
+    ),
+    "valid time from start and step": (
+        [stacked(stacked(D, "step", [0, 12], 1, units="hours"), "time", DAYS[::2], 0)],
+        {"valid_time": "2020-01-01T12:00Z"},
+    ),
     "length one": ([D.expand_dims(time=DAYS[:1], member=1, level=[500])], {}),
 }
 
@@ -184,20 +255,144 @@ def test_orography(tmp_path, form):
         ([D], {"levle": 500}, "no dimension 'levle'"),
         ([converted(D, "z", 1, "furlongs")], {}, "unknown units 'furlongs'"),
         ([D.drop_attrs()], {}, "no units"),
-        ([D.where(D.latitude < 85)], {}, "180 missing values"),
+        ([D.where(D.latitude > 40)], {}, "2970 missing values"),
+        ([stacked(D, "plev", [5e4, 500], 0, units="Pa")], {"plev": 500}, "500 hPa, or 5 hPa"),
+        ([stacked(D, "plev", [85e3, 500], 0, units="Pa")], {"level": 500}, "500 hPa, or 5 hPa"),
+        ([stacked(D, "lev", [300, 500], 0, units="K")], {"level": "500hPa"}, "300 k, 500 k"),
+        ([D[["z"]].assign_coords(level=500), D[["u", "v"]].assign_coords(height=10)], {}, "level"),
+        ([D.rename(z="Z500", u="U250", v="V250")], {}, "500 hPa but.*250 hPa"),
+        ([D.rename(z="z500", u="u10", v="v10")], {}, "no eastward wind on a pressure level"),
+        ([D.assign_coords(plev=5e4, plev1=25e3)], {}, "level of u.*could be plev"),
+        (
+            [D[["z"]].assign_coords(time=DAYS[0]), D[["u", "v"]].assign_coords(time1=DAYS[1])],
+            {},
+            "at time",
+        ),
+        (
+            [D.assign_coords(latitude=D.latitude.assign_attrs(standard_name="grid_latitude"))],
+            {},
+            "no latitude",
+        ),
         ([D.sel(latitude=slice(80, -90))], {}, "regional"),
         ([D.sel(longitude=slice(0, 340))], {}, "regional"),
         ([D, D[["z"]]], {}, "could be z in part0.nc or z in part1.nc"),
         (
             [D[["u", "v"]].assign_coords(level=500), D[["z"]].assign_coords(level=200)],
             {},
-            "level 200 but",
+            "level 200 hPa but",
         ),
     ],
 )
 def test_bad_files(tmp_path, parts, select, message):
     with pytest.raises(ValueError, match=message):
         sw.Model.from_file(write(tmp_path, parts), 1, select)
+
+
+def as_grib(data, path):
+    eccodes = pytest.importorskip("eccodes")
+    with open(path, "wb") as file:
+        for name, kind, level in [
+            ("t", "surface", 0),
+            *((n, "isobaricInhPa", p) for n in "uvz" for p in (500, 850)),
+        ]:
+            message = eccodes.codes_grib_new_from_samples("regular_ll_pl_grib2")
+            keys = {"Ni": 90, "Nj": 46, "shortName": name, "typeOfLevel": kind, "level": level}
+            keys |= {"dataDate": 20200101, "dataTime": 0, "step": 12, "bitsPerValue": 24}
+            for end, lat, lon in ("First", 90, 0), ("Last", -90, 356):
+                keys[f"latitudeOf{end}GridPointInDegrees"] = lat
+                keys[f"longitudeOf{end}GridPointInDegrees"] = lon
+            keys |= {f"{axis}DirectionIncrementInDegrees": 4 for axis in "ij"}
+            for key, value in keys.items():
+                eccodes.codes_set(message, key, value)
+            eccodes.codes_set_values(
+                message, data.get(name, data.u).values.ravel() * (level == 500)
+            )
+            eccodes.codes_write(message, file)
+    return path
+
+
+def zipped(path, members):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("README.txt", "not data")
+        for member in members:
+            archive.write(member, member.relative_to(path.parent))
+    return path
+
+
+def as_zarr(data, folder):
+    pytest.importorskip("zarr")
+    data.to_zarr(folder / "store.zarr", consolidated=False)
+    return folder / "store.zarr"
+
+
+CONTAINERS = {
+    "dataset": lambda d, f: d,
+    "arrays": lambda d, f: [d.u, d.v, d.z],
+    "mfdataset": lambda d, f: xr.open_mfdataset(
+        write(f, [d[[n]] for n in "uvz"]), compat="override"
+    ),
+    "pattern": lambda d, f: write(f, [d[[n]] for n in "uvz"]) and f / "part?.nc",
+    "zip": lambda d, f: zipped(f / "download.nc", write(f, [d[["z"]], d[["u", "v"]]])),
+    "zarr": as_zarr,
+    "zipped zarr": lambda d, f: zipped(
+        f / "a.zip", [p for p in as_zarr(d, f).rglob("*") if p.is_file()]
+    ),
+    "grib": lambda d, f: as_grib(D, f / "a.grib"),
+    "zipped grib": lambda d, f: zipped(f / "a.zip", [as_grib(D, f / "a.grib")]),
+}
+
+
+@pytest.mark.parametrize("container", CONTAINERS)
+def test_containers(tmp_path, container):
+    data = stacked(D, "level", [850, 500], 1).assign_coords(time=DAYS[1])
+    source, kept = CONTAINERS[container](data, tmp_path), data.copy(deep=True)
+    before = sorted(tmp_path.rglob("*"))
+    model = sw.Model.from_file(source, 3, {"level": 500}, fused=False)
+    check(model)
+    assert (model.date.text, model.source_level) == ("2020-01-01T12:00:00", "500 hPa")
+    assert sorted(tmp_path.rglob("*")) == before
+    xr.testing.assert_identical(data, kept)
+
+
+@pytest.mark.parametrize("container", ["zip", "grib"])
+def test_a_download_cut_short(tmp_path, container):
+    path = CONTAINERS[container](D, tmp_path)
+    path.write_bytes(path.read_bytes()[:-300])
+    with pytest.raises(ValueError, match="truncated"):
+        sw.Model.from_file(path, 2, {"level": 500})
+
+
+def test_size_limits(tmp_path):
+    array = pytest.importorskip("dask.array")
+    axes = {"lat": np.linspace(-90, 90, 20_000), "lon": np.linspace(0, 360, 40_000)}
+    vast = ("lat", "lon"), array.zeros((20_000, 40_000)), {"units": "m/s"}
+    data = xr.Dataset(dict.fromkeys("uvz", vast), axes)
+    data.to_zarr(tmp_path / "a.zarr", compute=False, consolidated=False)
+    data.to_netcdf(tmp_path / "a.nc", compute=False, encoding={n: {"zlib": True} for n in "uvz"})
+    with (
+        zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive,
+        archive.open("a.nc", "w") as member,
+    ):
+        for _ in range(21):
+            member.write(bytes(10**7))
+    for source in data, *tmp_path.iterdir():
+        with pytest.raises(ValueError, match=r"too large.*limit"):
+            sw.Model.from_file(source, 1)
+
+
+@pytest.mark.parametrize("mark", [np.nan, 1e15, -9999])
+def test_gaps_are_filled_with_a_warning(mark):
+    gap = ((abs(D.latitude - 34) < 5) & (D.longitude < 9)) | (D.latitude < -87)
+    with pytest.warns(AccuracyWarning, match="99 missing values"):
+        model = sw.Model.from_file(D.assign(z=D.z.where(~gap, mark)), 3, fused=False)
+    miss = np.abs(model.fields(model.y0).h - truth(model.grid.lon, model.grid.lat)[2])
+    assert np.median(miss) < 0.01
+    assert miss.max() < 3
+
+
+def test_a_ground_that_pierces_the_level_is_left_out():
+    with pytest.warns(AccuracyWarning, match="orog.*rises through"):
+        check(sw.Model.from_file(D.assign(orog=2 * HEIGHTS.z), 3, fused=False))
 
 
 def test_five_days_from_era_interim():

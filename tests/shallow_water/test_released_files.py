@@ -18,6 +18,7 @@ import xarray as xr
 
 from tests.equipment.processes import run
 from tests.equipment.truth import ROOT
+from tests.shallow_water.test_forecasts import DATED
 from xpexp import shallow_water as sw
 from xpexp.shallow_water.mesh.lattice import Lattice
 
@@ -39,6 +40,15 @@ def test_each_kind_of_run_resumes_as_it_did(kind, tmp_path):
     for written in checkpoints(path):
         assert written.keys() == keys.keys()
         assert written["control"].keys() == keys["control"].keys()
+
+
+def test_a_version_2_file_resumes(tmp_path):
+    """The fixture is half a day at order 6 from `DATED`, with exprb42. Never regenerate it."""
+    path = shutil.copy(DATA.with_name("version2.nc"), tmp_path)
+    run = sw.resume(path, until="2020-01-02")
+    fresh = sw.simulate(sw.Model.from_file(DATED, 2, order=6), 1)
+    assert run.model.error_norms(run.y, fresh.y).linf < 1e-6
+    assert run.to_xarray().divergence.shape == (3, 162)
 
 
 @pytest.mark.parametrize(

@@ -95,7 +95,7 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add(
         "--dt",
         type=interval("--dt", 25),
-        help="7200, 30min or 2h (default: 1h at level 6, halved each level)",
+        help="7200, 30min or 2h (default: by the level and the order)",
     )
     add("--rtol", "--tol", type=float, help="adapt the step to this tolerance, in place of --dt")
     add("--phi", help=f"{', '.join(PHI_METHODS)} (default: auto)")

@@ -9,8 +9,7 @@ import scipy.sparse
 
 from ..backend import Array, Backend, Block, Term
 from ..shallow_water import Grid
-from ..shallow_water.equations.stencil import spread
-from ..shallow_water.mesh.tiles import build_tiles
+from ..shallow_water.equations.orders import ORDERS
 
 _PORTABLE = Backend(np)
 _REAL, _COMPLEX = ("float32", "float64"), ("complex64", "complex128")
@@ -85,12 +84,12 @@ def _sparse(b: Backend, dtype: str, per_row: float | str) -> dict[str, Array]:
     }
 
 
-def _stencil(b: Backend, dtype: str, level: int, damping: float) -> dict[str, Array]:
+def _stencil(b: Backend, dtype: str, order: int, level: int, damping: float) -> dict[str, Array]:
     grid = Grid(level, radius=1.0)
-    tiles = build_tiles(grid, _PORTABLE.team)
-    stencil = b.stencil(tiles, dtype)
+    layout = ORDERS[order].layout(grid, _PORTABLE.team)
+    stencil = layout.stencil(b, dtype)
     packed = np.zeros((6, stencil.size), dtype)
-    packed[:, spread(tiles.slots)] = _noise(6, grid.size, 4)
+    packed[:, layout.places] = _noise(6, 4 * grid.size)
     state, x, previous = (b.asarray(row.copy()) for row in packed[:3])
     flow, frequency = stencil.expand_about(state, 3.0, 2.0, damping * grid.spacing**3)
     sums = b.block(3, stencil.size, dtype)
@@ -121,7 +120,8 @@ _CASES: list[tuple[Callable[..., dict[str, Array]], tuple]] = [
     *((_vectors, (dtype, size)) for dtype in _REAL + _COMPLEX for size in (1, 255, 2100)),
     (_mixed_precision, ("float32",)),
     *((_sparse, (dtype, k)) for dtype in _REAL + _COMPLEX for k in (0.5, 9, 150, "banded")),
-    *((_stencil, (dtype, k, nu)) for dtype in _REAL for k in (0, 3, 6) for nu in (0.0, 1e-3)),
+    *((_stencil, (dtype, 2, k, nu)) for dtype in _REAL for k in (0, 3, 6) for nu in (0.0, 1e-3)),
+    *((_stencil, (dtype, 6, 3, 10.0)) for dtype in _REAL),
 ]
 CHECKS = {
     "-".join([operate.__name__[1:], *map(str, arguments)]): functools.partial(

@@ -97,7 +97,7 @@ SIXTH = Order(
     outline=np.array([0, 1j, 1j - 0.6, -1]),
     # Falling faster than the spacing keeps the error of exprb42 falling at better than order 5.
     steps=(7200, 2880, 1200),
-    single_rounding=2e-9,
+    single_rounding=3e-8,
     fused_bytes=2000,
     sparse_bytes=90_000,
 )
