@@ -1,18 +1,25 @@
 """Exponential integrators, written once against the array API."""
 
 from . import _renamed  # noqa: F401
+from ._version import __version__ as __version__
+from .autodiff import expmv, phiv, propagate, solve_ivp
 from .backend import available_backends, get_backend, register_backend
 from .backend.mpi import distributed
-from .errors import AccuracyWarning, BackendUnavailableError, ConvergenceError, XpexpError
-from .ode import OdeResult, SemilinearTableau, Stepper, Tableau, propagate, solve_ivp
-from .phi import Diagonal, Ellipse, PhiResult, PhiStats, Workspace, expmv, phipm_simul_iom2, phiv
-
-__version__ = "0.1.0"
+from .errors import (
+    AccuracyWarning,
+    BackendUnavailableError,
+    ConvergenceError,
+    DerivativeError,
+    XpexpError,
+)
+from .ode import OdeResult, SemilinearTableau, Stepper, Tableau
+from .phi import Diagonal, Ellipse, PhiResult, PhiStats, Workspace, phipm_simul_iom2
 
 __all__ = [
     "AccuracyWarning",
     "BackendUnavailableError",
     "ConvergenceError",
+    "DerivativeError",
     "Diagonal",
     "Ellipse",
     "OdeResult",

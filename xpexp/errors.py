@@ -34,6 +34,10 @@ class BudgetError(ConvergenceError):
     """The work needed is more than the work allowed."""
 
 
+class DerivativeError(XpexpError, NotImplementedError):
+    """A derivative was asked for that cannot be given. The message says what to do."""
+
+
 class BackendUnavailableError(XpexpError, RuntimeError):
     """A backend cannot run on this machine."""
 

@@ -51,6 +51,10 @@ class CupyBackend(Backend):
         memory = about["totalGlobalMem"] / 1e9
         return f"{about['name'].decode()}, {memory:.0f} GB, GPU {self.device.id}"
 
+    def device_of(self, x: Any) -> Any:
+        x = x.data if self.cupy_sparse.issparse(x) else x
+        return x.device if isinstance(x, self.cupy.ndarray) else None
+
     def on_device(self, device: Any) -> Backend:
         if device.id != self.device.id and device.id not in self._others:
             self._others[device.id] = type(self)(device.id)

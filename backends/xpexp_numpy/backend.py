@@ -125,6 +125,18 @@ class NumpyBackend(Backend):
             total += factors[i] * vectors[i]
         return total
 
+    def sampled_products(
+        self, rows: Any, columns: Any, left: Block, right: Block, count: int
+    ) -> Array:
+        if not threads.repays(left.shape[1]):
+            return np.vecdot(right[:count].T[columns], left[:count].T[rows])
+        from .sparse_kernels import sampled_products
+
+        out = np.zeros(rows.size, left.dtype)
+        places = (x.view(f"u{x.itemsize}") for x in (rows, columns))
+        sampled_products(*places, left[:count], right[:count], out)
+        return out
+
     def combine(
         self, weights: Sequence[complex], vectors: Sequence[Array], dtype: Any = None
     ) -> Array:

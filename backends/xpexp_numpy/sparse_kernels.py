@@ -123,3 +123,26 @@ def banded_recurrence(
         _diagonals_times(offsets, diagonals, current, int(np.int64(chunk)) * CHUNK, product)
         step(product, part_of(current, chunk), part, factors)
         feed(sums, weights, part, chunk)
+
+
+@loop
+def _sample(rows: Any, columns: Any, left: Any, right: Any, out: Any) -> None:
+    """Four pairs of vectors share each load of an entry's place."""
+    whole = len(left) // 4 * 4
+    for k in range(0, whole, 4):
+        a, b, c, d = left[k], left[k + 1], left[k + 2], left[k + 3]
+        w, x, y, z = right[k], right[k + 1], right[k + 2], right[k + 3]
+        for e in range(out.size):
+            i, j = rows[e], columns[e]
+            first = a[i] * w[j].conjugate() + b[i] * x[j].conjugate()
+            out[e] += first + (c[i] * y[j].conjugate() + d[i] * z[j].conjugate())
+    for k in range(whole, len(left)):
+        a, w = left[k], right[k]
+        for e in range(out.size):
+            out[e] += a[rows[e]] * w[columns[e]].conjugate()
+
+
+@kernel
+def sampled_products(rows: Any, columns: Any, left: Any, right: Any, out: Any) -> None:
+    for chunk in prange(chunks(out.size)):
+        _sample(part_of(rows, chunk), part_of(columns, chunk), left, right, part_of(out, chunk))

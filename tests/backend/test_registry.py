@@ -17,7 +17,7 @@ def test_auto_is_a_backend_that_works():
 
 def test_unknown_name_lists_the_known():
     with pytest.raises(ValueError, match="numpy, cupy"):
-        xpexp.get_backend("torch")
+        xpexp.get_backend("tpu")
 
 
 def test_a_registered_backend_gets_the_inputs(monkeypatch):
@@ -61,7 +61,8 @@ def test_a_small_problem_imports_nothing_heavy():
         "A = scipy.sparse.eye_array(3000, k=1)\n"
         "xpexp.expmv(A, numpy.ones(3000))\n"
         "xpexp.solve_ivp(lambda t, y: -y, (0, 1), [1.0])\n"
-        "print(sorted({'numba', 'cupy', 'xarray', 'matplotlib', 'mpi4py'} & set(sys.modules)))"
+        "heavy = {'numba', 'cupy', 'xarray', 'matplotlib', 'mpi4py', 'torch', 'jax'}\n"
+        "print(sorted(heavy & set(sys.modules)))"
     )
     assert processes.run(sys.executable, "-c", script).stdout.strip() == "[]"
 

@@ -109,7 +109,7 @@ def test_a_map_has_no_seam():
 def test_backends(xpexp):
     status, out, _ = xpexp("backends")
     assert status == 0
-    assert [line.split()[0] for line in out.splitlines()] == ["numpy", "cupy"]
+    assert [line.split()[0] for line in out.splitlines()] == ["numpy", "cupy", "jax", "torch"]
     assert json.loads(xpexp("backends --json")[1])["numpy"]["available"]
 
 

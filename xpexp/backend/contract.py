@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import operator
 import pkgutil
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -61,8 +62,8 @@ class Backend:
 
     - **Required** operations move data: `asarray`, `to_host`, `sparse` and `solver`.
     - **Fused** operations save passes over memory: `block`, `local_dots`, `local_gram`,
-      `local_projections`, `combine`, `accumulate`, `product_sum` and `recurrence`. Their defaults
-      here are their test oracles.
+      `local_projections`, `combine`, `accumulate`, `product_sum`, `sampled_products` and
+      `recurrence`. Their defaults here are their test oracles.
     - **Named kernels** serve one model each. `kernels` lists those that the backend offers.
 
     Dtypes are always named as NumPy dtypes. An operation returns its result, and may reuse the
@@ -114,6 +115,18 @@ class Backend:
 
     def is_sparse(self, matrix: Any) -> bool:
         return is_scipy_sparse(matrix)
+
+    def device_of(self, x: Any) -> Any:
+        """Where an array or sparse matrix of this library lies. None for its other objects."""
+        return getattr(x, "device", None)
+
+    def on_device(self, device: Any) -> Backend:
+        """The same library on another of its devices."""
+        return self if device == self.device else type(self)(self.xp, device, self.name)
+
+    def host_sparse(self, matrix: Any) -> Any:
+        """A matrix for which `is_sparse` holds, as SciPy's."""
+        return self.sparse(matrix, matrix.dtype).host_matrix()
 
     def synchronize(self) -> None:
         """Wait for the work that has been queued on the device."""
@@ -188,6 +201,14 @@ class Backend:
         for factor, vector in zip(factors[1:], vectors[1:], strict=True):
             total = total + factor * vector
         return total
+
+    def sampled_products(
+        self, rows: Array, columns: Array, left: Block, right: Block, count: int
+    ) -> Array:
+        """The entries (rows, columns) of Σ left[k] right[k]ᴴ, over the first `count` vectors."""
+        xp = self.xp
+        terms = (xp.take(left[k], rows) * xp.take(xp.conj(right[k]), columns) for k in range(count))
+        return functools.reduce(operator.add, terms)
 
     # Named kernels
 

@@ -1,6 +1,7 @@
 """Find a backend by name, or from the arrays that it is to work on."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,8 @@ _instances: dict[str, Backend] = {}
 _installed: dict[str, Any] = {}
 #: Threads that ask for one backend at once must all get the same object.
 _creating = threading.RLock()
+#: The backend for the objects of each package. It is loaded only when one of them is met.
+_OWNERS = {"cupy": "cupy", "cupyx": "cupy", "torch": "torch", "jax": "jax", "jaxlib": "jax"}
 
 
 def register_backend(name: str, factory: Callable[[], Backend]) -> None:
@@ -86,6 +89,12 @@ def _create(name: str) -> Backend:
     return backend
 
 
+@functools.lru_cache(maxsize=256)
+def _owner(kind: type) -> str | None:
+    packages = (base.__module__.partition(".")[0] for base in kind.__mro__)
+    return next((_OWNERS[package] for package in packages if package in _OWNERS), None)
+
+
 def home_of(x: Any) -> Backend | None:
     """The backend on which `x` lives, or None for lists, numbers and callables."""
     if isinstance(x, Operator):
@@ -94,18 +103,17 @@ def home_of(x: Any) -> Backend | None:
         return get_backend("numpy")
     if x is None or isinstance(x, list | tuple | np.generic | int | float | complex):
         return None
-    if type(x).__module__.startswith("cupyx."):
-        x = x.data
+    if (owner := _owner(x.__class__)) is not None:
+        device = (backend := get_backend(owner)).device_of(x)
+        return None if device is None else backend.on_device(device)
     import array_api_compat
 
     if not array_api_compat.is_array_api_obj(x):
         return None
     xp, device = array_api_compat.array_namespace(x), array_api_compat.device(x)
-    if array_api_compat.is_cupy_array(x):
-        return get_backend("cupy").on_device(device)  # type: ignore[attr-defined]
     # Every registered backend is asked, so that the answer does not depend on which have been used.
     for name in backend_names():
-        if name != "cupy":  # it has been ruled out, and starting it is slow
+        if name not in _OWNERS.values():  # those have been ruled out, and are slow to start
             with contextlib.suppress(BackendUnavailableError):
                 if (backend := get_backend(name)).xp is xp and backend.device == device:
                     return backend

@@ -1,7 +1,6 @@
 """Checks on the arguments that `solve_ivp`, `propagate` and `Stepper` share."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,13 +20,12 @@ _LOOSEST, _TIGHTEST = 1e-2, 1e-6
 _LEAST_RTOL = 8
 
 
-def with_args(function: Callable[..., Any], args: Any) -> Callable[..., Any]:
-    if args is None:
-        return function
-    if not np.iterable(args):
-        raise InputTypeError(f"args must be a tuple, such as args=({args!r},)")
-    args = tuple(args)
-    return lambda t, y: function(t, y, *args)
+def ends_of(t_span: Any) -> tuple[Any, Any]:
+    """Its entries may be on a device, where NumPy could not count them."""
+    shape = (len(t_span),) if isinstance(t_span, list | tuple) else getattr(t_span, "shape", None)
+    if tuple(np.shape(t_span) if shape is None else shape) != (2,):
+        raise InputError(f"t_span must be a pair (t0, tf), not {t_span!r}")
+    return t_span[0], t_span[1]
 
 
 def read_span(t0: Any, t_bound: Any) -> tuple[float, float]:

@@ -163,9 +163,11 @@ class DenseSolution:
         return homes, lagrange(np.array(x))
 
     def __getstate__(self) -> dict[str, Any]:
-        to_host = self._backend.to_host
-        moved = {"_first": to_host(self._first), "_tables": [*map(to_host, self._tables)]}
-        return vars(self) | moved | {"_backend": None}
+        return self._moved(None, self._backend.to_host)
+
+    def _moved(self, backend: Backend | None, move: Any) -> dict[str, Any]:
+        arrays = {"_first": move(self._first), "_tables": [*map(move, self._tables)]}
+        return vars(self) | arrays | {"_backend": backend}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _backend=get_backend("numpy"))

@@ -13,12 +13,12 @@ from ..errors import InputError, InputTypeError, NonFiniteError
 from ..phi.methods.direct import TINY_SIZE
 from ..phi.operators import Stacked, moderate
 from ..phi.problem import Problem, precision
-from ..phi.source import OperatorSource, working_dtype
+from ..phi.source import OperatorSource, is_function, with_args, working_dtype
 from ..phi.spectrum import rough_vector, survey
 from ..phi.sums import Sum
 from ..phi.verification import solve_verified
 from ..phi.workspace import Notes
-from .functions import ShapedSystem, is_function
+from .functions import ShapedSystem
 from .step import Step
 
 #: The share of the tolerance that all the exponentials of a run may use together, so that a unitary
@@ -146,9 +146,8 @@ class SumSystem(DrivenSystem):
     scan = _COEFFICIENT_SCAN
 
     def __init__(
-        self, backend: Backend, terms: Sequence[Any], y0: Array, times: list[float]
+        self, backend: Backend, pairs: Sequence[Any], y0: Array, times: list[float]
     ) -> None:
-        pairs = [term if _is_pair(term) else (term, None) for term in terms]
         self._functions = [function for _, function in pairs]
         sources = [_source(backend, A, y0, f"term {j} of A") for j, (A, _) in enumerate(pairs)]
         self.nfev, self._is_complex = 0, True
@@ -270,14 +269,22 @@ def _source(backend: Backend, A: Any, y0: Array, name: str) -> OperatorSource:
     return source
 
 
-def driven_system(backend: Backend, A: Any, y0: Array, times: list[float]) -> DrivenSystem:
-    """`times` are a few at which to find out whether A is complex."""
-    if is_function(A):
-        return FunctionOfTime(backend, A, y0, times)
+def terms_of(A: Any) -> list[tuple[Any, Any]]:
+    """Each operator of a sum, with its coefficient or None."""
     is_matrix = not isinstance(A, list | tuple) or (len(A) and _is_row(A[0]))
     if not is_matrix and not A:
         raise InputError("A is an empty list; give [A0, (A1, f1), ...] or a function of t")
-    return SumSystem(backend, [A] if is_matrix or _is_pair(A) else A, y0, times)
+    terms = [A] if is_matrix or _is_pair(A) else A
+    return [tuple(term) if _is_pair(term) else (term, None) for term in terms]
+
+
+def driven_system(
+    backend: Backend, A: Any, y0: Array, times: list[float], args: Any
+) -> DrivenSystem:
+    """`times` are a few at which to find out whether A is complex."""
+    if is_function(A):
+        return FunctionOfTime(backend, with_args(A, args), y0, times)
+    return SumSystem(backend, [(B, f and with_args(f, args)) for B, f in terms_of(A)], y0, times)
 
 
 def _is_row(entry: Any) -> bool:

@@ -11,10 +11,10 @@ from ..backend.registry import move
 from ..errors import InputError, InputTypeError, warn
 from ..phi.mass import Mass, equipped
 from ..phi.operators import DenseOperator, Diagonal, WideOperator
-from ..phi.source import OperatorSource, working_dtype
+from ..phi.source import OperatorSource, is_function, working_dtype
 from ..phi.workspace import Notes
 from ..typing import ShiftedSolver
-from .differences import Differences, time_derivative
+from .differences import DENSE_SIZE, Differences, time_derivative
 from .system import Point, System
 
 
@@ -70,6 +70,17 @@ class ShapedSystem(System):
         return OperatorSource(matrix, self.backend, self.length, name, self.shape)
 
 
+class _Product(Operator):
+    def __init__(
+        self, backend: Backend, size: int, dtype: Any, apply: Callable[..., Array]
+    ) -> None:
+        super().__init__(backend, size, dtype)
+        self._apply = apply
+
+    def apply(self, x: Array, out: Array | None = None) -> Array:
+        return self._apply(x)
+
+
 class FunctionSystem(ShapedSystem):
     """M y' = fun(t, y)."""
 
@@ -94,6 +105,9 @@ class FunctionSystem(ShapedSystem):
         if jac is None and jac_sparsity is not None:
             self.differences.use_pattern(jac_sparsity, self.length)
         self.has_given_jacobian = jac is not None or jac_sparsity is not None
+        #: (t, y) -> (x -> J x), where the library of `fun` can differentiate it.
+        self._linearise = None if self.has_given_jacobian else getattr(fun, "linearise", None)
+        self.has_given_jacobian |= self._linearise is not None
         self._constant: Operator | None = None
         self._constant_notes: Notes = {"constant": True}
         if jac is not None and not is_function(jac):
@@ -127,6 +141,8 @@ class FunctionSystem(ShapedSystem):
     def jacobian(self, point: Point) -> Operator:
         if self._constant is not None:
             return self._constant
+        if self._linearise is not None:
+            return equipped(self._differentiated(point), self._mass, None)
         if self._jac is None:
             value = point.rhs if self._mass is None else self.unscaled_rhs(point.t, point.y)
             return equipped(self.differences.jacobian(point, value), self._mass, None)
@@ -139,6 +155,22 @@ class FunctionSystem(ShapedSystem):
         if self.wide and isinstance(operator, DenseOperator) and self._mass is None:
             operator = WideOperator(self.backend, operator.values)
         return equipped(operator, self._mass, None)
+
+    def _differentiated(self, point: Point) -> Operator:
+        assert self._linearise is not None
+        backend, product = self.backend, self._linearise(point.t, self.decode(point.y))
+
+        def apply(x: Array) -> Array:
+            return self._checked("fun", product(self.decode(x)))
+
+        size = point.y.shape[0]
+        if size > DENSE_SIZE or backend.team.size > 1:
+            return _Product(backend, size, self.dtype, apply)
+        units = backend.asarray(np.eye(size), self.dtype)
+        matrix = backend.xp.stack([apply(units[k, :]) for k in range(size)], axis=1)
+        return (WideOperator if self.wide and self._mass is None else DenseOperator)(
+            backend, matrix
+        )
 
     def widen(self) -> None:
         self.wide = True
@@ -156,12 +188,17 @@ class FunctionSystem(ShapedSystem):
         return value if self._mass is None else self._mass.solve(value)
 
     def retreat(self, point: Point) -> bool:
-        if self._jac is not None or not self.differences.retreat():
+        if self._linearise is not None:  # as at √0, where differences still serve
+            self._linearise, self.has_given_jacobian = None, False
+        elif self._jac is not None or not self.differences.retreat():
             return False
         point.forget_jacobian()
         return True
 
     def distrust_jacobian(self, t: float) -> None:
+        if self._linearise is not None:  # `fun` hides some of its work from its library
+            self._linearise, self.has_given_jacobian = None, False
+            return
         name = "jac_sparsity" if self._jac is None else "jac"
         fault = "leaves out entries of" if self._jac is None else "is not"
         self.has_given_jacobian = False
@@ -203,7 +240,3 @@ class SemilinearSystem(ShapedSystem):
         self.nfev += 1
         value = self._checked("fun", self._fun(t, self.decode(state)))
         return value if self._mass is None else self._mass.solve(value)
-
-
-def is_function(jac: Any) -> bool:
-    return callable(jac) and not hasattr(jac, "shape") and not hasattr(jac, "matvec")

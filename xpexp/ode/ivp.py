@@ -14,6 +14,7 @@ from ..backend import Array, Backend
 from ..errors import ConvergenceError, InputError
 from ..phi.arguments import read_times
 from ..typing import ArrayLike
+from .arguments import ends_of
 from .dense_output import DenseSolution, Segment, columns
 from .events import Event, record_events
 from .step import Scheme
@@ -121,13 +122,29 @@ def solve_ivp(
         Budgets. Adaptive runs stop at a million steps by default.
     phi : str
         The `method` of `phiv`.
+    fun, t_span, dense_output, events, vectorized, args
+        As in SciPy. With torch or JAX, `y` is differentiable in `y0`, `args` and `linear`.
+
+    Returns
+    -------
+    OdeResult
+
+    Raises
+    ------
+    InputError, InputTypeError
+        For a wrong argument.
+
+    Examples
+    --------
+    >>> sol = xpexp.solve_ivp(lambda t, y: -1e6 * (y - np.cos(t)), (0, 1), [0.0])
+    >>> sol.y[:, -1].round(4)
+    array([0.5403])
     """
-    if np.shape(t_span) != (2,):
-        raise InputError(f"t_span must be a pair (t0, tf), not {t_span!r}")
+    t0, tf = ends_of(t_span)
     if vectorized and callable(fun):
-        fun = functools.partial(_on_one_column, fun)
+        fun = functools.partial(on_one_column, fun)
     options |= {"dt": dt, "jac": jac, "rtol": rtol, "atol": atol, "autonomous": autonomous}
-    stepper = Stepper(fun, t_span[0], y0, t_span[1], method, args=args, backend=backend, **options)
+    stepper = Stepper(fun, t0, y0, tf, method, args=args, backend=backend, **options)
     return run(stepper, t_eval, dense_output, events, args, callback, progress)
 
 
@@ -166,7 +183,7 @@ def run(
     return output.result(status, message)
 
 
-def _on_one_column(fun: Callable[..., Any], t: float, y: Array, *args: Any) -> Any:
+def on_one_column(fun: Callable[..., Any], t: float, y: Array, *args: Any) -> Any:
     result = fun(t, y[..., None], *args)
     return (result if hasattr(result, "shape") else np.asarray(result))[..., 0]
 

@@ -14,7 +14,7 @@ from ..phi.api import default_rtol
 from ..phi.arguments import read_times
 from ..phi.solver import Solver
 from ..typing import ArrayLike
-from .arguments import read_control, read_span, read_state
+from .arguments import ends_of, read_control, read_span, read_state
 from .driven import driven_system
 from .integrator import Integrator
 from .ivp import OdeResult, run
@@ -52,6 +52,7 @@ def propagate(
     backend: str | Backend | None = None,
     callback: Callable[[float, Array], Any] | None = None,
     progress: Progress = False,
+    args: tuple[Any, ...] | None = None,
 ) -> OdeResult:
     """Solve y' = A(t) y with a commutator-free Magnus scheme.
 
@@ -68,21 +69,54 @@ def propagate(
         double precision and to 1e-5 in single.
     breaks : sequence of float
         Times at which A jumps or has a kink, or a very short pulse lies. No step crosses one.
-
-    The other arguments are those of `solve_ivp`.
+    args : tuple, optional
+        Further arguments of ``A(t, *args)``, or of each coefficient ``f(t, *args)``.
+    t_span, t_eval, dense_output, events, dt, first_step, max_step, max_steps, max_matvecs, phi, \
+backend, callback, progress
+        As for `solve_ivp`.
 
     Returns
     -------
     OdeResult
         As for `solve_ivp`. `nfev` counts the times at which A or its coefficients were evaluated.
 
+    Raises
+    ------
+    InputError, InputTypeError
+        For a wrong argument. A run that cannot go on returns ``success=False``.
+
     Examples
     --------
-    >>> sol = xpexp.propagate([-1j * H0, (-1j * H1, np.sin)], (0, 10), psi0)
+    >>> flip = np.array([[0, -1j], [-1j, 0]])
+    >>> sol = xpexp.propagate([(flip, np.sin)], (0, np.pi / 2), [1, 0])
+    >>> abs(sol.y[:, -1]).round(4)  # cos 1 and sin 1
+    array([0.5403, 0.8415])
     """
-    if np.shape(t_span) != (2,):
-        raise InputError(f"t_span must be a pair (t0, tf), not {t_span!r}")
-    t0, tf = span = read_span(*t_span)
+    steps = {"dt": dt, "first_step": first_step, "max_step": max_step, "max_steps": max_steps}
+    options = {"rtol": rtol, "atol": atol, "breaks": breaks, "max_matvecs": max_matvecs, "phi": phi}
+    stepper = driven_stepper(A, t_span, y0, method, **steps, **options, backend=backend, args=args)
+    return run(stepper, t_eval, dense_output, events, args, callback, progress)
+
+
+def driven_stepper(
+    A: Any,
+    t_span: Any,
+    y0: ArrayLike | Array,
+    method: str | Scheme | None = None,
+    *,
+    rtol: Any = None,
+    atol: Any = 0.0,
+    breaks: Any = (),
+    dt: Any = None,
+    first_step: Any = None,
+    max_step: Any = math.inf,
+    max_steps: Any = None,
+    max_matvecs: Any = None,
+    phi: Any = "auto",
+    backend: str | Backend | None = None,
+    args: tuple[Any, ...] | None = None,
+) -> Stepper:
+    t0, tf = span = read_span(*ends_of(t_span))
     if math.isinf(tf):
         raise InputError("t_span must be finite")
     backend = resolve_backend(backend, y0)
@@ -90,11 +124,10 @@ def propagate(
     stops = np.atleast_1d(read_times(breaks))
     if stops.dtype.kind == "c":
         raise InputError("breaks must be real times")
-    stops = direction * np.unique(direction * stops[(min(span) < stops) & (stops < max(span))])
     control = read_control(span, dt, first_step, max_step, gives_up=False, fixed_operator=True)
     with backend.working():
         times = [t0 + s * (tf - t0) for s in (0.0, 0.382, 0.9)]
-        system = driven_system(backend, A, y0, times)
+        system = driven_system(backend, A, y0, times, args)
         if method is None and system.total_size:
             stiff = max((tf - t0) * system.decay(t) for t in times) > _DISSIPATIVE
             method = CF4 if stiff else None
@@ -113,5 +146,6 @@ def propagate(
     scheme, state = find_scheme(method, "linear"), system.encode(y0)
     integrator = Integrator(system, t0, state, scheme, control, tolerance, Solver(phi), direction)
     stepper = Stepper.__new__(Stepper)
-    stepper._start(integrator, tf, max_steps, max_matvecs, stops.tolist())
-    return run(stepper, t_eval, dense_output, events, None, callback, progress)
+    stepper._start(integrator, tf, max_steps, max_matvecs)
+    stepper._stop_at(stops.tolist())
+    return stepper

@@ -1,17 +1,18 @@
 """Stepping by hand."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from ..backend import Array, Backend
 from ..backend.registry import resolve_backend
 from ..errors import BudgetError, ConvergenceError, InputError, InputTypeError, check_count
 from ..phi.solver import Solver
+from ..phi.source import is_function, with_args
 from ..typing import ArrayLike, ShiftedSolver
-from .arguments import read_control, read_span, read_state, read_tolerance, with_args
+from .arguments import read_control, read_span, read_state, read_tolerance
 from .dense_output import DenseSolution, Segment
-from .functions import FunctionSystem, SemilinearSystem, ShapedSystem, is_function
+from .functions import FunctionSystem, SemilinearSystem, ShapedSystem
 from .integrator import Integrator
 from .schemes import find_scheme
 from .step import Scheme
@@ -104,16 +105,20 @@ class Stepper:
         t_bound: float,
         max_steps: int | None,
         max_matvecs: int | None,
-        breaks: Sequence[float] = (),
     ) -> None:
-        """No step crosses one of the `breaks`, which are in order and lie within the span."""
-        self._integrator, self.t_bound, self._stops = integrator, t_bound, [t_bound, *breaks[::-1]]
+        self._integrator, self.t_bound, self._stops = integrator, t_bound, [t_bound]
         if max_matvecs is not None:
             integrator.system.work.limit = check_count("max_matvecs", max_matvecs)
         self._max_steps = _MAX_ADAPTIVE_STEPS if integrator.control.estimates else math.inf
         if max_steps is not None:
             self._max_steps = check_count("max_steps", max_steps)
         self.status = "finished" if integrator.t == t_bound else "running"
+
+    def _stop_at(self, times: Iterable[float]) -> None:
+        """No step will cross any of these."""
+        low, high = sorted((self.t, self.t_bound))
+        inside = {t for t in (*times, *self._stops) if low < t < high}
+        self._stops = [self.t_bound, *sorted(inside, reverse=self.t < self.t_bound)]
 
     t = property(lambda self: self._integrator.t)
     y = property(lambda self: self._integrator.system.decode(self._integrator.y))

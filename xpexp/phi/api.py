@@ -25,6 +25,7 @@ from .methods.phipm import Phipm, PhipmStats
 from .operators import Diagonal
 from .problem import MAX_BASIS, Answer, Problem, Work
 from .solver import Solver
+from .source import is_function, with_args
 from .spectrum import check_hermitian
 from .verification import SLACK, OutOfReach, solve_verified
 from .workspace import Workspace
@@ -81,6 +82,7 @@ def phiv(
     progress: Progress = False,
     mass: OperatorLike | Diagonal | None = None,
     solve: ShiftedSolver | None = None,
+    args: tuple[Any, ...] | None = None,
 ) -> PhiResult:
     """y(t) = Σ_l t^l φ_l(tA) vectors[l], where φ_0 = exp and φ_{l+1}(z) = (φ_l(z) − 1/l!) / z.
 
@@ -117,11 +119,21 @@ def phiv(
         A constant, nonsingular M. The result solves M y' = A y + v_1 + t v_2 + ..., y(0) = v_0.
     solve : callable, optional
         ``solve(γ)`` returns the function b -> (M − γA)⁻¹ b, for the rational method.
+    args : tuple, optional
+        Further arguments of a function A, which is called as ``A(v, *args)``.
 
     Returns
     -------
     PhiResult
-        `y` has the vectors' shape, with a leading axis for a sequence of times.
+        `y` has the vectors' shape, with a leading axis for a sequence of times. With torch or
+        JAX it is differentiable in the vectors, `t`, the entries of A and `args`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance or the budget cannot be met.
+    InputError, InputTypeError
+        For a wrong argument.
 
     Examples
     --------
@@ -132,7 +144,9 @@ def phiv(
         raise InputTypeError("vectors must be a list [v0, ..., vp]; pass a single vector as [v]")
     if spectrum is not None and not isinstance(spectrum, Ellipse):
         raise InputTypeError(f"spectrum must be an xpexp.Ellipse, not {type(spectrum).__name__}")
-    solver = Solver(method)
+    if args is not None and not is_function(A) and args != ():
+        raise InputError("args= are for a function A(v, *args); a matrix takes none")
+    A, solver = with_args(A, args) if callable(A) and is_function(A) else A, Solver(method)
     atol = check_number("atol", atol, allow_zero=True)
     work = Work(None if max_matvecs is None else check_count("max_matvecs", max_matvecs, least=0))
     times = read_times(t)
@@ -179,7 +193,29 @@ def phiv(
 def expmv(
     A: OperatorLike | Diagonal, v: ArrayLike | Array, t: ArrayLike | Array = 1.0, **options: Any
 ) -> Array:
-    """exp(tA) v, for `v` of shape (n,) or (n, k). It takes the options of `phiv`."""
+    """exp(tA) v.
+
+    Parameters
+    ----------
+    v : array, shape (n,) or (n, k)
+    A, t, **options
+        As for `phiv`.
+
+    Returns
+    -------
+    array
+        Of the shape of `v`, with a leading axis for a sequence of times.
+
+    Raises
+    ------
+    ConvergenceError
+        If the result would miss its tolerance.
+
+    Examples
+    --------
+    >>> xpexp.expmv([[0.0, -1], [1, 0]], [1.0, 0], t=np.pi / 3)
+    array([0.5      , 0.8660254])
+    """
     return phiv(A, [v], t, **options).y
 
 

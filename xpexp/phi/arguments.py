@@ -23,6 +23,8 @@ from .workspace import Notes, Workspace
 
 
 def read_times(t: Any) -> np.ndarray:
+    if isinstance(t, list | tuple) and not all(map(np.isscalar, t)):
+        t = [entry if (own := home_of(entry)) is None else own.to_host(entry) for entry in t]
     home = home_of(t)
     times = np.asarray(t if home is None else home.to_host(t))
     if times.dtype.kind not in "iufc":

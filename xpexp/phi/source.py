@@ -45,7 +45,9 @@ class OperatorSource:
             return
         if self._is_sparse:
             assert home is not None
-            self._matrix = A if backend.is_sparse(A) else home.sparse(A, A.dtype).host_matrix()
+            # SciPy's interface, which CuPy shares, is the one that the solvers read.
+            usable = backend.is_sparse(A) and hasattr(A, "tocsr")
+            self._matrix = A = A if usable else home.host_sparse(A)
         elif isinstance(A, Operator):
             self._matrix, self._matvec = A, A.apply
         elif home is not None or isinstance(A, list | tuple):
@@ -72,7 +74,7 @@ class OperatorSource:
         xp, shape = self.backend.xp, self._state_shape
         try:
             return xp.reshape(xp.broadcast_to(entries, shape), (-1,))
-        except ValueError:
+        except (ValueError, RuntimeError):
             raise InputError(
                 f"the diagonal of {self.name} has shape {tuple(entries.shape)}, which does not "
                 f"broadcast to the state's, {shape}"
@@ -133,6 +135,19 @@ class OperatorSource:
         if check_finite and not backend.to_host(xp.all(xp.isfinite(operator.values))):
             raise InputError(f"{self.name} contains NaN or Inf; its entries must be finite")
         return operator
+
+
+def is_function(A: Any) -> bool:
+    return callable(A) and not hasattr(A, "shape") and not hasattr(A, "matvec")
+
+
+def with_args(function: Callable[..., Any], args: Any) -> Callable[..., Any]:
+    if args is None:
+        return function
+    if not np.iterable(args):
+        raise InputTypeError(f"args must be a tuple, such as args=({args!r},)")
+    args = tuple(args)
+    return lambda *leading: function(*leading, *args)
 
 
 def _product_of(A: Any, name: str) -> Callable[..., Any]:

@@ -69,7 +69,7 @@ class Model:
         The Earth's by default, in SI units.
     dissipation : float, optional
         At order 2, γ in the ∇⁴ damping, whose coefficient is γ Δx⁴ / 240 s; by default 4e-4.
-        At order 6, γ in a ∇⁸ damping whose rate goes as γ √(gH) / Δx; by default 0.12.
+        At order 6, γ in a ∇⁸ damping whose rate goes as γ √(gH) / Δx; by default 0.24.
     backend : str or Backend, optional
         With `xpexp.distributed`, `grid` and every array hold this rank's part.
     fused : bool
@@ -103,7 +103,7 @@ class Model:
             grid if radius is None else grid.with_radius(radius), backend, fused, order
         )
         self.order, self._order = int(order), find_order(order, grid.level)
-        dissipation = self._order.dissipation(grid.level) if dissipation is None else dissipation
+        dissipation = self._order.dissipation if dissipation is None else dissipation
         if not math.isfinite(rotation):
             raise InputError(f"rotation must be finite, not {rotation}")
         self.rotation, self.gravity = float(rotation), check_number("gravity", gravity)

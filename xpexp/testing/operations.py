@@ -48,6 +48,9 @@ def _vectors(b: Backend, dtype: str, size: int) -> dict[str, Array]:
         },
         "product_sum": b.product_sum(vectors[1:], vectors[:5]),
         "product_sum with places": b.product_sum(vectors[:2], vectors[2:4], places),
+        "sampled_products": b.sampled_products(
+            places, b.xp.flip(places), rows, _block(b, 5, size, dtype, 3), 5
+        ),
         "accumulate": b.accumulate(rows, 2, weights),
         "accumulate with a target": b.accumulate(rows, 2, weights, b.copy(rows[0])),
         "recurrence": b.recurrence(rows[0], rows[1], b.copy(rows[2]), _term(b, sums, dtype)),

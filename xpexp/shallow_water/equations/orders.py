@@ -38,8 +38,8 @@ class Order:
     strongest_damping: Callable[[float], float]
     #: ν, from the dissipation γ, the grid's spacing and the speed of gravity waves.
     viscosity: Callable[[float, float, float], float]
-    #: The default γ at a level, and whether a test case's own takes its place.
-    dissipation: Callable[[int], float]
+    #: The default γ, and whether a test case's own takes its place.
+    dissipation: float
     follows_case: bool
     #: Whether it damps the free surface, and not the depth.
     damps_surface: bool
@@ -74,7 +74,7 @@ SECOND = Order(
     least_level=0,
     strongest_damping=lambda smallest: (_LAPLACIAN_LIMIT / smallest) ** 2,
     viscosity=lambda gamma, spacing, speed: gamma * spacing**4 / 240,
-    dissipation=lambda level: DISSIPATION,
+    dissipation=DISSIPATION,
     follows_case=True,
     damps_surface=False,
     outline=1j * np.sin(_PHASES) - np.sin(_PHASES / 2) ** 4,
@@ -84,14 +84,14 @@ SECOND = Order(
     sparse_bytes=13_000,
 )
 #: Its weak instabilities grow at a share of c / Δx, so the damping's rate goes with that. They
-#: outgrow γ = 0.06 at level 3, and 0.12 at level 2.
+#: outgrow half of this γ in Läuter's flow at level 3, within 60 days.
 SIXTH = Order(
     number=6,
     layout=Rings,
     least_level=2,
     strongest_damping=lambda smallest: _FILTER_LIMIT / smallest,
     viscosity=lambda gamma, spacing, speed: gamma * speed * spacing / 7,
-    dissipation=lambda level: 0.12 if level > 2 else 0.24,
+    dissipation=0.24,
     follows_case=False,
     damps_surface=True,
     outline=np.array([0, 1j, 1j - 0.6, -1]),

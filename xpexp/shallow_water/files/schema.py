@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ... import __version__
+from ..._version import __version__
 from ...errors import InputError
 from ..mesh.grid import Grid
 from .classic import Header, Variable

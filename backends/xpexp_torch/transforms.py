@@ -1,0 +1,72 @@
+"""Working on plain tensors while the caller is inside a `torch.func` transform.
+
+The solvers need the tensors' memory, so the transforms are set aside. torch would then drop the
+derivative of a tensor in a closure without a word, and so each operation is watched for one.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch._functorch import pyfunctorch
+from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from xpexp.backend.differentiation import hidden_parameter
+
+_set_aside: contextvars.ContextVar[Any] = contextvars.ContextVar("transforms", default=())
+
+
+def active() -> Any:
+    with pyfunctorch.temporarily_clear_interpreter_stack() as stack:
+        return stack or _set_aside.get()
+
+
+def is_tracked(x: Any) -> bool:
+    inner = torch.func.debug_unwrap(x, recurse=False)
+    if (x.requires_grad or inner.requires_grad) and torch.is_grad_enabled():
+        return True
+    if x.layout is not torch.strided:
+        return False
+    if inner is x:
+        return forward_ad.unpack_dual(x).tangent is not None
+    # A transform wraps every tensor that is made within it, constants too.
+    stack = active()
+    if len(stack) != 1 or torch._C._functorch.is_batchedtensor(x):
+        return bool(stack)
+    with (
+        pyfunctorch.temporarily_clear_interpreter_stack(),
+        pyfunctorch.temporarily_restore_interpreter_stack(stack),
+    ):
+        return forward_ad.unpack_dual(x).tangent is not None
+
+
+class _Watch(TorchFunctionMode):
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        for x in tree_leaves((args, kwargs)):
+            if (
+                isinstance(x, torch.Tensor)
+                and torch.func.debug_unwrap(x) is not x
+                and is_tracked(x)
+            ):
+                raise hidden_parameter()
+        return function(*args, **kwargs or {})
+
+
+@contextlib.contextmanager
+def set_aside(stack: Any) -> Iterator[None]:
+    """`stack` is what `active` gave when the caller called."""
+    if not stack or _set_aside.get():
+        yield
+        return
+    token = _set_aside.set(stack)
+    try:
+        with pyfunctorch.temporarily_clear_interpreter_stack(), _Watch():
+            yield
+    finally:
+        _set_aside.reset(token)

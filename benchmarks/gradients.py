@@ -1,0 +1,140 @@
+"""A stiff 2-D reaction–diffusion solve, and its gradient, against diffrax and torchdiffeq."""
+
+import functools
+import time
+import warnings
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+import optimistix
+import torch
+import torchdiffeq
+from common import best_time, report, square, table
+from race import race, relative_to, summary
+
+import xpexp
+
+jax.config.update("jax_enable_x64", True)
+SIDE, SPREAD, TARGET, PATIENCE = 128, 0.1, 1e-5, 40
+_X = np.linspace(0, 2 * np.pi, SIDE, endpoint=False)
+START = 0.3 + 0.25 * np.outer(np.sin(_X), np.cos(2 * _X))
+RATES = 5 + 3 * np.outer(np.cos(_X), np.sin(_X))
+
+
+def fisher(roll: Any, t: Any, u: Any, rates: Any) -> Any:
+    """u_t = 0.1 Δu + r(x) u (1 − u) on the periodic unit square: ‖J‖ is 13,000."""
+    around = roll(u, 1, 0) + roll(u, -1, 0) + roll(u, 1, 1) + roll(u, -1, 1)
+    return SPREAD * SIDE**2 * (around - 4 * u) + rates * u * (1 - u)
+
+
+def ours(xp: Any, rates: Any, tolerance: float) -> Any:
+    options = {"rtol": tolerance, "atol": tolerance, "args": (rates,), "autonomous": True}
+    fun = functools.partial(fisher, xp.roll)
+    return xpexp.solve_ivp(fun, (0, 0.5), xp.asarray(START), t_eval=[0.5], **options).y[..., 0]
+
+
+def with_diffrax(solver: Any, adjoint: Any, rates: Any, tolerance: float) -> Any:
+    term = diffrax.ODETerm(functools.partial(fisher, jnp.roll))
+    control = diffrax.PIDController(rtol=tolerance, atol=tolerance, pcoeff=0.4, icoeff=0.3)
+    options = {"stepsize_controller": control, "max_steps": 2**13, "adjoint": adjoint}
+    return diffrax.diffeqsolve(term, solver, 0, 0.5, None, START, rates, **options).ys[0]
+
+
+def with_torchdiffeq(method: str, rates: Any, tolerance: float) -> Any:
+    """Through the steps, since its adjoint runs the diffusion backwards and overflows."""
+    fun, span = (lambda t, u: fisher(torch.roll, t, u, rates)), torch.tensor([0, 0.5]).double()
+    options = {"rtol": tolerance, "atol": tolerance, "method": method}
+    return torchdiffeq.odeint(fun, torch.asarray(START), span, **options)[-1]
+
+
+def jax_solvers(gradient: bool) -> dict[str, Any]:
+    def job(solve: Any) -> Any:
+        return jax.grad(lambda *x: jnp.sum(solve(*x) ** 2)) if gradient else solve
+
+    newton = optimistix.Newton(1e-5, 1e-5, linear_solver=lineax.CG(1e-4, 1e-9))
+    kinds = {
+        "Bosh3": diffrax.Bosh3(),
+        "Tsit5": diffrax.Tsit5(),
+        "Kvaerno4, CG": diffrax.Kvaerno4(root_finder=newton),
+    }
+    # Enough checkpoints that each step is repeated about once.
+    adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=1024)
+    jobs = {"xpexp": job(functools.partial(ours, jnp))}
+    for name, solver in kinds.items():
+        jobs[name] = jax.jit(job(functools.partial(with_diffrax, solver, adjoint)))
+    return {
+        name: lambda tolerance, f=f: np.asarray(f(jnp.asarray(RATES), tolerance))
+        for name, f in jobs.items()
+    }
+
+
+def torch_solvers(gradient: bool) -> dict[str, Any]:
+    def job(solve: Any, tolerance: float) -> np.ndarray:
+        u = solve(rates := torch.tensor(RATES, requires_grad=gradient), tolerance)
+        return (torch.autograd.grad((u**2).sum(), rates)[0] if gradient else u).numpy()
+
+    solves = {"xpexp": functools.partial(ours, torch)}
+    solves |= {name: functools.partial(with_torchdiffeq, name) for name in ("bosh3", "dopri5")}
+    return {name: functools.partial(job, solve) for name, solve in solves.items()}
+
+
+def races() -> tuple[list[str], list[Any]]:
+    texts, everything = [], []
+    truths = [jax_solvers(gradient)["Tsit5"](1e-11) for gradient in (False, True)]
+    for library, make in ("JAX", jax_solvers), ("torch", torch_solvers):
+        rows = []
+        for gradient, job in enumerate(("solve", "gradient")):
+            solvers = make(bool(gradient))
+            rows += race(
+                f"{library} {job}", solvers, relative_to(truths[gradient]), [TARGET], PATIENCE
+            )
+        texts.append(summary(rows, list(solvers)[1:]))
+        everything += rows
+    return texts, everything
+
+
+def compile_times() -> str:
+    """A first call's time less a second's. torch compiles nothing."""
+    rows = []
+    for gradient, job in enumerate(("solve", "gradient")):
+        rows.append([job])
+        for name in "xpexp", "Bosh3":
+            solve, marks = jax_solvers(bool(gradient))[name], [time.perf_counter()]
+            for _ in range(2):
+                solve(1e-3)
+                marks.append(time.perf_counter())
+            rows[-1].append(2 * marks[1] - marks[0] - marks[2])
+    return table(["JAX compiles, s", "xpexp", "diffrax"], rows)
+
+
+def cost_of_a_gradient() -> str:
+    """Of exp(tA)v at 90,000 unknowns, in A's entries and v, beside the forward call."""
+    laplacian, slope = square(300)
+    v, w = torch.tensor(np.random.default_rng(0).normal(size=(2, 90_000)))
+    rows = []
+    for name, A in ("heat", 1e-3 * laplacian), ("advection", 1e-3 * laplacian + 0.05 * slope):
+        parts = [torch.asarray(x) for x in (A.indptr, A.indices, A.data)]
+        with warnings.catch_warnings(action="ignore"):
+            plain = torch.sparse_csr_tensor(*parts, A.shape)
+        tracked, start = plain.clone().requires_grad_(), v.clone().requires_grad_()
+
+        def both(A: Any = tracked, v: Any = start) -> Any:
+            return torch.autograd.grad(xpexp.expmv(A, v), [A, v], w)
+
+        times = [best_time(job)[0] for job in (lambda A=plain: xpexp.expmv(A, v), both)]
+        rows.append([name, *times, times[1] / times[0]])
+    return table(["exp(tA)v", "forward, s", "value and gradient, s", "ratio"], rows)
+
+
+def main() -> None:
+    first = [compile_times(), cost_of_a_gradient()]
+    texts, rows = races()
+    report("gradients", "\n\n".join(first + texts), rows)
+
+
+if __name__ == "__main__":
+    main()
