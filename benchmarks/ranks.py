@@ -46,7 +46,7 @@ def boundary(level: int, ranks: int) -> tuple[int, int, int]:
 
 def main() -> None:
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    env = os.environ | {"NUMBA_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    env = os.environ | {"XPEXP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     rows = [in_child("measure", launcher=[mpiexec, "-n", str(ranks)], env=env) for ranks in (1, 2)]
     _, seconds, _, products, reductions, messages, _ = rows[1]
     # At one Courant number the steps, and so all counts, double with each level.

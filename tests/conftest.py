@@ -1,3 +1,4 @@
+import functools
 import os
 import tempfile
 
@@ -5,7 +6,7 @@ import hypothesis
 import pytest
 
 import xpexp
-from tests.equipment import emulator, strict
+from tests.equipment import elsewhere, gpu, strict
 
 # Tests share the cores with their own subprocesses, where spinning threads would starve each other.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
@@ -23,7 +24,23 @@ hypothesis.settings.load_profile("quick")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--require-gpu", action="store_true", help="fail where no GPU works")
+    parser.addoption(
+        "--solve-on", metavar="BACKEND", help="run the solvers there in tests that name no backend"
+    )
+    parser.addoption(
+        "--require-gpu", action="store_true", help="--solve-on cupy, and fail with no real GPU"
+    )
+
+
+def pytest_configure(config):
+    if not config.getoption("--require-gpu"):
+        gpu.install()
+        return
+    config.option.solve_on = "cupy"
+    try:
+        xpexp.get_backend("cupy")
+    except xpexp.BackendUnavailableError as error:
+        pytest.exit(f"no GPU: {error}", 1)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -33,23 +50,46 @@ def private_grid_cache():
         yield
 
 
-def make_backend(name, config):
-    if name == "strict":
-        return strict.BACKEND
-    if name.startswith("emulated"):
-        return emulator.backend(reverse=name.endswith("reversed"))
+@pytest.fixture(autouse=True)
+def solve_elsewhere(request, monkeypatch):
+    name = request.config.getoption("--solve-on")
+    if name and not request.node.get_closest_marker("host_only"):
+        elsewhere.send_solvers(xpexp.get_backend(name), monkeypatch)
+
+
+@functools.cache
+def without_graphs():
+    return type(xpexp.get_backend("cupy"))(graphs=False)
+
+
+def make_backend(name, monkeypatch):
+    """The second CuPy backend launches plainly, and a simulated GPU runs its warps backwards."""
     try:
-        return xpexp.get_backend(name)
+        if name != "cupy-reversed":
+            return strict.BACKEND if name == "strict" else xpexp.get_backend(name)
+        if gpu.simulated:
+            monkeypatch.setattr(gpu.simulated, "reverse", True)
+        return without_graphs()
     except xpexp.BackendUnavailableError as error:
-        (pytest.fail if config.getoption("--require-gpu") else pytest.skip)(f"no GPU: {error}")
+        pytest.skip(f"no GPU, real or simulated: {error}")
 
 
-@pytest.fixture(params=["numpy", "strict", "emulated", "cupy"])
-def backend(request):
-    return make_backend(request.param, request.config)
+@pytest.fixture(params=["numpy", "strict", "cupy"])
+def backend(request, monkeypatch):
+    return make_backend(request.param, monkeypatch)
 
 
-@pytest.fixture(params=["numpy", "emulated", "emulated-reversed", "cupy"])
-def fused_backend(request):
+@pytest.fixture(params=["numpy", "cupy", "cupy-reversed"])
+def fused_backend(request, monkeypatch):
     """The backends that have kernels of their own."""
-    return make_backend(request.param, request.config)
+    return make_backend(request.param, monkeypatch)
+
+
+@pytest.fixture
+def device(monkeypatch):
+    return make_backend("cupy", monkeypatch)
+
+
+@pytest.fixture
+def simulated(device):
+    return gpu.simulated or pytest.skip("this counts or breaks things on the simulated GPU")

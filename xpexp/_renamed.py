@@ -28,7 +28,6 @@ _MODULES = {
         }.items()
     },
     "xpexp_numpy.stencil": "xpexp_numpy.shallow_water.stencil",
-    "xpexp_numpy.stencil_kernels": "xpexp_numpy.shallow_water.kernels",
     "xpexp_cupy.stencil": "xpexp_cupy.shallow_water.stencil",
 }
 

@@ -37,8 +37,15 @@ def working_cupy() -> Any:
 
 
 def check_compiler(cupy: Any) -> None:
-    """A device can be present without the compiler that CuPy needs for every operation."""
+    """A device can be present without the compiler or the headers that every operation needs."""
     try:
         cupy.cuda.nvrtc.getVersion()
     except (ImportError, RuntimeError, OSError) as error:
         raise BackendUnavailableError(f"CuPy cannot load NVRTC ({error}); {_INSTALL}") from error
+    try:
+        cupy.ElementwiseKernel("", "int32 x", "x = 0", "xpexp_probe")(cupy.empty(1, "int32"))
+    except (cupy.cuda.compiler.CompileException, RuntimeError, OSError) as error:
+        cause = str(error).strip().partition("\n")[0]
+        raise BackendUnavailableError(
+            f"CuPy cannot compile a kernel ({cause}), as without CUDA's headers; {_INSTALL}"
+        ) from error

@@ -4,37 +4,38 @@ from __future__ import annotations
 
 import contextlib
 import importlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from xpexp.backend import Array, Backend, Block, OutOfMemoryError, SparseOperator, Term
-from xpexp.backend.contract import scalar
+from xpexp.backend import Array, Backend, Operator, OutOfMemoryError, SparseOperator, Terms
 from xpexp.backend.factors import Factors
 from xpexp.typing import Solve
 
 from .availability import check_compiler, working_cupy
 from .csr import CsrMatrix
-from .launch import VECTORS, Module, blocks_for, source
+from .graphs import Graphs
+from .launch import Module, source
+from .vectors import FusedVectors
 
-#: The most blocks in a reduction's first stage: enough to fill a device, few enough to add at once.
-_REDUCTION_BLOCKS = 512
 
+class CupyBackend(FusedVectors):
+    """CuPy on one GPU, by default the current one. Without `graphs`, every kernel is launched."""
 
-class CupyBackend(Backend):
-    """CuPy on one GPU, by default the current one."""
-
+    queues_work = True
     kernels = {  # noqa: RUF012
         "shallow_water.stencil": "xpexp_cupy.shallow_water.stencil:CudaStencil",
         "shallow_water.wide_stencil": "xpexp_cupy.shallow_water.wide_stencil:CudaWideStencil",
     }
 
-    def __init__(self, device: int | None = None) -> None:
+    def __init__(self, device: int | None = None, graphs: bool = True) -> None:
         self.cupy, xp, self.cupy_sparse = self.libraries()
         super().__init__(xp, self.cupy.cuda.Device(device), "cupy")
+        self.graphs = Graphs(self.cupy, graphs)
         self._modules: dict[tuple[str, np.dtype], Module] = {}
-        self._others: dict[int, CupyBackend] = {}
+        #: One backend for each device, shared among them all.
+        self._family: dict[int, CupyBackend] = {self.device.id: self}
 
     @staticmethod
     def libraries() -> tuple[Any, Any, Any]:
@@ -56,17 +57,30 @@ class CupyBackend(Backend):
         return x.device if isinstance(x, self.cupy.ndarray) else None
 
     def on_device(self, device: Any) -> Backend:
-        if device.id != self.device.id and device.id not in self._others:
-            self._others[device.id] = type(self)(device.id)
-        return self._others.get(device.id, self)
+        if device.id not in self._family:
+            other = type(self)(device.id, not self.graphs.refusal)
+            other._family = self._family
+            self._family.setdefault(device.id, other)
+        return self._family[device.id]
+
+    def current(self) -> Backend:
+        return self.on_device(self.cupy.cuda.Device())
 
     def for_rank(self, local_rank: int, local_size: int) -> Backend:
         device = self.cupy.cuda.Device(local_rank % self.cupy.cuda.runtime.getDeviceCount())
         device.use()
         return self.on_device(device)
 
+    def free_bytes(self) -> int:
+        with self.working():
+            pool, free = self.cupy.get_default_memory_pool(), self.device.mem_info[0]
+            if limit := pool.get_limit():
+                free = min(free, limit - pool.total_bytes())
+            return free + pool.free_bytes()
+
     def synchronize(self) -> None:
-        self.cupy.cuda.get_current_stream().synchronize()
+        with self.working():
+            self.cupy.cuda.get_current_stream().synchronize()
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
@@ -75,22 +89,29 @@ class CupyBackend(Backend):
                 yield
         except self.cupy.cuda.memory.OutOfMemoryError as error:
             raise OutOfMemoryError(
-                f"the GPU is out of memory ({error}); use a smaller problem or a smaller "
-                "max_basis_bytes, more GPUs with MPI, or the numpy backend"
+                f"the GPU is out of memory ({error}); use fewer output times, single precision, "
+                "more GPUs with MPI, or the numpy backend"
             ) from error
 
     def module(self, name: str, dtype: Any, constants: Mapping[str, int] | None = None) -> Module:
         key = name, np.dtype(dtype)
         if key not in self._modules:
-            self._modules[key] = Module(self.cupy, source(*key, constants), key[1])
+            with self.working():
+                self._modules[key] = Module(self.cupy, self.device, source(*key, constants), key[1])
         return self._modules[key]
 
     def native(self, dtype: Any) -> Any:
         return np.dtype(dtype)
 
     def asarray(self, x: Any, dtype: Any = None) -> Array:
+        if isinstance(x, self.cupy.ndarray) and x.device.id != self.device.id:
+            x = x.get()  # the devices need not reach each other
         with self.working():
             return self.cupy.asarray(x, dtype=dtype, order="C")
+
+    def copy(self, x: Array) -> Array:
+        with self.working():
+            return self.cupy.array(x, order="C")
 
     def to_host(self, x: Array) -> np.ndarray:
         return self.cupy.asnumpy(x)
@@ -106,84 +127,12 @@ class CupyBackend(Backend):
         if factors.superlu is None:
             return super().solver(factors)
         # It loads cuBLAS, which nothing else here needs.
-        linalg = getattr(self.cupy_sparse, "linalg", None)
-        linalg = linalg or importlib.import_module("cupyx.scipy.sparse.linalg")
+        linalg = importlib.import_module("cupyx.scipy.sparse.linalg")
         return linalg.SuperLU(factors.superlu).solve
 
-    def block(self, count: int, size: int, dtype: Any) -> Block:
-        return self.cupy.empty((count, size), dtype=dtype)
-
-    def local_dots(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
-        kernels = self.module(VECTORS, np.result_type(*(x.dtype for pair in pairs for x in pair)))
-        size = pairs[0][0].size
-        blocks = min(max(blocks_for(size), 1), _REDUCTION_BLOCKS)
-        partial = self.block(len(pairs), blocks, kernels.dtype)
-        for slot, pair in enumerate(pairs):
-            x, y = (kernels.array(self._as(v, kernels.dtype), size) for v in pair)
-            kernels.launch("dot_partials", blocks, x, y, np.int64(size), partial, np.int32(slot))
-        return self._add_partials(kernels, partial)
-
-    def local_gram(self, block: Block, start: int, stop: int) -> Array:
-        kernels, count, size = self.module(VECTORS, block.dtype), stop - start, block.shape[1]
-        blocks = min(max(blocks_for(size), 1), _REDUCTION_BLOCKS)
-        partial = self.block(2 * count, blocks, kernels.dtype)
-        rows = kernels.array(block[start:stop], count * size)
-        kernels.launch("gram_partials", (blocks, count), rows, np.int64(size), partial)
-        return self._add_partials(kernels, partial).reshape(count, 2)
-
-    def _add_partials(self, kernels: Module, partial: Array) -> Any:
-        count, blocks = partial.shape
-        totals = self.cupy.empty(count, dtype=kernels.dtype)
-        kernels.launch("add_partials", count, partial, np.int32(blocks), totals)
-        return totals
-
-    def _as(self, x: Any, dtype: np.dtype) -> Array:
-        return x.astype(dtype, order="C", copy=False)
-
-    def combine(
-        self, weights: Sequence[complex], vectors: Sequence[Array], dtype: Any = None
-    ) -> Array:
-        dtype = np.dtype(vectors[0].dtype if dtype is None else dtype)
-        kernels = self.module(VECTORS, np.result_type(dtype, *(x.dtype for x in vectors)))
-        size, is_real = vectors[0].size, kernels.dtype.kind == "f"
-        out = self.cupy.empty(size, dtype=dtype if is_real else kernels.dtype)
-        # The kernel reads real vectors in either precision, so that mixing them costs no copy.
-        terms = [
-            (kernels.dtype.type(scalar(weight)), self._as(x, x.dtype if is_real else kernels.dtype))
-            for weight, x in zip(weights, vectors, strict=True)
-        ]
-        while terms:
-            batch, terms = terms[:3], terms[3:]
-            doubles = sum((x.dtype == np.float64) << k for k, (_, x) in enumerate(batch))
-            padded = (batch * 3)[:3]
-            operands = [v for w, x in padded for v in (w, kernels.array(x, size, x.dtype))]
-            flags = np.int32(out.dtype == np.float32), np.int64(size), np.int32(len(batch))
-            kernels.launch("combine", blocks_for(size), out, *flags, np.int32(doubles), *operands)
-            if terms:
-                terms.insert(0, (kernels.dtype.type(1), out))
-        return self._as(out, dtype)
-
-    def accumulate(
-        self, block: Block, start: int, weights: Array, target: Array | None = None
-    ) -> Array:
-        kernels = self.module(VECTORS, block.dtype)
-        size, keep = block.shape[1], target is not None
-        count = weights.shape[0] - keep
-        out = self.cupy.empty(size, dtype=block.dtype) if target is None else target
-        kernels.launch(
-            "accumulate",
-            blocks_for(size),
-            kernels.array(block[start : start + count], count * size),
-            kernels.array(weights, count + keep),
-            np.int32(count),
-            np.int32(keep),
-            np.int64(size),
-            kernels.array(out, size),
-        )
-        return out
-
-    def recurrence(self, product: Array, current: Array, previous: Array, term: Term) -> Array:
-        kernels, size = self.module(VECTORS, current.dtype), current.size
-        inputs = kernels.array(product, size), kernels.array(current, size)
-        kernels.launch("recurrence", blocks_for(size), *inputs, *kernels.step(previous, size, term))
-        return previous
+    def recur_through(
+        self, operator: Operator, current: Array, previous: Array, terms: Terms
+    ) -> tuple[Array, Array]:
+        if not (operator.replayable and self.graphs.replay(operator, current, previous, terms)):
+            return super().recur_through(operator, current, previous, terms)
+        return (previous, current) if len(terms.gammas) % 2 else (current, previous)

@@ -13,7 +13,7 @@ import numpy as np
 from xpexp.backend import Array, SparseOperator, Term
 from xpexp.errors import InputError
 
-from .launch import VECTORS, blocks_for
+from .launch import VECTORS, Words, blocks_for
 
 if TYPE_CHECKING:
     from .backend import CupyBackend
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 class CsrMatrix(SparseOperator):
     backend: CupyBackend
+    replayable = True
 
     def __init__(self, backend: CupyBackend, matrix: Any, dtype: Any) -> None:
         if max(matrix.data.shape[0], *matrix.shape) >= 2**31:
@@ -33,31 +34,31 @@ class CsrMatrix(SparseOperator):
         self._indptr = backend.asarray(matrix.indptr, np.int32)
         # About two entries of an average row for each thread.
         average = self.values.size // max(self.size, 1)
-        self._lanes = min(2 ** max(average.bit_length() - 2, 0), 32)
+        self._shift = min(max(average.bit_length() - 2, 0), 5)
         self._bind()
 
     def _bind(self) -> None:
         self._kernels = kernels = self.backend.module(VECTORS, self.dtype)
         values = kernels.array(self.values, self._indices.size)
-        self._arguments = self._indptr, self._indices, values, np.int32(self._lanes)
-        self._blocks = blocks_for(self.size * self._lanes)
+        self._matrix = Words(self._indptr, self._indices, values, self.size, self._shift)
+        self._blocks = blocks_for(self.size << self._shift)
 
     @property
     def native(self) -> Any:  # type: ignore[override]
         arrays = self.values, self._indices, self._indptr
-        return self.backend.cupy_sparse.csr_matrix(arrays, shape=self.shape)
+        with self.backend.working():
+            return self.backend.cupy_sparse.csr_matrix(arrays, shape=self.shape)
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         kernels = self._kernels
-        out = self.backend.cupy.empty(self.size, dtype=self.dtype) if out is None else out
+        out = self.backend.empty(self.size, self.dtype) if out is None else out
         vectors = kernels.array(x, self.shape[1]), kernels.array(out, self.size)
-        kernels.launch("csr_product", self._blocks, *self._arguments, *vectors, np.int64(self.size))
+        kernels.launch("csr_product", self._blocks, *vectors, self._matrix)
         return out
 
     def recur(self, current: Array, previous: Array, term: Term) -> Array:
-        kernels = self._kernels
-        vectors = kernels.array(current, self.size), *kernels.step(previous, self.size, term)
-        kernels.launch("csr_recurrence", self._blocks, *self._arguments, *vectors)
+        step = self._kernels.step(current, previous, self.size, term)
+        self._kernels.launch("csr_recurrence", self._blocks, step, self._matrix)
         return previous
 
     def _host_pattern(self) -> tuple[np.ndarray, np.ndarray]:

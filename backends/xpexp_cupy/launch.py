@@ -1,8 +1,11 @@
 """Compile the CUDA kernels and launch them. RawKernel checks nothing, so this module does."""
 
-from collections.abc import Mapping
+import contextlib
+import contextvars
+import struct
+from collections.abc import Iterator, Mapping
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +13,11 @@ from xpexp.backend import Array, Term
 from xpexp.errors import InputError, InputTypeError
 
 THREADS = 256
+#: The separate vectors that one launch takes, and the 8-byte words that hold its arguments.
+BATCH, WORDS = 8, 48
 VECTORS = "kernels/vectors"
 OPTIONS = ("--std=c++17",)
+_ARGUMENTS = np.dtype([("words", np.int64, WORDS)])
 
 
 def source(name: str, dtype: np.dtype, constants: Mapping[str, int] | None = None) -> str:
@@ -20,9 +26,12 @@ def source(name: str, dtype: np.dtype, constants: Mapping[str, int] | None = Non
         "REAL": "double" if np.finfo(dtype).bits == 64 else "float",
         "IS_COMPLEX": int(dtype.kind == "c"),
         "THREADS": THREADS,
+        "BATCH": BATCH,
+        "WORDS": WORDS,
         **(constants or {}),
     }
-    texts = [(files("xpexp_cupy") / f"{part}.cu").read_text() for part in ("kernels/common", name)]
+    package = files("xpexp_cupy")
+    texts = [(package / f"{part}.cu").read_text("utf-8") for part in ("kernels/common", name)]
     return "\n".join([*(f"#define {key} {value}" for key, value in defined.items()), *texts])
 
 
@@ -30,15 +39,72 @@ def blocks_for(threads: int) -> int:
     return -(-threads // THREADS)
 
 
+class Words:
+    """Arguments as a kernel's struct holds them. Those that never change are packed once.
+
+    An array is a pointer and None is the null one. An int is a length, a float a double, and a
+    complex a `Scalar`.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        self._alive, self.packed = arguments, b"".join(map(_pack, arguments))
+
+
+class Step(Words):
+    """The struct with which the arguments of every recurrence kernel start."""
+
+    #: The places of the words that change from one term to the next.
+    GAMMA, SUMS, WEIGHTS, COUNT = 7, 9, 10, 11
+
+
+def _pack(argument: Any) -> bytes:
+    if isinstance(argument, Words):
+        return argument.packed
+    if isinstance(argument, complex):
+        return struct.pack("dd", argument.real, argument.imag)
+    if isinstance(argument, float):
+        return struct.pack("d", argument)
+    is_length = argument is None or isinstance(argument, int)
+    return struct.pack("q", (argument or 0) if is_length else argument.data.ptr)
+
+
+class Launch(NamedTuple):
+    module: "Module"
+    kernel: str
+    grid: tuple[int, ...]
+    words: Words
+    takes_step: bool
+
+    def slot(self) -> np.ndarray:
+        return np.frombuffer(self.words.packed.ljust(8 * WORDS, b"\0"), _ARGUMENTS)
+
+    def start(self) -> None:
+        self.module.function(self.kernel)(self.grid, (THREADS,), (self.slot(),))
+
+
+_recorded: contextvars.ContextVar[list[Launch] | None] = contextvars.ContextVar("launches")
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[list[Launch]]:
+    """Launches within this are listed, and not started."""
+    launches: list[Launch] = []
+    token = _recorded.set(launches)
+    try:
+        yield launches
+    finally:
+        _recorded.reset(token)
+
+
 class Module:
-    """One file's kernels in one dtype, compiled on first use and then cached by CuPy."""
+    """One file's kernels in one dtype on one device, compiled once and then cached by CuPy."""
 
-    def __init__(self, cupy: Any, code: str, dtype: np.dtype) -> None:
-        self._cupy, self.dtype = cupy, dtype
-        self._code = code
-        self._kernels: dict[str, Any] = {}
+    def __init__(self, cupy: Any, device: Any, code: str, dtype: np.dtype) -> None:
+        self._cupy, self._device, self.dtype = cupy, device, dtype
+        self._module = cupy.RawModule(code=code, options=OPTIONS)
+        self._functions: dict[str, Any] = {}
 
-    def array(self, x: Array, size: int, dtype: Any = None) -> Array:
+    def array(self, x: Any, size: int, dtype: Any = None) -> Array:
         """`x`, once it is known to be `size` contiguous values of the right dtype on the device."""
         dtype = self.dtype if dtype is None else dtype
         if not isinstance(x, self._cupy.ndarray) or x.dtype != dtype:
@@ -51,23 +117,40 @@ class Module:
                 f"a CUDA kernel needs {size} contiguous values, not shape {x.shape} with strides "
                 f"{x.strides}"
             )
+        if size and x.data.device_id != self._device.id:
+            raise InputError(
+                f"an array is on GPU {x.data.device_id}, and the work on GPU {self._device.id}; "
+                "move them to one"
+            )
         return x
 
-    def step(self, previous: Array, size: int, term: Term) -> tuple[Any, ...]:
-        """The arguments with which every recurrence kernel ends."""
+    def step(self, current: Array, previous: Array, size: int, term: Term) -> Step:
         count = term.weights.shape[0] - term.first
-        return (
+        return Step(
+            self.array(current, size),
             self.array(previous, size),
-            np.int64(size),
-            *map(self.dtype.type, term[:3]),
+            size,
+            *map(complex, term[:3]),
             self.array(term.sums[term.first :], count * size),
             self.array(term.weights[term.first :], count),
-            np.int32(count),
+            count,
         )
 
+    def function(self, kernel: str) -> Any:
+        if kernel not in self._functions:
+            self._functions[kernel] = self._module.get_function(kernel)
+        return self._functions[kernel]
+
     def launch(self, kernel: str, grid: int | tuple[int, int], *arguments: Any) -> None:
-        if kernel not in self._kernels:
-            self._kernels[kernel] = self._cupy.RawKernel(self._code, kernel, options=OPTIONS)
+        """On the device's current stream."""
         shape = grid if isinstance(grid, tuple) else (grid,)
-        if all(shape):
-            self._kernels[kernel](shape, (THREADS,), arguments)
+        if not all(shape):
+            return
+        launch = Launch(self, kernel, shape, Words(*arguments), isinstance(arguments[0], Step))
+        if (launches := _recorded.get(None)) is not None:
+            launches.append(launch)
+        elif self._cupy.cuda.runtime.getDevice() == self._device.id:
+            launch.start()
+        else:
+            with self._cupy.cuda.Device(self._device.id):
+                launch.start()

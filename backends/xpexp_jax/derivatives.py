@@ -85,7 +85,9 @@ def attach(solve: Callable[[Sequence[Any]], Rule], inputs: Sequence[Any]) -> Any
     def rule_at(values: Sequence[Any]) -> Rule:
         if any(isinstance(x, jax.core.Tracer) for x in values):
             raise traced()
-        return solve([jnp.asarray(x) for x in values])
+        with jax.core.eval_context():
+            values = [jnp.asarray(x) for x in values]
+        return solve(values)
 
     def with_tangent(values: Any, tangents: Any) -> Any:
         rule, moving = rule_at(values), tuple(not isinstance(x, SymbolicZero) for x in tangents)

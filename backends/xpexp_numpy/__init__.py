@@ -1,4 +1,4 @@
-"""The NumPy backend: SciPy's sparse matrices, and threaded Numba kernels for large vectors."""
+"""The NumPy backend: SciPy's sparse matrices, and threaded kernels in C++."""
 
 from .backend import NumpyBackend
 

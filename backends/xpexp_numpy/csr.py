@@ -1,105 +1,100 @@
-"""SciPy's CSR matrix, with a threaded product where its size repays one."""
+"""SciPy's CSR matrix, with the compiled product."""
 
 import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
 from xpexp.backend import Array, Backend, SparseOperator, Term
 
-from . import threads
-from .calling import arguments
+from .compiled import kernels
 
-
-def _unsigned(indices: np.ndarray) -> np.ndarray:
-    # Numba tests each signed index for being negative.
-    return np.ascontiguousarray(indices).view(f"u{indices.itemsize}")
-
-
-class _Compiled(NamedTuple):
-    product: Any
-    recurrence: Any
-    arrays: tuple[np.ndarray, ...]
-    banded: bool = False
+#: A matrix is kept by diagonals if they are this few, at least half full, and this long.
+_MOST_DIAGONALS, _LEAST_DIAGONAL = 32, 256
+#: Any other is cut into slices after this many products, which is about what that costs.
+_SLICED_AFTER = 2
 
 
 class CsrMatrix(SparseOperator):
     multiplies_blocks = True
-    _compiled: _Compiled | None
+    takes_real_values = kernels is not None  # SciPy's own product would convert them
+    replayable = kernels is not None
     _sum: Callable[[], Any]
+    _products = 0
 
     def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
         super().__init__(backend, matrix, dtype)
         self._indices, self._indptr = matrix.indices, matrix.indptr
-        self.takes_real_values = threads.repays(self.size)  # SciPy's own product would convert them
         # SciPy's constructor takes longer than a small product, and a Jacobian is new each step.
         if self.values is matrix.data and isinstance(matrix, scipy.sparse.csr_array):
-            self.native, self._compiled = matrix, None
-        else:
-            self._bind()
+            self.native = matrix
 
     def _bind(self) -> None:
-        self._compiled = None
-        vars(self).pop("native", None)
+        for name in "native", "_arrays", "_products":
+            vars(self).pop(name, None)
 
     @functools.cached_property
     def native(self) -> Any:  # type: ignore[override]
         return scipy.sparse.csr_array((self.values, self._indices, self._indptr), shape=self.shape)
 
-    def combination(self, weights: Sequence[complex], parts: Sequence[Self], dtype: Any) -> Self:
-        """Banded parts are added diagonal by diagonal, and the values wait until they are read."""
-        if not (threads.repays(self.size) and parts[0]._kernels().banded):
-            return super().combination(weights, parts, dtype)
-        combine, first, other = self.backend.combine, parts[0]._kernels(), copy.copy(self)
-        other._bind()
-        del other.values
-        other._sum = lambda: combine(weights, [part.values for part in parts], dtype)
-        bands: Any = combine(weights, [part._kernels().arrays[1].ravel() for part in parts], dtype)
-        other._compiled = first._replace(arrays=(first.arrays[0], bands.reshape(-1, self.size)))
-        return other
-
     @functools.cached_property
     def values(self) -> Any:  # type: ignore[override]
         return self._sum()
 
-    def _kernels(self) -> _Compiled:
-        """Stencils on regular grids have few diagonals, along which a product vectorises."""
-        if self._compiled is None:
-            from . import sparse_kernels as kernels
+    @functools.cached_property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        """The matrix in one of the forms of kernels/storage.h."""
+        arrays = self._indptr, self._indices, self.values
+        if not self.shape[0] == self.shape[1] >= _LEAST_DIAGONAL:
+            return arrays
+        most = min(2 * self.values.size // self.size, _MOST_DIAGONALS)
+        return kernels.by_diagonals(*arrays, most) or arrays
 
-            arrays = _unsigned(self._indptr), _unsigned(self._indices), self.values
-            self._compiled = _Compiled(kernels.csr_product, kernels.csr_recurrence, arrays)
-            if self.shape[0] == self.shape[1]:
-                bands = kernels.diagonals_of(*arrays, min(2 * self.values.size // self.size, 32))
-                if bands[0].size:
-                    self._compiled = _Compiled(
-                        kernels.banded_product, kernels.banded_recurrence, bands, True
-                    )
-        return self._compiled
+    def _in_use(self, products: int = 1) -> tuple[np.ndarray, ...]:
+        self._products += products
+        arrays = self._arrays
+        if len(arrays) == 3 and self._products > _SLICED_AFTER and max(self.shape) < 2**31:
+            self._arrays = arrays = kernels.by_slices(*arrays)
+        return arrays
+
+    def magnitude(self) -> float | None:
+        if kernels is None or self.values.dtype.kind == "c":
+            return super().magnitude()
+        largest, total = kernels.magnitudes(self.values)
+        return largest + total / max(self.size, 1)
+
+    def combination(self, weights: Sequence[complex], parts: Sequence[Self], dtype: Any) -> Self:
+        """The parts are added in the product's own form, and `values` waits until it is read."""
+        if kernels is None or max(self.shape) >= 2**31:
+            return super().combination(weights, parts, dtype)
+        forms = [part._in_use(_SLICED_AFTER + 1) for part in parts]
+        combine, other = self.backend.combine, copy.copy(self)
+        other._bind()
+        del other.values
+        other._sum = lambda: combine(weights, [part.values for part in parts], dtype)
+        entries: Any = combine(weights, [form[-1] for form in forms], dtype)
+        other._arrays = *forms[0][:-1], entries
+        return other
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
-        if not threads.repays(self.size) or x.dtype != self.dtype:
+        if kernels is None or x.dtype != self.dtype or x.shape != self.shape[1:]:
             return self.native @ x
         out = np.empty(self.size, self.dtype) if out is None else out
-        compiled = self._kernels()
-        compiled.product(*compiled.arrays, x, out)
-        return out
+        return kernels.sparse_product(self._in_use(), x, out)
 
     def apply_block(self, x: Array) -> Array:
         return self.native @ x
 
+    def recur(self, current: Array, previous: Array, term: Term) -> Array:
+        if kernels is None:
+            return super().recur(current, previous, term)
+        return kernels.sparse_recurrence(self._in_use(), current, previous, term)
+
     def pencil(self) -> tuple[Any, None]:
         return self.native.astype(self.dtype, copy=False), None
-
-    def recur(self, current: Array, previous: Array, term: Term) -> Array:
-        if not threads.repays(self.size):
-            return super().recur(current, previous, term)
-        compiled = self._kernels()
-        compiled.recurrence(*compiled.arrays, current, previous, *arguments(term, self.dtype))
-        return previous
 
     def _host_pattern(self) -> tuple[np.ndarray, np.ndarray]:
         return self._indices, self._indptr

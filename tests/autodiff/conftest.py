@@ -67,6 +67,11 @@ class Jax:
         check_grads(lambda *x: f(*map(self.array, x)), [*map(self.array, inputs)], order=1)
 
 
+@pytest.fixture
+def solve_elsewhere():
+    """The arrays of these tests choose their backend."""
+
+
 @pytest.fixture(params=[Torch, Jax], ids=["torch", "jax"])
 def lib(request):
     return request.param()

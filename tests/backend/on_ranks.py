@@ -12,7 +12,7 @@ import pytest
 from mpi4py import MPI
 
 import xpexp
-from tests.equipment import emulator, strict
+from tests.equipment import gpu, strict
 from tests.equipment.truth import noise, second_difference
 from xpexp import shallow_water as sw
 from xpexp.phi.arnoldi import Arnoldi
@@ -21,7 +21,11 @@ from xpexp.phi.operators import MatrixFree
 from xpexp.phi.problem import Problem
 from xpexp.shallow_water.files.store import RunFile
 
-DEVICES = {"numpy": lambda: "numpy", "strict": lambda: strict.BACKEND, "emulated": emulator.backend}
+DEVICES = {
+    "numpy": lambda: "numpy",
+    "strict": lambda: strict.BACKEND,
+    "simulated": lambda: gpu.install() and "cupy",
+}
 backend = xpexp.distributed(DEVICES[sys.argv[1]](), cuda_aware="cuda-aware" in sys.argv)
 comm, team = MPI.COMM_WORLD, backend.team
 N = 400

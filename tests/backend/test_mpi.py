@@ -24,7 +24,7 @@ def on_ranks(ranks, *arguments):
         (3, "numpy", *EVERYTHING, "errors_reach_every_rank"),
         (2, "strict", "phi_functions", "reductions", "shallow_water"),
         pytest.param((2, "strict", "odes"), marks=pytest.mark.slow),
-        pytest.param((2, "emulated", "shallow_water"), marks=pytest.mark.slow),
+        pytest.param((2, "simulated", "shallow_water"), marks=pytest.mark.slow),
     ],
     ids=lambda arguments: f"{arguments[0]}-{arguments[1]}",
 )
@@ -49,7 +49,7 @@ def test_one_file_that_resumes_on_other_ranks(tmp_path):
     assert summary["ranks"] == 2
     assert (
         f"{max(os.cpu_count() // 2, 1)} thread" in summary["device"]
-        or "NUMBA_NUM_THREADS" in os.environ
+        or "XPEXP_NUM_THREADS" in os.environ
     )
     assert picture.exists()
     second = run(*mpiexec(3), *XPEXP, "run", "--resume", path, "--days", 1.5, "--mpi")

@@ -1,4 +1,4 @@
-"""Each script runs in a process of its own, since a thread pool is chosen once."""
+"""Each script runs in a process of its own, whose limits it may change."""
 
 import sys
 
@@ -17,6 +17,10 @@ with ThreadPoolExecutor(4) as pool:
     tendencies = [*pool.map(lambda y: model.rhs(0, y), states)]
 assert relative_error(found, heat(30, vectors)) < 1e-7
 assert np.array_equal(tendencies, [model.rhs(0, y) for y in states])
+import os
+if not (child := os.fork()):
+    os._exit(not np.array_equal(xpexp.expmv(A, vectors[0], 30), found[0]))
+assert os.waitpid(child, 0)[1] == 0
 """
 
 LIMITS = """
@@ -31,13 +35,13 @@ assert threads.count() == 1
 """
 
 
-def test_threads_share_a_matrix_and_a_model_on_the_plainest_pool():
-    result = run(sys.executable, "-c", SHARED, env={"NUMBA_THREADING_LAYER": "workqueue"})
+def test_threads_and_forks_share_a_matrix_and_a_model():
+    result = run(sys.executable, "-c", SHARED)
     assert result.returncode == 0, result.stderr
 
 
 def test_limits_on_threads_are_obeyed():
-    unset = {"NUMBA_NUM_THREADS": "", "OPENBLAS_NUM_THREADS": ""}
+    unset = {"XPEXP_NUM_THREADS": "", "NUMBA_NUM_THREADS": "", "OPENBLAS_NUM_THREADS": ""}
     for asked in "1", "":
         result = run(sys.executable, "-c", LIMITS, env=unset | {"OMP_NUM_THREADS": asked})
         assert result.returncode == 0, result.stderr

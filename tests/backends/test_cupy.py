@@ -1,25 +1,21 @@
-"""What can be known of the CuPy backend without a GPU."""
+"""The CuPy backend, on a real GPU if there is one and on a simulated one if not."""
 
-import ast
-import functools
-import inspect
-import operator
 import re
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import xpexp
-import xpexp_cupy
-from tests.equipment import emulator, processes
-from tests.equipment.truth import ROOT, noise, second_difference
+from tests.equipment import processes
+from tests.equipment.truth import ROOT, heat, noise, relative_error, second_difference
 from xpexp import shallow_water as sw
 from xpexp.shallow_water.equations import wide_stencil
 from xpexp_cupy import availability, launch
 from xpexp_cupy.shallow_water.stencil import LAYOUT
 
+pytestmark = pytest.mark.host_only
 MODULES = [(launch.VECTORS, d) for d in ("float32", "float64", "complex64", "complex128")]
 MODULES += [(f"shallow_water/{n}stencil", d) for n in ("", "wide_") for d in ("float32", "float64")]
 
@@ -47,13 +43,14 @@ def test_kernels_compile_without_spills(cupy, name, dtype, architecture):
     spills = re.findall(
         r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill", log
     )
-    assert len(spills) >= code.count("__global__")
+    assert len(spills) >= 2 * len(re.findall(r"^KERNEL", code, re.MULTILINE))
     assert set(spills) == {("0", "0", "0")}
     assert max(map(int, re.findall(r"Used (\d+) registers", log))) * launch.THREADS <= 65536
 
 
-def whole_run(backend):
-    """Both paths and both precisions, against NumPy's sparse path, which needs no Numba."""
+def test_a_whole_run(fused_backend):
+    """Both paths and both precisions, against NumPy's sparse path."""
+    backend = fused_backend
     reference = sw.Model.from_case("mountain", 2, fused=False)
     expected = sw.simulate(reference, 1 / 6, "exprb53", 7200, "phipm").y
     for fused, phi, precision in [
@@ -64,9 +61,7 @@ def whole_run(backend):
         model = sw.Model.from_case("mountain", 2, backend, fused)
         run = sw.simulate(model, 1 / 6, "exprb53", 7200, phi, precision=precision)
         assert reference.error_norms(backend.to_host(run.y), expected).linf < 1e-7
-    sixth = [
-        sw.Model.from_case("mountain", 2, b, b is backend, order=6) for b in (backend, "numpy")
-    ]
+    sixth = [sw.Model.from_case("mountain", 2, *x, order=6) for x in ((backend,), ("numpy", False))]
     found, wanted = (sw.simulate(model, 1 / 12).y for model in sixth)
     assert reference.error_norms(backend.to_host(found), wanted).linf < 1e-6
     A, v = 1j * second_difference(300), noise(300)
@@ -75,56 +70,8 @@ def whole_run(backend):
         assert np.allclose(backend.to_host(y), xpexp.expmv(A, v, [0.5, 1]), atol=1e-7)
 
 
-@pytest.mark.parametrize("reverse", [False, True])
-def test_a_whole_run_in_emulation(reverse):
-    whole_run(emulator.backend(reverse))
-
-
-def sanitized(script):
-    emulator.backend()
-    libraries = [
-        processes.run("g++", f"-print-file-name={n}.so").stdout.strip()
-        for n in ("libasan", "libstdc++")
-    ]
-    if not Path(libraries[0]).is_absolute():
-        pytest.skip("no AddressSanitizer")
-    env = {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
-    prelude = "from tests.backends.test_cupy import *\nbackend = emulator.backend()\n"
-    return processes.run(sys.executable, "-c", prelude + script, env=env)
-
-
-def test_clean_under_address_sanitizer():
-    # The second part shows that the sanitizer is awake: it launches past the end of an array.
-    result = sanitized(
-        "whole_run(backend)\n"
-        "print('clean', flush=True)\n"
-        "x = backend.asarray(np.ones(300))\n"
-        "vectors = backend.module('kernels/vectors', float)\n"
-        "vectors.launch('dot_partials', 1, x, x, np.int64(301), x, np.int32(0))"
-    )
-    assert result.stdout.strip() == "clean", result.stderr
-    assert "heap-buffer-overflow" in result.stderr
-
-
-def test_the_emulation_exposes_a_missing_barrier():
-    emulator.backend()
-    code = launch.source(launch.VECTORS, np.dtype(float)).replace(
-        "__syncthreads();\n    number", "number"
-    )
-    sums = []
-    for reverse in (False, True):
-        values = emulator.DeviceArray(noise(256, seed=reverse))
-        total = emulator.DeviceArray(np.zeros(1))
-        emulator.RawKernel(code, "add_partials", reverse=reverse)(
-            (1,), (256,), (values, np.int32(256), total)
-        )
-        sums.append(bool(np.isclose(total.memory[0], values.memory.sum())))
-    assert sums == [False, True]
-
-
-def test_launches_check_their_arrays():
-    backend = emulator.backend()
-    A, x = backend.sparse(second_difference(8), float), backend.asarray(noise(16))
+def test_launches_check_their_arrays(device):
+    A, x = device.sparse(second_difference(8), float), device.asarray(noise(16))
     for wrong, message in [
         (x, "8 contiguous"),
         (x[::2], "strides"),
@@ -135,105 +82,132 @@ def test_launches_check_their_arrays():
             A.apply(wrong)
 
 
-def test_running_out_of_device_memory_is_explained(monkeypatch):
-    def refuse(*args, **kwargs):
-        raise emulator.OutOfMemoryError("allocating 8 GB")
+def test_cupys_own_operators(device):
+    from cupyx.scipy.sparse.linalg import LinearOperator
 
-    backend = emulator.backend()
-    monkeypatch.setattr(backend.cupy, "empty", refuse)
-    with pytest.raises(MemoryError, match=r"GPU is out of memory.*8 GB.*max_basis_bytes"):
-        xpexp.expmv(second_difference(300), noise(300), backend=backend)
-
-
-def test_ranks_share_out_the_devices():
-    assert [emulator.backend().for_rank(rank, 3).device.id for rank in range(3)] == [0, 1, 0]
+    stored, v = device.sparse(second_difference(200), float), noise(200)
+    product = LinearOperator((200, 200), matvec=stored.apply, dtype=float)
+    for A in stored.native, product:
+        assert relative_error(xpexp.expmv(A, device.asarray(v), 3).get(), heat(3, v)) < 1e-7
+    sol = xpexp.solve_ivp(lambda t, y: stored @ y, (0, 3), device.asarray(v), jac=product)
+    assert relative_error(sol.y[:, -1].get(), heat(3, v)) < 1e-5
 
 
-def accepts(function, positional, keywords):
+def test_times_and_tolerances_on_the_device(device):
+    def on(x):
+        return device.cupy.asarray(x)
+
+    y0, A = on(np.ones(3)), on(-np.eye(3))
+    tolerances = {"rtol": on(1e-8), "atol": on(1e-10)}
+    steps = {"t_eval": on([0.5, 1]), "first_step": on(0.1), "max_step": on(0.4)}
+    each = {"atol": on([1e-9] * 3), "rtol": on([1e-7] * 3), "t_eval": [on(0.5), on(1)]}
+    for y in [
+        xpexp.expmv(A, y0, on([0.5, 1]), **tolerances).T,
+        xpexp.expmv(A, y0, [on(0.5), 1]).T,
+        xpexp.phipm_simul_iom2(on([0.5, 1]), A, y0, on(1e-9))[0],
+        xpexp.solve_ivp(lambda t, y: -y, (on(0), on(1.0)), y0, **steps, **tolerances).y,
+        xpexp.solve_ivp(lambda t, y: -y, on([0, 1]), y0, dt=on(0.25), **each).y,
+        xpexp.solve_ivp(lambda t, y: -y, (0, 1), y0, dense_output=True).sol(on([0.5, 1])),
+        xpexp.propagate([A], on([0, 1]), y0, breaks=on([0.3]), **steps, **tolerances).y,
+    ]:
+        assert np.allclose(y.get(), np.exp([-0.5, -1]), rtol=1e-5)
+
+
+@pytest.mark.parametrize("named", [None, "cupy", "auto"])
+def test_work_follows_the_arrays_to_their_device_and_stream(device, simulated, named):
+    cupy, A, v = device.cupy, second_difference(120), noise(120)
+    with cupy.cuda.Device(1):
+        stream, y0 = cupy.cuda.Stream(), cupy.asarray(v)
+        stored = xpexp.get_backend("cupy").sparse(A, float)
+        stream.use()
+    options = {"backend": named, "t_eval": [1]}
     try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):  # compiled: its docstring is all there is
-        return all(keyword in function.__doc__ for keyword in keywords)
-    signature.bind(*[None] * positional, **dict.fromkeys(keywords))
-    return True
+        with simulated.measuring() as counts:
+            found = [
+                xpexp.expmv(stored.native, y0, method="chebyshev", backend=named),
+                xpexp.solve_ivp(lambda t, y: stored @ y, (0, 1), y0, jac=stored, **options).y,
+                xpexp.solve_ivp(lambda t, y: 0 * y, (0, 1), y0, linear=stored, **options).y,
+                xpexp.propagate([stored], (0, 1), y0, **options).y,
+                xpexp.solve_ivp(
+                    lambda t, y: stored @ y, (0, 1), y0, dense_output=True, **options
+                ).sol(1),
+            ]
+    finally:
+        with cupy.cuda.Device(1):
+            cupy.cuda.Stream.null.use()
+    assert counts.places == {(1, stream.ptr)}
+    assert cupy.cuda.Device().id == 0
+    for y in found:
+        assert y.device.id == 1
+        assert relative_error(y.get().ravel(), heat(1, v)) < 1e-5
+    with pytest.raises(xpexp.XpexpError, match=r"different devices.*Device 0.*Device 1"):
+        xpexp.expmv(cupy.asarray(A.toarray()), y0, backend=named)
 
 
-def test_every_name_in_the_backend_is_cupys(cupy):
-    import cupyx.scipy.sparse
-
-    roots = {
-        "cupy": cupy,
-        "_cupy": cupy,
-        "runtime": cupy.cuda.runtime,
-        "cupy_sparse": cupyx.scipy.sparse,
-    }
-    checked = set()
-    for path in Path(xpexp_cupy.__file__).parent.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            target = node.func if isinstance(node, ast.Call) else node
-            found = isinstance(target, ast.Attribute) and re.fullmatch(
-                rf"(?:self\.|backend\.)*({'|'.join(roots)})\.([\w.]+)", ast.unparse(target)
-            )
-            if found:
-                member = operator.attrgetter(found[2])(roots[found[1]])
-                checked.add(found[2])
-                if isinstance(node, ast.Call):
-                    assert accepts(member, len(node.args), [k.arg for k in node.keywords]), found[0]
-    assert {"RawKernel", "asnumpy", "csr_matrix", "getDeviceCount"} <= checked
-    members = {
-        cupy.ndarray: [
-            "dtype",
-            "shape",
-            "size",
-            "ndim",
-            "flags",
-            "strides",
-            "T",
-            "reshape",
-            "item",
-        ],
-        cupy.cuda.Device: ["id", "use", "__enter__"],
-        cupy.cuda.Stream: ["synchronize"],
-        cupyx.scipy.sparse.csr_matrix: ["tocsr", "copy", "toarray", "shape", "dtype"],
-    }
-    assert all(hasattr(owner, name) for owner, names in members.items() for name in names)
-    assert accepts(cupy.ndarray.astype, 2, ["order", "copy"])
+def test_a_model_stays_on_its_device(device, simulated, tmp_path):
+    with device.cupy.cuda.Device(1):
+        backend = xpexp.get_backend("cupy")
+    with simulated.measuring() as counts:
+        for fused in True, False:
+            model = sw.Model.from_case("mountain", 2, backend, fused)
+            run = sw.simulate(model, 0.1, output=tmp_path / f"{fused}.nc")
+            assert model.rhs(0, run.y).device.id == model.vorticity(run.y).device.id == 1
+            assert model.error_norms(run.y, run.y).linf == 0
+    assert counts.places == {(1, 0)}
 
 
-def test_every_array_function_in_the_package_is_cupys(cupy):
-    import array_api_compat.cupy as xp
-
-    names = set()
-    for path in Path(xpexp.__file__).parent.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Call) and (
-                found := re.fullmatch(r"(?:\w+\.)*xp\.([\w.]+)", ast.unparse(node.func))
-            ):
-                function = functools.reduce(getattr, found[1].split("."), xp)
-                assert accepts(function, len(node.args), [k.arg for k in node.keywords]), found[0]
-                names.add(found[1])
-    assert {"concat", "take", "linalg.diagonal", "astype"} <= names
+def test_ranks_share_out_the_devices(device, simulated):
+    assert [device.for_rank(rank, 3).device.id for rank in range(3)] == [0, 1, 0]
 
 
-def test_no_driver_with_the_real_package(cupy):
-    if cupy.cuda.runtime.driverGetVersion():
-        pytest.skip("this machine has a driver")
+@pytest.mark.parametrize("method", ["krylov", "chebyshev", "direct"])
+@pytest.mark.parametrize(
+    ("size", "rate"), [(1e-37, 1), (1e-19, 1), (1e36, 1), (1, 1e-37), (1e-30, 1e30)]
+)
+def test_single_precision_near_the_ends_of_its_range(device, method, size, rate):
+    """Most of these vectors' entries, or of the products, are subnormal."""
+    A, v = (rate * second_difference(90)).astype("f4"), (size * noise(90) / 9).astype("f4")
+    expected = scipy.linalg.expm(A.toarray().astype(float) / rate) @ v.astype(float)
+    found = xpexp.expmv(A, v, 1 / rate, method=method, backend=device).get()
+    assert relative_error(found.astype(float), expected) < 1e-4
+
+
+@pytest.mark.parametrize("reported", [True, False])
+def test_a_short_basis_serves_where_memory_is_short(device, simulated, monkeypatch, reported):
+    size = 8192
+    A, v = device.sparse(second_difference(size), float), device.asarray(noise(size))
+    device.cupy.get_default_memory_pool().free_all_blocks()
+    monkeypatch.setattr(simulated, "capacity", simulated._used() + 40 * 8 * size)
+    if not reported:
+        monkeypatch.setattr(device, "free_bytes", lambda: 2**40)
+    found = xpexp.expmv(A, v, 15, method="lanczos")
+    assert relative_error(found.get(), heat(15, noise(size))) < 1e-7
+    device.cupy.get_default_memory_pool().free_all_blocks()
+    monkeypatch.setattr(simulated, "capacity", simulated._used() + 3 * 8 * size)
+    with pytest.raises(MemoryError, match=r"GPU is out of memory.*single precision"):
+        xpexp.expmv(A, v, 15, method="lanczos")
+
+
+def test_missing_headers(device, monkeypatch):
+    def fail(*arguments):
+        raise RuntimeError("Failed to find CUDA headers")
+
+    monkeypatch.setattr(device.cupy, "ElementwiseKernel", fail)
     with pytest.raises(
-        xpexp.BackendUnavailableError, match=r"driver is missing.*install or update"
+        xpexp.BackendUnavailableError, match=r"cannot compile.*headers.*pip install"
     ):
-        xpexp.expmv(np.eye(2), np.ones(2), backend="cupy")
-    result = processes.run(
-        sys.executable,
-        "-m",
-        "pytest",
-        "--require-gpu",
-        "-k",
-        "norms_survive and cupy",
-        "tests/backend",
-        cwd=ROOT,
+        type(device)()
+
+
+def test_no_driver(simulated):
+    """Other processes do not have the simulated GPU."""
+    script = "import xpexp; xpexp.expmv([[1.0]], [1.0], backend='cupy')"
+    assert re.search(
+        "driver is missing.*install or update", processes.run(sys.executable, "-c", script).stderr
     )
+    result = processes.run(sys.executable, "-m", "pytest", "--require-gpu", cwd=ROOT)
     assert result.returncode == 1
-    assert "no GPU" in result.stdout
+    assert "no GPU" in result.stdout + result.stderr
 
 
 def test_no_device(cupy, monkeypatch):

@@ -1,20 +1,20 @@
 """The conformance suite on each backend, and on one that is wrong."""
 
+import shutil
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse
 
-from tests.equipment import strict
+from tests.equipment import processes, strict
 from tests.equipment.truth import noise
+from xpexp import get_backend
 from xpexp.backend import Backend
+from xpexp.shallow_water.equations import wide_stencil
+from xpexp.shallow_water.mesh import tiles
 from xpexp.testing import CHECKS, check_backend, solvers
-from xpexp_numpy import threads
-from xpexp_numpy.calling import vector_kernels
-
-
-@pytest.fixture(autouse=True)
-def compile_at_any_size(monkeypatch):
-    monkeypatch.setattr(threads, "COMPILED_SIZE", 1)
+from xpexp_numpy import compiled, threads
 
 
 @pytest.mark.parametrize("name", CHECKS)
@@ -43,14 +43,93 @@ def test_the_portable_sparse_product(per_row):
     assert np.allclose(Backend(np).sparse(matrix, complex) @ x, matrix @ x, atol=1e-12)
 
 
-def test_sums_do_not_depend_on_the_threads():
-    import numba
+def test_the_kernels_for_any_processor(monkeypatch):
+    for name in (
+        "backend._fused",
+        "csr.kernels",
+        "shallow_water.stencil.kernels",
+        "shallow_water.wide_stencil.kernels",
+    ):
+        monkeypatch.setattr(f"xpexp_numpy.{name}", compiled.load("baseline"))
+    check_backend("numpy")
 
-    x, kernels, before = noise(50_000), vector_kernels(), numba.get_num_threads()
-    many = kernels.dot(x, x[::-1].copy())
-    numba.set_num_threads(1)
-    threads.recount()
-    try:
-        assert kernels.dot(x, x[::-1].copy()) == many
-    finally:
-        numba.set_num_threads(before)
+
+def test_the_kernels_have_the_models_layout():
+    constants = {name: value for name, value in vars(compiled.kernels).items() if name.isupper()}
+    assert len(constants) > 10
+    assert constants.items() <= (vars(tiles) | wide_stencil.LAYOUT).items()
+
+
+def test_results_do_not_depend_on_the_threads(monkeypatch):
+    backend, x, found = get_backend("numpy"), noise(200_000), []
+    matrix = scipy.sparse.random_array((x.size, x.size), density=2e-5, rng=0).tocsr()
+    for count in 1, 2, 7:
+        monkeypatch.setattr(threads, "count", lambda count=count: count)
+        with backend.working():
+            A = backend.sparse(matrix, float)
+            products = [A.apply(x) for _ in range(4)]  # by rows, and then by slices
+            found += [(y.tobytes(), backend.dots([(x, y)])[0]) for y in products]
+    assert len(set(found)) == 1
+    assert np.allclose(products[0], matrix @ x)
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("scale", [1, np.pi, 1j])
+def test_rows_of_any_length(index, scale):
+    """Empty, repeated, unsorted and very long, with values that float32 does and does not hold."""
+    rng = np.random.default_rng(0)
+    lengths = rng.choice([0, 1, 2, 9, 1500], 2051, p=[0.3, 0.3, 0.2, 0.19, 0.01])
+    starts = np.append(0, np.cumsum(lengths)).astype(index)
+    columns, values = rng.integers([[700], [9]], size=(2, starts[-1]))
+    matrix = scipy.sparse.csr_array((scale * values, columns.astype(index), starts), (2051, 700))
+    A, x = get_backend("numpy").sparse(matrix, complex), noise(700, dtype=complex)
+    for _ in range(4):
+        assert np.allclose(A.apply(x), matrix @ x)
+
+
+def test_kernels_check_their_arrays():
+    backend, x = get_backend("numpy"), noise(8)
+    assert np.array_equal(
+        backend.combine([1, 2], [x[::2], np.arange(4)]), x[::2] + 2 * np.arange(4)
+    )
+    with pytest.raises(ValueError, match="needs 8 values, not 7"):
+        backend.combine([1, 1], [x, x[1:]])
+    with pytest.raises(IndexError, match="too few rows"):
+        backend.accumulate(noise(2, 8), 1, np.ones(2))
+    with pytest.raises(TypeError, match="contiguous"):
+        backend.accumulate(noise(2, 4), 0, np.ones(3), x[::2])
+
+
+def test_memory_is_recycled_only_while_a_solver_works():
+    from numpy._core.multiarray import get_handler_name
+
+    with get_backend("numpy").working():
+        address = np.ones(10_000).ctypes.data
+        again = np.zeros(10_000)
+    assert (again.ctypes.data, address % 64, again.any()) == (address, 0, False)
+    assert get_handler_name() == "default_allocator"
+    again.resize(30_000)
+    assert not again.any()
+
+
+WITHOUT_KERNELS = """
+import sys, warnings, numpy as np, xpexp
+from xpexp import shallow_water as sw
+from tests.equipment.truth import heat, noise, relative_error, second_difference
+
+with warnings.catch_warnings(record=True) as caught:
+    for size in 300, 20_000:
+        y = xpexp.expmv(second_difference(size), noise(size), 30)
+        assert relative_error(y, heat(30, noise(size))) < 1e-7
+        assert len(caught) == (size > 300)
+    sw.simulate(sw.Model.from_case("mountain", 2), 0.2)
+print(caught[0].message)
+"""
+
+
+def test_without_a_compiler_it_is_slow_and_says_so(tmp_path):
+    ignored = shutil.ignore_patterns("*.so")
+    shutil.copytree(compiled.build.PACKAGE, tmp_path / "xpexp_numpy", ignore=ignored)
+    env = {"CXX": "no-such-compiler", "XPEXP_CACHE_DIR": str(tmp_path)}
+    result = processes.run(sys.executable, "-c", WITHOUT_KERNELS, env=env, cwd=tmp_path)
+    assert "install g++" in result.stdout, result.stderr

@@ -11,6 +11,7 @@ from xpexp import shallow_water as sw
 from xpexp.cli import main
 from xpexp.cli.arguments import duration
 from xpexp.shallow_water.plots import Raster
+from xpexp.testing import CHECKS
 
 
 @pytest.fixture
@@ -145,3 +146,23 @@ def test_bad_input(xpexp, line, message):
 def test_a_missing_extra_is_named_before_the_run(xpexp, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert 'pip install ".[plot]"' in xpexp("run galewsky --level 9 --plot jet.png")[2]
+
+
+def test_check_names_what_passes_and_what_fails(capsys, monkeypatch):
+    for name in [name for name in CHECKS if not name.startswith("expmv")]:
+        monkeypatch.delitem(CHECKS, name)
+    assert main(["check", "numpy"]) == 0
+    assert "numpy: all 6 checks pass" in capsys.readouterr().out
+    monkeypatch.setitem(CHECKS, "division", lambda backend: 1 / 0)
+    assert main(["check", "numpy"]) == 1
+    assert "division: ZeroDivisionError" in capsys.readouterr().out
+
+
+def test_bench_compares_the_devices(device, capsys, monkeypatch):
+    monkeypatch.setattr("xpexp.testing.timing._MOST_RUNS", 1)
+    assert main(["bench", "--level", "1"]) == 0
+    printed = capsys.readouterr().out
+    assert (printed.count("GB/s"), printed.count("differing by")) == (4, 5)
+    monkeypatch.setattr(type(device), "to_host", lambda self, x: 1.001 * x.get())
+    assert main(["bench", "--level", "1"]) == 1
+    assert "cupy disagrees" in capsys.readouterr().err

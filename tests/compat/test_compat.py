@@ -47,8 +47,6 @@ def test_a_large_problem_to_rounding():
 
 
 def test_on_device_arrays(backend):
-    if backend.describe().startswith("emulation"):
-        pytest.skip("the emulation cannot be reached through its arrays")
     y = compat.expm_multiply(
         backend.asarray(second_difference(30).toarray()), backend.asarray(noise(30))
     )

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ..backend import Array, Block, Operator
+from ..backend import Array, Operator
 from ..backend.contract import is_scipy_sparse
 from ..backend.registry import home_of
 from ..errors import DerivativeError
@@ -63,7 +63,7 @@ class Linear:
         """sign · Aᴴ, in a form that the solvers take."""
         raise NotImplementedError
 
-    def pull(self, left: Block, right: Block, count: int) -> Changes:
+    def pull(self, left: Sequence[Array], right: Sequence[Array]) -> Changes:
         """The gradient of Re Σ ⟨left[k], A right[k]⟩."""
         raise NotImplementedError
 
@@ -72,13 +72,10 @@ class Linear:
         engine = self.engine
         if not self.slots:
             return {}
-        columns = [engine.xp.reshape(x, (self.size, -1)) for x in (left, right)]
-        count = columns[0].shape[1]
-        blocks = [engine.block(count, self.size, self.dtype) for _ in columns]
-        for block, x in zip(blocks, columns, strict=True):
-            for k in range(count):
-                block[k] = engine.asarray(x[:, k])
-        return self.pull(blocks[0], blocks[1], count)
+        blocks = [engine.xp.reshape(x, (self.size, -1)) for x in (left, right)]
+        return self.pull(
+            *([engine.asarray(x[:, k], self.dtype) for k in range(x.shape[1])] for x in blocks)
+        )
 
     def push(self, changes: Changes) -> Operator | None:
         """The change in A, which is None if no change touches it."""
@@ -117,14 +114,14 @@ class Stored(Linear):
         assert self._pattern is not None
         return [self.engine.asarray(x) for x in self._pattern[1:3]]
 
-    def pull(self, left: Block, right: Block, count: int) -> Changes:
+    def pull(self, left: Sequence[Array], right: Sequence[Array]) -> Changes:
         engine, xp = self.engine, self.engine.xp
         if not self.slots:
             return {}
         if self._pattern is not None:
             rows, columns = self._places
-            return self._values.gradient(engine.sampled_products(rows, columns, left, right, count))
-        a, b = (xp.stack([block[k] for k in range(count)]) for block in (left, right))
+            return self._values.gradient(engine.sampled_products(rows, columns, left, right))
+        a, b = xp.stack(left), xp.stack(right)
         if not self._is_diagonal:
             return self._values.gradient(a.T @ xp.conj(b))
         whole, own = (
@@ -174,12 +171,12 @@ class Product(Linear):
         product = self._function.adjoint(0.0, self._point)
         return self._operator(product if sign == 1 else lambda x: sign * product(x))
 
-    def pull(self, left: Block, right: Block, count: int) -> Changes:
+    def pull(self, left: Sequence[Array], right: Sequence[Array]) -> Changes:
         engine, xp, total = self.engine, self.engine.xp, {}  # type: ignore[var-annotated]
         parts = (xp.real, xp.imag) if self._is_real and self.dtype.kind == "c" else (lambda x: x,)
-        for k in range(count if self.slots else 0):
+        for pair in zip(left, right, strict=True) if self.slots else ():
             for part in parts:
-                a, b = (xp.reshape(engine.asarray(part(x[k])), self._seen) for x in (left, right))
+                a, b = (xp.reshape(engine.asarray(part(x)), self._seen) for x in pair)
                 add_to(total, self._function.pull(0.0, b, a))
         return total
 

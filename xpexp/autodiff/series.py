@@ -10,84 +10,102 @@ import math
 
 import numpy as np
 
-from ..backend import Array, Operator, Term
+from ..backend import Array, Operator, Term, Terms
 from ..backend.contract import scalar
-from ..phi.ellipse import coefficients, enclose, flatness, radius
+from ..phi.ellipse import after, enclose, expansion, flatness, radius
 from ..phi.problem import Problem, precision
 from ..phi.spectrum import survey
 from .operators import Linear
 from .tape import Changes, add_to
 
 _SURVEY_STEPS, _MARGIN = 10, 0.04
-#: Vectors longer than this many times the first show that the ellipse is wrong.
-_MOST_GROWTH = 4.0
-#: The vectors u_k are kept for one stretch at a time, which may fill this many bytes, or hold √k.
-_STRETCH_BYTES = 2**26
-#: The adjoint's vectors meet them this many at a time.
-_BATCH = 8
+#: A vector that has grown by more than this factor shows that the ellipse is wrong.
+_MOST_GROWTH = 1e4
+#: On the ellipse, no term of the derivative exceeds this many times its coefficient's bound.
+_TERM_BOUND = 4.0
+#: Until the results are known, each is guessed to be a hundredth of its vector.
+_GUESSED_SHARE = 1e-4
+#: The vectors u_k are kept for a stretch of √k at a time, or of this many, which share a pass.
+_LEAST_STRETCH = 24
+_ATTEMPTS = 4
+
+_Pair = tuple[Array, Array]
+
+
+class _Series:
+    def __init__(self, A: Linear, adjoint: Operator, t: complex) -> None:
+        self._A, self._adjoint, self._engine = A, adjoint, A.engine
+        found = survey(Problem(A.forward, 1.0, [None], [1.0], 0.0), _SURVEY_STEPS)
+        ellipse = enclose(found.points(t, _MARGIN), A.dtype.kind != "c")
+        self.table = expansion(ellipse, 0, (1.0,), A.dtype).table[:, 0]
+        self.radius, self._kappa = radius(ellipse), flatness(ellipse)
+        self._alpha, self._beta = scalar(t / self.radius), scalar(-ellipse.center / self.radius)
+        self._no_sums = A.engine.block(0, A.size, A.dtype), A.engine.zeros(0, A.dtype)
+
+    def _gamma(self, k: int) -> float:
+        return -2 * self._kappa if k == 1 else -self._kappa  # F_0 is 2, not 1
+
+    def forward(self, v: Array, degree: int) -> tuple[Array, _Pair, dict[range, _Pair]]:
+        """The sum, the last two vectors, and the two from which each stretch starts."""
+        engine, dtype = self._engine, self._A.dtype
+        rows = engine.multiples(engine.asarray(np.array([self.table[0], 1, 0]), dtype), v)
+        total, pair, starts = rows[:1], (rows[1], rows[2]), {}
+        length = max(math.isqrt(degree), _LEAST_STRETCH)
+        for first in range(0, degree, length):
+            stretch = range(first, min(first + length, degree))
+            starts[stretch] = engine.combine([1], [pair[0]]), engine.combine([1], [pair[1]])
+            weights = engine.asarray(self.table[first + 1 : stretch.stop + 1, None], dtype)
+            gammas = [*map(self._gamma, stretch)]
+            terms = Terms(self._alpha, self._beta, gammas, total, weights, [0] * len(stretch))
+            pair = engine.recur_through(self._A.forward, *pair, terms)
+        return total[0], pair, starts
+
+    def backward(self, w: Array, starts: dict[range, _Pair]) -> tuple[Changes, Array]:
+        engine, alpha, total = self._engine, self._alpha, {}  # type: ignore[var-annotated]
+        scaled = (self.table * alpha).conj()  # so that the vectors b carry the factor of A in u_k
+        last = engine.combine([scaled[[*starts][-1].stop]], [w])
+        b = [engine.zeros(self._A.size, self._A.dtype), last]
+        while starts:
+            stretch, pair = starts.popitem()
+            u, b = [pair[1], pair[0]], b[-2:]
+            for k in stretch[:-1]:
+                term = Term(alpha, self._beta, 1.0, *self._no_sums)
+                kept = engine.combine([self._gamma(k)], [u[-2]])
+                u.append(self._A.forward.recur(u[-1], kept, term))
+            for k in reversed(stretch):
+                term = Term(alpha.conjugate(), self._beta.conjugate(), 1.0, *self._no_sums)
+                kept = engine.combine([self._gamma(k + 1), scaled[k]], [b[-2], w])
+                b.append(self._adjoint.recur(b[-1], kept, term))
+            add_to(total, self._A.pull(b[1:-1], u[:0:-1]))
+        return total, engine.combine([1 / alpha.conjugate()], [b[-1]])
 
 
 def pull(
     A: Linear, adjoint: Operator, t: complex, v: Array, w: Array, rtol: float
 ) -> tuple[Changes, Array] | None:
     """The gradients in A and in v, or None if the series cannot vouch for them."""
-    engine, operator = A.engine, A.forward
-    found = survey(Problem(operator, 1.0, [None], [1.0], 0.0), _SURVEY_STEPS)
-    ellipse = enclose(found.points(t, _MARGIN), A.dtype.kind != "c")
-    table = coefficients(ellipse, 0, (1.0,))[:, 0]
-    r, kappa, sizes = radius(ellipse), flatness(ellipse), engine.norms([v, w])
-    bounds = _MOST_GROWTH * abs(table) * (1 + np.arange(len(table)) ** 2 / r)
-    tails = np.cumsum(bounds[::-1])[::-1]
-    alpha, beta = scalar(t / r), scalar(-ellipse.center / r)
-    no_sums = engine.block(0, A.size, A.dtype), engine.zeros(0, A.dtype)
-
-    def gamma(k: int) -> float:
-        return -2 * kappa if k == 1 else -kappa  # F_0 is 2, not 1
-
-    def advance(pair: tuple[Array, Array], k: int, sums: tuple = no_sums) -> tuple[Array, Array]:
-        return operator.recur(*pair, Term(alpha, beta, gamma(k), *sums)), pair[0]
-
-    # Until the results are known, each is guessed to be a hundredth of its vector.
-    guess = 1e-4
-    while (tails <= rtol * guess).any():
-        degree = max(int(np.argmax(tails <= rtol * guess)), 2)
-        stretch = min(
-            max(_STRETCH_BYTES // (A.size * A.dtype.itemsize), math.isqrt(degree)), degree
-        )
-        weights = table[: degree + 1] if A.dtype.kind == "c" else table.real[: degree + 1]
-        pair, starts = (engine.copy(v), engine.zeros(A.size, A.dtype)), {}
-        y, on_device = engine.block(1, A.size, A.dtype), engine.asarray(weights[:, None], A.dtype)
-        y[0] = engine.combine([weights[0]], [v])
-        for k in range(degree):
-            if k % stretch == 0:
-                starts[k] = engine.copy(pair[0]), engine.copy(pair[1])
-            pair = advance(pair, k, (y, on_device[k + 1, :]))
-        if not max(engine.norms(pair)) <= _MOST_GROWTH * sizes[0]:
-            return None
-        kept, batch = (engine.block(n, A.size, A.dtype) for n in (stretch, _BATCH))
-        scaled = (weights * alpha).conj()  # so that the vectors b carry the factor of A in u_k
-        b, total = (engine.combine([scaled[-1]], [w]), engine.zeros(A.size, A.dtype)), {}  # type: ignore[var-annotated]
-        source = engine.block(1, A.size, A.dtype)
-        source[0] = w
-        for start in sorted(starts, reverse=True):
-            pair, count = starts.pop(start), min(stretch, degree - start)
-            for j in range(count):
-                kept[count - 1 - j] = pair[0]
-                pair = advance(pair, start + j) if j < count - 1 else pair
-            for j in range(count):
-                k = start + count - 1 - j
-                batch[j % _BATCH] = b[0]
-                if j % _BATCH == _BATCH - 1 or j == count - 1:
-                    add_to(total, A.pull(batch, kept[j - j % _BATCH :], j % _BATCH + 1))
-                term = Term(alpha.conjugate(), beta.conjugate(), gamma(k + 1), *no_sums)
-                factors = engine.asarray(np.array([scaled[k], 1], A.dtype))
-                b = engine.accumulate(source, 0, factors, adjoint.recur(*b, term)), b[0]
-        gradient = engine.combine([1 / alpha.conjugate()], [b[0]])
-        results = engine.norms([y[0], gradient])
-        share = math.prod(a / (size or 1) for a, size in zip(results, sizes, strict=True))
+    engine, series = A.engine, _Series(A, adjoint, t)
+    sizes, k = [size or 1.0 for size in engine.norms([v, w])], np.arange(len(series.table))
+    bounds = on_ellipse = _TERM_BOUND * abs(series.table) * (1 + k**2 / series.radius)
+    share = _GUESSED_SHARE
+    for _ in range(_ATTEMPTS):
+        if not (enough := after(bounds[:, None])[:, 0] <= rtol * share).any():
+            break
+        degree = max(int(enough.argmax()), 2)
+        y, last, starts = series.forward(v, degree)
+        result, *lengths = (norm / sizes[0] for norm in engine.norms([y, *last]))
+        if not (level := max(*lengths, 2.0) / 2) <= _MOST_GROWTH:
+            break
+        if level > 2:  # part of the spectrum is outside the ellipse, and the growth will go on
+            rate = max(level ** (1 / degree), lengths[0] / lengths[1])
+            bounds = on_ellipse * level ** np.minimum(k / degree, 1) * rate ** (k - degree).clip(0)
+        tail = bounds[degree + 1 :].sum()
+        if tail > 3 * rtol * share:
+            continue
+        total, gradient = series.backward(w, starts)
+        share = result * engine.norm(gradient) / sizes[1]
         if not share * rtol > precision(A.dtype) * bounds.sum():
-            return None
-        if tails[degree] <= 3 * rtol * share:
+            break
+        if tail <= 3 * rtol * share:
             return total, gradient
-        guess = share
     return None

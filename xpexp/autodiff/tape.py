@@ -19,7 +19,8 @@ Changes = dict[int, Any]
 
 def add_to(total: Changes, more: Changes, weight: complex = 1.0) -> None:
     for slot, change in more.items():
-        total[slot] = weight * change if slot not in total else total[slot] + weight * change
+        change = change if weight == 1 else weight * change
+        total[slot] = change if slot not in total else total[slot] + change
 
 
 class Tape:

@@ -3,7 +3,7 @@
 from ..errors import BackendUnavailableError, OutOfMemoryError
 from ..typing import Array, Block
 from .contract import Backend, register_kernel
-from .operator import Operator, Term
+from .operator import Operator, Term, Terms
 from .registry import available_backends, get_backend, register_backend
 from .sparse import SparseOperator
 
@@ -16,6 +16,7 @@ __all__ = [
     "OutOfMemoryError",
     "SparseOperator",
     "Term",
+    "Terms",
     "available_backends",
     "get_backend",
     "register_backend",

@@ -16,7 +16,8 @@ import numpy as np
 from ..errors import InputError, InputTypeError
 from ..typing import Array, Block, Solve
 from .factors import Factors
-from .operator import Term
+from .gram import gram_schmidt
+from .operator import Operator, Term, Terms
 from .sparse import GatherMatrix, SparseOperator
 from .team import Team
 
@@ -50,8 +51,8 @@ def portable_kernel(name: str) -> Callable[..., Any]:
 
 @functools.cache
 def _least_safe_square(dtype: np.dtype) -> float:
-    """A sum of squares below this may have lost terms to underflow."""
-    return float(np.finfo(dtype).tiny) ** 0.8
+    """A sum of squares below this may have lost terms to underflow, which a GPU flushes to zero."""
+    return float(np.finfo(dtype).tiny) ** 0.6
 
 
 class Backend:
@@ -62,8 +63,10 @@ class Backend:
 
     - **Required** operations move data: `asarray`, `to_host`, `sparse` and `solver`.
     - **Fused** operations save passes over memory: `block`, `local_dots`, `local_gram`,
-      `local_projections`, `combine`, `accumulate`, `product_sum`, `sampled_products` and
-      `recurrence`. Their defaults here are their test oracles.
+      `local_projections`, `gram_schmidt`, `combine`, `multiples`, `accumulate`, `augment`,
+      `product_sum`, `sampled_products` and `recurrence`. Their defaults are their test oracles.
+    - **Compound** operations are made of those, and save launches or waits on a device that
+      queues its work: `orthogonalise`, `recur_through`, `add_deflated` and `norms_and_largest`.
     - **Named kernels** serve one model each. `kernels` lists those that the backend offers.
 
     Dtypes are always named as NumPy dtypes. An operation returns its result, and may reuse the
@@ -72,6 +75,8 @@ class Backend:
     """
 
     team = Team()
+    #: Whether `to_host` has to wait for a queue. The solvers then guess where they would ask.
+    queues_work = False
     #: For each name, the kernel, or "module:attribute" to import it on first use.
     kernels: ClassVar[Mapping[str, str | Callable[..., Any]]] = {}
 
@@ -124,6 +129,14 @@ class Backend:
         """The same library on another of its devices."""
         return self if device == self.device else type(self)(self.xp, device, self.name)
 
+    def current(self) -> Backend:
+        """The same library on the device that the caller has made current, if it has the notion."""
+        return self
+
+    def free_bytes(self) -> int | None:
+        """The memory left on the device. None for the host, where unused pages cost nothing."""
+        return None
+
     def host_sparse(self, matrix: Any) -> Any:
         """A matrix for which `is_sparse` holds, as SciPy's."""
         return self.sparse(matrix, matrix.dtype).host_matrix()
@@ -156,6 +169,16 @@ class Backend:
         pairs = [(block[i], block[j]) for i in range(start, stop) for j in (stop - 2, stop - 1)]
         return self.xp.reshape(self.local_dots(pairs), (stop - start, 2))
 
+    def gram_schmidt(self, dots: Array, inverse: Array, out: Array) -> tuple[Array, Array]:
+        """How to take from a vector w its part in a window of k rows.
+
+        `dots` is the `local_gram` of the window and w. `inverse` is that of the Gram matrix of the
+        window before its last row came, and may be overwritten. The results are the present
+        window's inverse, and 2k + 2 numbers, which may be in `out`: the weights of the rows and of
+        w in the new vector, the last row's squared length, and the rows' inner products with w.
+        """
+        return gram_schmidt(self.xp, self.dtype_of(dots), dots, inverse)
+
     def combine(
         self, weights: Sequence[complex], vectors: Sequence[Array], dtype: Any = None
     ) -> Array:
@@ -180,6 +203,26 @@ class Backend:
             total = total + weights[i] * vectors[i]
         return total
 
+    def multiples(self, weights: Array, x: Array) -> Block:
+        """A new block whose rows are weights[i] x, with the weights on the device."""
+        rows = self.block(weights.shape[0], x.shape[0], self.dtype_of(x))
+        for i in range(weights.shape[0]):
+            rows[i] = weights[i] * x
+        return rows
+
+    def augment(
+        self, product: Array, x: Array, forcing: Block, rate: complex, out: Array | None = None
+    ) -> Array:
+        """[[A, rate W], [0, rate S]] x, given the `product` of A with the top of x.
+
+        S shifts down by one, and the rows of `forcing` are the last columns of W. `out` is memory
+        that may be used for the result, and `product` may be its top.
+        """
+        xp, tail = self.xp, scalar(rate) * x[product.shape[0] :]
+        weights = xp.concat([tail[tail.shape[0] - len(forcing) :], xp.ones_like(tail[:1])])
+        top = self.accumulate(forcing, 0, weights, product)
+        return xp.concat([top, xp.zeros_like(tail[:1]), tail[:-1]])
+
     def recurrence(self, product: Array, current: Array, previous: Array, term: Term) -> Array:
         """The step `term`, given product = A current. The memory of `previous` may be reused."""
         following = self.combine(term[:3], [product, current, previous])
@@ -203,12 +246,44 @@ class Backend:
         return total
 
     def sampled_products(
-        self, rows: Array, columns: Array, left: Block, right: Block, count: int
+        self, rows: Array, columns: Array, left: Sequence[Array], right: Sequence[Array]
     ) -> Array:
-        """The entries (rows, columns) of Σ left[k] right[k]ᴴ, over the first `count` vectors."""
+        """The entries (rows, columns) of Σ left[k] right[k]ᴴ."""
         xp = self.xp
-        terms = (xp.take(left[k], rows) * xp.take(xp.conj(right[k]), columns) for k in range(count))
+        pairs = zip(left, right, strict=True)
+        terms = (xp.take(x, rows) * xp.take(xp.conj(y), columns) for x, y in pairs)
         return functools.reduce(operator.add, terms)
+
+    # Compound operations
+
+    def orthogonalise(
+        self, block: Block, start: int, stop: int, inverse: Array, out: Array
+    ) -> tuple[Array, Array]:
+        """Take from the last of rows `start:stop` its part in the others: see `gram_schmidt`."""
+        dots = self.team.sum(self.local_gram(block, start, stop))
+        inverse, record = self.gram_schmidt(dots, inverse, out)
+        row = block[stop - 1]
+        if (new := self.accumulate(block, start, record[: stop - start], row)) is not row:
+            block[stop - 1] = new
+        return inverse, record
+
+    def recur_through(
+        self, operator: Operator, current: Array, previous: Array, terms: Terms
+    ) -> tuple[Array, Array]:
+        """The last two vectors of the recurrence, latest first. Both given may be reused."""
+        for k in range(len(terms.gammas)):
+            current, previous = operator.recur(current, previous, terms.at(k)), current
+        return current, previous
+
+    def add_deflated(
+        self, base: Array, increments: Sequence[Array], dual: Array, direction: Array
+    ) -> Array:
+        """base + z − (dual · z) direction, where z is the sum of the increments. All are real."""
+        along = float(self.dots([(dual, x) for x in increments]).sum())
+        return self.combine([1.0, *[1.0] * len(increments), -along], [base, *increments, direction])
+
+    def norms_and_largest(self, vectors: Sequence[Array], x: Array) -> tuple[list[float], float]:
+        return self.norms(vectors), self.largest(x)
 
     # Named kernels
 

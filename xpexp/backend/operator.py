@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,21 @@ class Term(NamedTuple):
     first: int = 0
 
 
+class Terms(NamedTuple):
+    """Successive steps, which differ in `gamma`, in their row of `weights` and in `first`."""
+
+    alpha: complex
+    beta: complex
+    gammas: Sequence[float]
+    sums: Block
+    weights: Array
+    firsts: Sequence[int]
+
+    def at(self, k: int) -> Term:
+        weights = self.weights[k, :]
+        return Term(self.alpha, self.beta, self.gammas[k], self.sums, weights, self.firsts[k])
+
+
 class Operator:
     """A square linear map on one backend's vectors of one dtype.
 
@@ -42,6 +58,9 @@ class Operator:
     entries_per_row: float = 10.0
     #: Whether `apply_block` does better than one product a column.
     multiplies_blocks = False
+    #: Whether `recur` only hands its term to its backend's own kernels, so that `recur_through`
+    #: may rearrange or replay the calls.
+    replayable = False
     #: The caller's own γ -> (b -> (I − γA)⁻¹ b), if there is one.
     resolvent: ShiftedSolver | None = None
     #: For I ⊗ A, which acts on a flattened block of columns: A itself.

@@ -73,7 +73,7 @@ def get_backend(name: str | Backend = "numpy") -> Backend:
     if name not in _instances:
         with _creating:
             _instances[name] = _instances.get(name) or _create(name)
-    return _instances[name]
+    return _instances[name].current()
 
 
 def _create(name: str) -> Backend:
@@ -126,16 +126,20 @@ def same_place(first: Backend, second: Backend) -> bool:
 
 def resolve_backend(backend: str | Backend | None, *inputs: Any) -> Backend:
     """The backend that was named, or else the one on which all the inputs live."""
-    if backend is not None:
-        return get_backend(backend)
+    named = None if backend is None else get_backend(backend)
+    if named is not None and (named is backend or named.name not in _OWNERS.values()):
+        return named
     homes = [home for home in map(home_of, inputs) if home is not None]
+    # A library's name leaves the device to those inputs that are its own.
+    homes = [home for home in homes if named is None or home.xp is named.xp]
     for home in homes[1:]:
         if not same_place(home, homes[0]):
+            remedy = "to one" if home.xp is homes[0].xp else "or name a backend= to have them moved"
             raise InputError(
                 f"the inputs are on different devices ({homes[0].name} {homes[0].device} and "
-                f"{home.name} {home.device}); move them, or name a backend= to have them moved"
+                f"{home.name} {home.device}); move them {remedy}"
             )
-    return homes[0] if homes else get_backend("numpy")
+    return homes[0] if homes else named or get_backend("numpy")
 
 
 def move(backend: Backend, x: Any, name: str) -> Any:

@@ -20,14 +20,15 @@ class SparseOperator(Operator):
 
     #: The matrix as the array library's own sparse type, or this object if it has none.
     native: Any
-    #: Whether `with_values` takes real values for complex vectors, and gains by it.
+    #: Whether its values may be real where the vectors are complex, and it gains by that.
     takes_real_values = False
 
     def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
         """`matrix` is in CSR form. Its arrays may be shared, and are never changed."""
         super().__init__(backend, matrix.shape[0], dtype)
         self._shape = matrix.shape
-        self.values = backend.asarray(matrix.data, dtype)
+        stays_real = self.takes_real_values and matrix.dtype.kind != "c"
+        self.values = backend.asarray(matrix.data, np.finfo(dtype).dtype if stays_real else dtype)
         if backend.team.size == 1:  # ranks must agree on costs, to take the same decisions
             self.entries_per_row = self.values.shape[0] / max(self.size, 1)
 

@@ -73,6 +73,14 @@ def build_parser() -> argparse.ArgumentParser:
         fill(commands.add_parser(name, help=about, allow_abbrev=False))
     backends = commands.add_parser("backends", help="show each backend's state and device")
     backends.add_argument("--json", action="store_true", help="print JSON")
+    for name, about in (
+        ("check", "run the conformance suite on each backend that works here"),
+        ("bench", "time the CPU and the GPU, and check that they agree"),
+    ):
+        add = commands.add_parser(name, help=about, description=about).add_argument
+        add("backend", nargs="*", metavar="BACKEND", help="these backends alone")
+        if name == "bench":
+            add("--level", type=int, choices=range(10), default=6, help="the size of the jobs (6)")
     return parser
 
 

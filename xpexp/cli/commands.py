@@ -14,7 +14,6 @@ import numpy as np
 from .. import shallow_water as sw
 from ..backend import Backend, BackendUnavailableError, get_backend
 from ..backend.mpi import distributed, launched_ranks
-from ..backend.registry import backend_names
 from ..errors import InputError
 from ..ode.schemes import find_scheme
 from ..shallow_water import plots
@@ -226,18 +225,3 @@ def verify(arguments: Namespace) -> None:
         for s in scores.leads
     ]
     print(json.dumps(vars(scores) | {"leads": leads}, indent=2) if arguments.json else scores)
-
-
-def backends(arguments: Namespace) -> None:
-    states: dict[str, dict[str, Any]] = {}
-    for name in backend_names():
-        try:
-            states[name] = {"available": True, "device": get_backend(name).describe()}
-        except BackendUnavailableError as error:
-            states[name] = {"available": False, "reason": str(error)}
-    if arguments.json:
-        print(json.dumps(states, indent=2))
-        return
-    for name, state in states.items():
-        word = "available" if state["available"] else "unavailable"
-        print(f"{name:<8} {word:<12} {state.get('device') or state['reason']}")

@@ -11,11 +11,19 @@ from ..backend import Array, Backend
 from ..backend.registry import home_of
 from ..errors import InputError
 
+#: Diagonals are given up to this many colours each, which spares a search column by column.
+_SPARE_COLOURS = 3
+
 
 class Colouring:
-    """`copies` is 2 if the state holds the real and the imaginary parts of the caller's."""
+    """`copies` is 2 if the state holds the real and the imaginary parts of the caller's.
 
-    def __init__(self, backend: Backend, sparsity: Any, size: int, copies: int, dtype: Any) -> None:
+    With a `period`, columns that far apart are known to share no row.
+    """
+
+    def __init__(
+        self, backend: Backend, sparsity: Any, size: int, copies: int, dtype: Any, period: int = 0
+    ) -> None:
         import scipy.sparse
 
         if backend.team.size > 1:
@@ -39,7 +47,7 @@ class Colouring:
         if copies > 1:
             pattern = scipy.sparse.block_array([[pattern] * copies] * copies, format="csr")
         rows, columns = pattern.tocoo().coords
-        colours = _colours(pattern, rows, columns)
+        colours = np.arange(size) % period if period else _colours(pattern, rows, columns)
         self.count = int(colours.max()) + 1
         self.colours = backend.asarray(colours)
         self._entries = backend.asarray(colours[columns] * len(colours) + rows)
@@ -53,11 +61,19 @@ class Colouring:
         return self._template.with_values(values)
 
 
+def period_of(offsets: np.ndarray) -> int | None:
+    """The least modulus at which the offsets of some diagonals all differ, if it is small."""
+    periods = range(max(len(offsets), 1), _SPARE_COLOURS * len(offsets) + 2)
+    return next((p for p in periods if len(set((offsets % p).tolist())) == len(offsets)), None)
+
+
 def _colours(pattern: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     size, offsets = pattern.shape[0], columns.astype(np.int64) - rows
-    band = int(offsets.max(initial=0) - offsets.min(initial=0)) + 1
-    if band <= 1.5 * np.diff(pattern.indptr).max():  # a row's entries all need different colours
-        return np.arange(size) % band
+    diagonals = np.flatnonzero(np.bincount(offsets + size)) - size
+    fewest = np.diff(pattern.indptr).max()  # a row's entries all need different colours
+    period = period_of(diagonals) if len(diagonals) <= 1.5 * fewest else None
+    if period is not None and period <= 2 * fewest:
+        return np.arange(size) % period
     clashes = (pattern.T @ pattern).tocsr()
     starts, others, colours = clashes.indptr.tolist(), clashes.indices, [-1] * size
     for column in range(size):

@@ -10,6 +10,7 @@ from ..backend import Array, Operator
 from ..errors import NonFiniteError
 from ..phi.operators import DenseOperator
 from ..phi.problem import precision
+from .bands import find_bands
 from .colouring import Colouring
 from .system import Point, System
 
@@ -20,6 +21,10 @@ OUTSIDE_DOMAIN = (ValueError, ArithmeticError, AssertionError)
 #: A step that leaves the domain is tried the other way, and then much shorter: each of these
 #: multiplies the first.
 _RETRIES = (1.0, -1.0, 1e-3, 1e-8)
+#: Diagonals are looked for once a Jacobian has served this many products, and at most this often.
+_WORTH_A_SEARCH, _SEARCHES = 25, 3
+#: A matrix on them may miss a row's change by this many times √eps of the row's entries.
+_BAND_TOLERANCE = 10.0
 
 
 def time_derivative(system: System, point: Point, h: float) -> Array | None:
@@ -46,6 +51,11 @@ class Differences:
         self.colouring: Colouring | None = None
         #: Whether products keep to one side of the state, which costs accuracy or time.
         self.one_sided = False
+        #: The most products that one Jacobian has served.
+        self.products = 0
+        self._bands: Colouring | None = None
+        self._offsets: set[int] = set()
+        self._searches = _SEARCHES if self.backend.team.size == 1 else 0
 
     def use_pattern(self, sparsity: Any, length: int) -> None:
         self.colouring = Colouring(self.backend, sparsity, length, self.size // length, self.dtype)
@@ -56,29 +66,65 @@ class Differences:
 
     def retreat(self) -> bool:
         changed, self.one_sided = self._by_products and not self.one_sided, True
+        self._bands, self._searches = None, 0
         return changed
 
     def jacobian(self, point: Point, value: Array) -> Operator:
         """`value` is the function at the point."""
         sizes = abs(point.y) + self.typical
-        if self._by_products:
-            return DirectionalDifference(self, point, value, sizes)
-        xp, colouring = self.backend.xp, self.colouring
+        if not self._by_products:
+            steps = self._steps(point, sizes)
+            changes = self._changes(point, value, steps, self.colouring)
+            if self.colouring is not None:
+                return self.colouring.matrix(changes, steps)
+            return DenseOperator(self.backend, changes.T / steps)
+        try:
+            if (banded := self._banded(point, value, sizes)) is not None:
+                return banded
+        except OUTSIDE_DOMAIN:
+            self._bands, self._searches = None, 0
+        return DirectionalDifference(self, point, value, sizes)
+
+    def _steps(self, point: Point, sizes: Array) -> Array:
         widths = precision(self.dtype) ** (1 / 3) * sizes
-        steps = (point.y + inward(point, 2 * widths) * widths) - point.y
-        colours = (
-            colouring.colours if colouring else xp.arange(self.size, device=self.backend.device)
-        )
-        zeros = xp.zeros_like(steps)
-        changes = xp.stack(
-            [
-                self._change(point, value, xp.where(colours == colour, steps, zeros))
-                for colour in range(colouring.count if colouring else self.size)
-            ]
-        )
-        if colouring is not None:
-            return colouring.matrix(changes, steps)
-        return DenseOperator(self.backend, changes.T / steps)
+        return (point.y + inward(point, 2 * widths) * widths) - point.y
+
+    def _changes(
+        self, point: Point, value: Array, steps: Array, colouring: Colouring | None
+    ) -> Array:
+        """A row for each colour, or for each unknown."""
+        xp, zeros = self.backend.xp, self.backend.xp.zeros_like(steps)
+        count = colouring.count if colouring else self.size
+        colours = colouring.colours if colouring else xp.arange(count, device=self.backend.device)
+        moves = (xp.where(colours == colour, steps, zeros) for colour in range(count))
+        return xp.stack([self._change(point, value, move) for move in moves])
+
+    def _banded(self, point: Point, value: Array, sizes: Array) -> Operator | None:
+        """The matrix, if it is on a few diagonals and products would cost more."""
+        if self._bands is None and not (self._searches and self.products > _WORTH_A_SEARCH):
+            return None
+        backend, xp, steps = self.backend, self.backend.xp, self._steps(point, sizes)
+        if self._bands is None:
+
+            def change(move: Array) -> Array:
+                return self.function(point.t, point.y + move) - value
+
+            self._bands = find_bands(backend, change, steps, self._offsets)
+            self._searches = self._searches - 1 if self._bands else 0
+            if self._bands is None:
+                return None
+            rough = np.random.default_rng(0).uniform(0.2, 1, self.size)
+            self._rough = backend.asarray(rough, self.dtype)
+        changes = self._changes(point, value, steps, self._bands)
+        matrix, move = self._bands.matrix(changes, steps), self._rough * steps
+        # An entry off the diagonals is lost or put in the wrong column, which an uneven move shows.
+        miss = abs(matrix.apply(move) - self._change(point, value, move))
+        eps, rows = precision(self.dtype), xp.sum(abs(changes), axis=0)
+        allowed = _BAND_TOLERANCE * (math.sqrt(eps) * rows + 10 * eps * abs(value))
+        if backend.to_host(xp.all(miss <= allowed)):
+            return matrix
+        self._bands = None
+        return None
 
     def _change(self, point: Point, value: Array, step: Array) -> Array:
         """J step, to second order, from one side."""
@@ -118,6 +164,7 @@ class DirectionalDifference(Operator):
             point.y,
             value,
         )
+        self._differences, self._products = differences, 0
         self._inverse_sizes, eps = 1 / sizes, precision(self.dtype)
         # A one-sided difference has half the digits; a central one two thirds, at twice the cost.
         self._central = differences.accuracy < 10 * math.sqrt(eps) and not differences.one_sided
@@ -127,6 +174,8 @@ class DirectionalDifference(Operator):
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         backend, xp, t, y = self.backend, self.backend.xp, self._t, self._y
+        self._products += 1
+        self._differences.products = max(self._differences.products, self._products)
         relative = x * self._inverse_sizes
         square = backend.team.sum(backend.local_dots([(relative, relative)]))
         step = self._reach / xp.sqrt(xp.astype(square, x.dtype) + self._tiny)

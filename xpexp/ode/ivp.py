@@ -166,9 +166,9 @@ def run(
         and stepper._integrator.system.total_size
     ):
         raise InputError("t_span must be finite, unless an event or a callback ends the run")
-    output = _Output(stepper, t_eval, dense_output, events, args)
     status, message = 0, "The solver successfully reached the end of the integration interval."
-    with reporting(progress, "solve_ivp") as report, output.system.backend.working():
+    with reporting(progress, "solve_ivp") as report, stepper._integrator.system.backend.working():
+        output = _Output(stepper, t_eval, dense_output, events, args)
         while stepper.status == "running" and status == 0:
             try:
                 if (failure := stepper._advance()) is not None:
@@ -180,7 +180,7 @@ def run(
             if status == 0 and callback is not None and callback(stepper.t, stepper.y):
                 status, message = 1, "The callback stopped the run."
             report((stepper.t - t0) / (tf - t0))
-    return output.result(status, message)
+        return output.result(status, message)
 
 
 def on_one_column(fun: Callable[..., Any], t: float, y: Array, *args: Any) -> Any:

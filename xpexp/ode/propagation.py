@@ -120,14 +120,16 @@ def driven_stepper(
     if math.isinf(tf):
         raise InputError("t_span must be finite")
     backend = resolve_backend(backend, y0)
-    direction, y0 = -1.0 if tf < t0 else 1.0, read_state(backend, y0)
+    direction = -1.0 if tf < t0 else 1.0
     stops = np.atleast_1d(read_times(breaks))
     if stops.dtype.kind == "c":
         raise InputError("breaks must be real times")
     control = read_control(span, dt, first_step, max_step, gives_up=False, fixed_operator=True)
     with backend.working():
         times = [t0 + s * (tf - t0) for s in (0.0, 0.382, 0.9)]
+        y0 = read_state(backend, y0)
         system = driven_system(backend, A, y0, times, args)
+        state = system.encode(y0)
         if method is None and system.total_size:
             stiff = max((tf - t0) * system.decay(t) for t in times) > _DISSIPATIVE
             method = CF4 if stiff else None
@@ -143,7 +145,7 @@ def driven_stepper(
     system.span, system.rtol = abs(tf - t0), max(rtol, least)
     system.atol = atol + float(limits.smallest_normal) ** 0.9
     tolerance = NormTolerance(backend, system.rtol, system.atol, system.total_size)
-    scheme, state = find_scheme(method, "linear"), system.encode(y0)
+    scheme = find_scheme(method, "linear")
     integrator = Integrator(system, t0, state, scheme, control, tolerance, Solver(phi), direction)
     stepper = Stepper.__new__(Stepper)
     stepper._start(integrator, tf, max_steps, max_matvecs)

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 from ..backend import Array, Operator
 from ..phi.actions import Actions
 from ..phi.operators import moderate
-from ..phi.problem import Problem, precision
+from ..phi.problem import MAX_BASIS, Problem, precision
 from ..phi.solver import Solver
 from ..phi.workspace import Notes, Workspace
 from .system import Point
@@ -16,6 +16,8 @@ from .system import Point
 Path = Callable[[Sequence[float]], list[Array]]
 #: About this many φ actions share the set-up of a step's operator.
 _ACTIONS_A_STEP = 3.0
+#: The rows of a basis on a device, which must hold all of them whether or not they are used.
+_DEVICE_BASIS = 33
 #: Rounding of this many units, relative to an increment, falls on its large entries and harms none.
 _ORDINARY_ROUNDING = 1e4
 
@@ -112,6 +114,7 @@ class Step:
                 work=system.work,
                 workspace=self.workspace,
                 total_size=system.total_size,
+                max_basis=_DEVICE_BASIS if self.point.backend.queues_work else MAX_BASIS,
                 notes=notes,
                 uses=_ACTIONS_A_STEP,
             )
@@ -127,6 +130,13 @@ class Step:
         missed = sum([actions.missed for actions in self.used])
         ordinary = _ORDINARY_ROUNDING * precision(self.point.dtype) * increment
         return 0.0 if missed <= ordinary else missed
+
+    def norms(self, vectors: Sequence[Array]) -> list[float]:
+        """Without a wait for the device, if the φ actions have measured them all."""
+        known = {id(x): norm for actions in self.used for x, norm in actions.measured}
+        if all(id(x) in known for x in vectors):
+            return [known[id(x)] for x in vectors]
+        return self.point.backend.norms(vectors)
 
     def end_point(self, result: Result) -> Point:
         if result.end is None:

@@ -71,29 +71,30 @@ class Stepper:
         scheme = find_scheme(method, "semilinear" if is_semilinear else "general")
         control = read_control(span, dt, first_step, max_step, max_steps is None, is_semilinear)
         backend = resolve_backend(backend, y0)
-        y0, fun = read_state(backend, y0), with_args(fun, args)
-        system: ShapedSystem
-        if is_semilinear:
-            if not (jac is None and dfdt is None and jac_sparsity is None):
-                raise InputError(
-                    "with linear=, no derivative of fun is used; leave out jac and dfdt"
+        with backend.working():
+            y0, fun = read_state(backend, y0), with_args(fun, args)
+            system: ShapedSystem
+            if is_semilinear:
+                if not (jac is None and dfdt is None and jac_sparsity is None):
+                    raise InputError(
+                        "with linear=, no derivative of fun is used; leave out jac and dfdt"
+                    )
+                system = SemilinearSystem(backend, fun, y0, linear, autonomous, mass, solve)
+                tolerance = read_tolerance(system, rtol, atol)[0]
+            else:
+                jac, dfdt = (
+                    with_args(jac, args) if is_function(jac) else jac,
+                    dfdt and with_args(dfdt, args),
                 )
-            system = SemilinearSystem(backend, fun, y0, linear, autonomous, mass, solve)
-            tolerance = read_tolerance(system, rtol, atol)[0]
-        else:
-            jac, dfdt = (
-                with_args(jac, args) if is_function(jac) else jac,
-                dfdt and with_args(dfdt, args),
-            )
-            system = FunctionSystem(
-                backend, fun, y0, jac, dfdt, autonomous, mass, jac_sparsity, solve
-            )
-            differences = system.differences
-            tolerance, differences.typical, differences.accuracy = read_tolerance(
-                system, rtol, atol
-            )
-        direction = -1.0 if span[1] < span[0] else 1.0
-        state, solver = system.encode(y0), Solver(phi)
+                system = FunctionSystem(
+                    backend, fun, y0, jac, dfdt, autonomous, mass, jac_sparsity, solve
+                )
+                differences = system.differences
+                tolerance, differences.typical, differences.accuracy = read_tolerance(
+                    system, rtol, atol
+                )
+            state = system.encode(y0)
+        direction, solver = -1.0 if span[1] < span[0] else 1.0, Solver(phi)
         integrator = Integrator(
             system, span[0], state, scheme, control, tolerance, solver, direction
         )
@@ -121,13 +122,18 @@ class Stepper:
         self._stops = [self.t_bound, *sorted(inside, reverse=self.t < self.t_bound)]
 
     t = property(lambda self: self._integrator.t)
-    y = property(lambda self: self._integrator.system.decode(self._integrator.y))
     nfev = property(lambda self: self._integrator.system.nfev)
     njev = property(lambda self: self._integrator.system.njev)
     nlu = property(lambda self: self._integrator.system.work.factorisations)
     nmatvec = property(lambda self: self._integrator.system.work.matvecs)
     nsteps = property(lambda self: self._integrator.steps)
     nrejected = property(lambda self: self._integrator.rejections)
+
+    @property
+    def y(self) -> Any:
+        system = self._integrator.system
+        with system.backend.working():
+            return system.decode(self._integrator.y)
 
     def step(self) -> str | None:
         """Take one step. If it fails, return the reason and keep the last good state."""

@@ -71,13 +71,16 @@ class Point:
     def __init__(self, system: System, t: float, y: Array) -> None:
         self.system, self.backend, self.t, self.y = system, system.backend, t, y
         self.rhs = system.rhs(t, y)
-        self.rhs_norm, self.norm = self.backend.norms([self.rhs, y])
+        self.rhs_norm, self.norm = self._measure()
         if not math.isfinite(self.rhs_norm):
             raise NonFiniteError("the right-hand side returned NaN or Inf")
         #: The dtype of increments and of products with the Jacobian.
         self.dtype = system.dtype
         self._jacobian: Operator | None = None
         self._dfdt: tuple[float, Array | None] | None = None
+
+    def _measure(self) -> list[float]:
+        return self.backend.norms([self.rhs, self.y])
 
     def prepare(self, h: float, tolerance: float) -> None:
         """Get ready for a step of length `h` whose increment may err by `tolerance`."""

@@ -54,6 +54,8 @@ class Actions:
 
     #: Whether the results depend on no tolerance, so that the object can serve another step.
     exact = False
+    #: The values whose norms came with them, and those norms.
+    measured: tuple[tuple[Array, float], ...] = ()
 
     def __init__(self, problem: Problem, solve: Callable[[Problem], Answer]) -> None:
         self.problem, self.backend, self._solve = problem, problem.backend, solve
@@ -92,6 +94,7 @@ class Actions:
         )
         if not (worst := max(answer.errors)) <= atol:
             self.missed += worst / action.looseness
+        self.measured += tuple(zip(answer.values, answer.norms, strict=False))
         return answer.values
 
     def total(self, actions: Sequence[Action], sources: Sources) -> Array:

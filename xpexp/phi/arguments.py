@@ -154,7 +154,9 @@ class Request:
         backend, xp = self.backend, self.backend.xp
         sizes = np.zeros((len(self.vectors), math.prod(self.shape[1:])))
         for row, v in zip(sizes, self.vectors, strict=True):
-            if v is not None and 0 not in v.shape:
+            if v is not None and v.ndim == 1:
+                row[:] = backend.largest(v)
+            elif v is not None and 0 not in v.shape:
                 row[:] = backend.to_host(xp.max(xp.abs(v), axis=0))
         sizes = np.max(backend.team.everyone(sizes), axis=0)
         if not np.isfinite(sizes).all():

@@ -50,74 +50,59 @@ class Arnoldi:
         extra: int = 0,
     ) -> None:
         self.problem, self.backend = problem, problem.backend
-        self.capacity, self.window = capacity, window
         self._product = product or problem.apply
         self._rows = problem.basis(capacity + 1, problem.operator.size + extra)
-        self._tiny = float(np.finfo(problem.dtype).tiny)
-        self._zeros = self.backend.zeros(capacity + 1, problem.dtype)
-        self._one = self._zeros[:1] + 1
+        #: Less than was asked for, if memory is short.
+        self.capacity = capacity = min(capacity, len(self._rows) - 1)
+        self.window = window
+        # Room for what `orthogonalise` records of each vector.
+        self._log = self.backend.zeros(capacity * (capacity + 3), problem.dtype)
 
     def restart(self, x: Array, norm: float) -> None:
         self._rows[0] = self.backend.divide(x, norm)
         self.size = 0
         #: The inverse of the Gram matrix of the rows in the window.
-        self._inverse = self._zeros[:0, None]
+        self._inverse = self.backend.xp.reshape(self._log[:0], (0, 0))
         self._unfetched: list[Array] = []
+        self._logged, self._all_in_log = 0, True
         wide = np.promote_types(self.problem.dtype, np.float64)
         self._columns = np.zeros((self.capacity + 1, self.capacity), wide)
         self._squares = np.ones(self.capacity + 1)
-        self._widths: list[int] = []
 
     def extend(self, size: int) -> None:
         while self.size < min(size, self.capacity):
             self._add_vector()
 
     def _add_vector(self) -> None:
-        backend, xp, rows, j = self.backend, self.backend.xp, self._rows, self.size
-        width = min(self._inverse.shape[0] + 1, self.window)
-        start = j + 1 - width
-        rows[j + 1] = self._product(rows[j], rows[j + 1])
-        dots = backend.team.sum(backend.local_gram(rows, start, j + 2))
-        overlaps, self._projections = dots[:width, 0], dots[:width, 1]
-        # Rounding leaves a short row far from orthogonal. Solving with the Gram matrix keeps that
-        # from compounding, which is what a second Gram-Schmidt pass would do.
-        self._inverse = self._widened_inverse(overlaps)
-        weights = self._inverse @ self._projections
-        length = xp.sqrt(dots[width:, 1] + self._tiny)
-        update = xp.concat([-weights, self._one]) / length
-        rows[j + 1] = backend.accumulate(rows, start, update, rows[j + 1])
-        self._unfetched += [weights, length, overlaps[-1:]]
-        self._widths.append(width)
+        rows, j, at = self._rows, self.size, self._logged
+        width, row = min(self._inverse.shape[0] + 1, self.window), rows[j + 1]
+        if (product := self._product(rows[j], row)) is not row:
+            rows[j + 1] = product
+        out = self._log[at : at + 2 * width + 2]
+        self._inverse, record = self.backend.orthogonalise(
+            rows, j + 1 - width, j + 2, self._inverse, out
+        )
+        self._unfetched.append(record)
+        self._logged, self._all_in_log = at + 2 * width + 2, self._all_in_log and record is out
         self.size += 1
 
-    def _widened_inverse(self, overlaps: Array) -> Array:
-        """The inverse once the window has moved on to a row with these inner products."""
-        xp, eps, inverse = self.backend.xp, self.problem.eps, self._inverse
-        width = overlaps.shape[0]
-        if width == 1:
-            return 1 / (overlaps[:, None] + eps**4)
-        while inverse.shape[0] >= width:
-            inverse = inverse[1:, 1:] - inverse[1:, :1] * (inverse[:1, 1:] / inverse[:1, :1])
-        # The coordinates of the part of the row that is new, and that part's squared length.
-        new = xp.concat([-(inverse @ overlaps[:-1]), self._one])
-        dual = xp.conj(new)[None, :]
-        square = xp.abs(dual @ overlaps) + (eps * overlaps[-1:] + eps**4)
-        taller = xp.concat([inverse, self._zeros[None, : width - 1]])
-        return xp.concat([taller, self._zeros[:width, None]], axis=1) + new[:, None] * dual / square
+    def _fetch(self) -> None:
+        """The new scalars, in one transfer."""
+        backend, records = self.backend, self._unfetched
+        joined = self._log[: self._logged] if self._all_in_log else backend.xp.concat(records)
+        fetched, at = backend.to_host(joined).astype(self._columns.dtype), 0
+        for j, record in enumerate(records, start=self.size - len(records)):
+            width = record.shape[0] // 2 - 1
+            length = 1 / fetched[at + width]
+            self._columns[j + 1 - width : j + 1, j] = -length * fetched[at : at + width]
+            self._columns[j + 1, j], self._squares[j] = length, fetched[at + width + 1].real
+            at += 2 * width + 2
+        self._unfetched, self._logged = [], 0
+        self._squares[self.size] = self._last_square(fetched[at - width :])
 
     def projection(self) -> Projection:
-        """Fetch the new scalars, in one transfer, and form the projected matrix."""
         if self._unfetched:
-            fetched = self.backend.to_host(
-                self.backend.xp.concat([*self._unfetched, self._projections])
-            )
-            at = 0
-            for j, width in enumerate(self._widths, start=self.size - len(self._widths)):
-                self._columns[j + 1 - width : j + 2, j] = fetched[at : at + width + 1]
-                self._squares[j] = fetched[at + width + 1].real
-                at += width + 2
-            self._unfetched, self._widths = [], []
-            self._squares[self.size] = self._last_square(fetched[at:])
+            self._fetch()
         eps = self.problem.eps
         # A row's length is the share of the product that was new, so this test has no units.
         vanished = np.flatnonzero(self._squares[: self.size] <= (8 * eps) ** 2)

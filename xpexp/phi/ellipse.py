@@ -12,7 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, check_number
-from .dense import phi
+from .dense import phi_table
+
+#: How far right of the ellipse the second contour of `_expansion` reaches.
+_LIFT = 12.0
 
 
 @dataclass(frozen=True)
@@ -72,35 +75,61 @@ def _enclose(packed: bytes, symmetric: bool) -> Ellipse:
     return Ellipse(complex(center[best], middle), float(real[best]), float(imag[best]))
 
 
-def coefficients(ellipse: Ellipse, order: int, fractions: tuple[float, ...]) -> np.ndarray:
+class Expansion:
     """a[k, i] with s_i^order φ_order(s_i z) = a[0, i] + Σ a[k, i] F_k(z), until they are tiny."""
+
+    def __init__(self, table: np.ndarray, dtype: np.dtype) -> None:
+        self.table = table if dtype.kind == "c" else table.real
+        self.sizes = sizes = np.abs(self.table)
+        self.largest, self.total, self.tails = sizes.max(axis=0), sizes.sum(axis=0), after(sizes)
+        # Early outputs converge first, and drop out once their coefficients are below rounding.
+        alive = np.maximum.accumulate(sizes[::-1], axis=0)[::-1]
+        #: For each term, the first output that still needs it.
+        self.firsts = (alive > 1e-4 * np.finfo(dtype).eps * self.largest).argmax(axis=1).tolist()
+
+
+def after(terms: np.ndarray) -> np.ndarray:
+    """For each row, the sum of those after it. The last stands for all that follow."""
+    return np.vstack([np.cumsum(terms[:0:-1], axis=0)[::-1], terms[-1:]])
+
+
+def expansion(
+    ellipse: Ellipse, order: int, fractions: tuple[float, ...], dtype: np.dtype
+) -> Expansion:
     terms = int(forecast_degree(ellipse.real, ellipse.imag, digits=24)) + 8
     small = terms * len(fractions) < 20_000
-    return (_remembered if small else _coefficients)(ellipse, order, fractions, terms)
+    return (_remembered if small else _expansion)(ellipse, order, fractions, terms, dtype)
 
 
-def _coefficients(
-    ellipse: Ellipse, order: int, fractions: tuple[float, ...], terms: int
-) -> np.ndarray:
+@functools.lru_cache(maxsize=8)
+def _circle(samples: int) -> np.ndarray:
+    return np.exp(2j * np.pi * np.arange(samples) / samples)
+
+
+def _expansion(
+    ellipse: Ellipse, order: int, fractions: tuple[float, ...], terms: int, dtype: np.dtype
+) -> Expansion:
     # A flat ellipse has each coefficient at −k too, which would alias with fewer samples.
     samples = 2 ** math.ceil(math.log2(2 * terms))
-    circle = np.exp(2j * np.pi * np.arange(samples) / samples)
-    r, kappa, k = radius(ellipse), flatness(ellipse), np.arange(terms)[:, None]
-    s = np.array(fractions)
-    table, noise = np.zeros((terms, len(s)), complex), np.full((terms, len(s)), np.inf)
+    # An ellipse about the real axis has real coefficients, which half of the contour gives.
+    symmetric = ellipse.center.imag == 0
+    circle = _circle(samples)[: samples // 2 + 1 if symmetric else samples]
+    r, kappa, s = radius(ellipse), flatness(ellipse), np.array(fractions)[:, None]
     # The transform's rounding is relative to the function's size on the contour. On a wider contour
     # it shrinks with k, which keeps the small late coefficients accurate.
-    for lift in (0.0, 12.0):
-        reach = ellipse.real + lift
-        stretch = (reach + math.sqrt(max(reach**2 - 4 * kappa * r**2, 0))) / (2 * r) if lift else 1
-        w = (stretch * circle)[:, None]
-        values = s**order * phi(s * (ellipse.center + r * (w + kappa / w)), order)
-        shrink = np.exp(-k * math.log(stretch))
-        level = np.abs(values).max(axis=0) * shrink
-        better = level < noise
-        table[better] = (np.fft.fft(values, axis=0)[:terms] * (shrink / samples))[better]
-        noise[better] = level[better]
-    return table
+    reach = ellipse.real + _LIFT
+    stretch = (reach + math.sqrt(max(reach**2 - 4 * kappa * r**2, 0))) / (2 * r)
+    stretches = np.array([1.0, stretch])[:, None, None]
+    contours = ellipse.center + r * (stretches * circle + kappa / stretches * circle.conj())
+    z = s * contours
+    with np.errstate(all="ignore"):  # the entries near zero are then replaced
+        values = phi_table(z.reshape(-1), order)[order].reshape(z.shape)
+    transform = np.fft.hfft(values, samples) if symmetric else np.fft.fft(values)
+    shrink = np.exp(-np.arange(terms) * np.log(stretches))
+    own, wide = transform[..., :terms] * (shrink * (s**order / samples))
+    noise = np.abs(values).max(axis=-1, keepdims=True) * shrink
+    table = np.ascontiguousarray(np.where(noise[1] < noise[0], wide, own).T)
+    return Expansion(table, dtype)
 
 
-_remembered = functools.lru_cache(maxsize=64)(_coefficients)
+_remembered = functools.lru_cache(maxsize=64)(_expansion)

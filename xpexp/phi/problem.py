@@ -160,6 +160,8 @@ class Answer:
     method: str
     #: Whether the operator was seen to be so far from normal that the estimates may be too low.
     doubtful: bool = False
+    #: The norms of the values, if they have been measured along the way.
+    norms: Sequence[float] = ()
 
 
 def taylor(s: float, j: int) -> float:

@@ -9,6 +9,8 @@ from ..backend import Array, Backend, Block, Operator
 
 #: What the methods have worked out about one operator: its norm, survey or factors.
 Notes = dict[Any, Any]
+#: A basis takes at most this share of a device's free memory, unless that is fewer rows than this.
+_FREE_SHARE, _LEAST_ROWS = 0.5, 8
 
 
 class Workspace:
@@ -22,15 +24,18 @@ class Workspace:
     def __init__(self) -> None:
         self._key: tuple[Any, ...] = ()
         self._block: Block = []
+        self._asked = 0
         self._about: tuple[Any, ...] = ()
         self._evidence: Sequence[tuple[Backend, Array]] = ()
         self._kept: tuple[Operator, Notes] | None = None
 
     def _rows(self, backend: Backend, count: int, size: int, dtype: np.dtype) -> Block:
+        """At least `count` rows, unless the device has room for fewer."""
         key = (backend.xp, backend.device, size, dtype)
-        if key != self._key or len(self._block) < count:
-            self._block = []  # free the old memory first
-            self._block, self._key = backend.block(count, size, dtype), key
+        if key != self._key or self._asked < count:
+            self._block, self._key = [], ()  # free the old memory first
+            self._block = _largest_block(backend, count, size, dtype)
+            self._key, self._asked = key, count
         return self._block
 
     def _recall(
@@ -48,6 +53,22 @@ class Workspace:
             self._about, self._evidence = about, [(home, home.copy(x)) for home, x in evidence]
             self._kept = build(), {}
         return self._kept
+
+
+def _largest_block(backend: Backend, count: int, size: int, dtype: np.dtype) -> Block:
+    if (free := backend.free_bytes()) is None:
+        return backend.block(count, size, dtype)
+    least = min(count, _LEAST_ROWS)
+    count = max(min(count, int(_FREE_SHARE * free) // max(size * dtype.itemsize, 1)), least)
+    while count > least:
+        try:
+            block = backend.block(count, size, dtype)
+            break
+        except MemoryError:  # the free memory is in pieces, or another process has taken it
+            count = max(count // 2, least)
+    else:
+        block = backend.block(count, size, dtype)
+    return block[: min(backend.team.everyone(count))]
 
 
 def _equal(first: tuple[Backend, Array], second: tuple[Backend, Array]) -> bool:

@@ -48,6 +48,8 @@ class PackedSystem(ModelSystem):
 
     def __init__(self, model: Model, equations: FusedEquations, precision: str) -> None:
         self.equations, self.precision = equations, precision
+        #: Those of the latest step.
+        self.kernels: Kernels | None = None
         super().__init__(model)
 
     @functools.cached_property
@@ -76,21 +78,33 @@ class PackedPoint(Point):
     _kernels: Kernels | None = None
     _flow: Flow
 
+    def _measure(self) -> list[float]:
+        """The precision seldom changes, so the flow is made at once, and one wait serves."""
+        if self.system.kernels is None:
+            return super()._measure()
+        return self._expand(self.system.kernels, [self.rhs, self.y])
+
+    def _expand(self, kernels: Kernels, vectors: list[Array]) -> list[float]:
+        self._kernels = kernels
+        self._flow, frequencies = self.system.equations.flow(kernels, self.y)
+        norms, self._frequency = self.backend.norms_and_largest(vectors, frequencies)
+        return norms
+
     def prepare(self, h: float, tolerance: float) -> None:
         system, equations = self.system, self.system.equations
         allowed = tolerance >= system.model._order.single_rounding * abs(h) * self.rhs_norm
         single = system.precision == "single" or (system.precision == "auto" and allowed)
-        kernels = equations.single if single else equations.double
+        system.kernels = kernels = equations.single if single else equations.double
         system.single_steps += single
         if kernels is not self._kernels:
-            self._kernels, self.dtype = kernels, kernels.dtype
-            self._flow, self._frequencies = equations.flow(kernels, self.y)
+            self._expand(kernels, [self.rhs])
             self.forget_jacobian()
+        self.dtype = kernels.dtype
 
     def linearise(self) -> Operator:
         assert self._kernels is not None
         equations, jacobian = self.system.equations, Jacobian(self._kernels, self._flow)
-        jacobian.spectrum = equations.spectrum(equations.fastest(self._frequencies))
+        jacobian.spectrum = equations.spectrum(equations.fastest(self._frequency))
         return jacobian
 
     def remainder(
@@ -117,10 +131,8 @@ class PackedPoint(Point):
         return stage
 
     def moved(self, increments: Sequence[Array]) -> Array:
-        factors = [1.0] * (1 + len(increments))
         if self.dtype != np.float32:
             return super().moved(increments)
         # The exact increment carries no mass, so what it has is rounding.
         level, weights = self.system.level_and_weights
-        rise = float(self.backend.dots([(weights, x) for x in increments]).sum())
-        return self.backend.combine([*factors, -rise], [self.y, *increments, level])
+        return self.backend.add_deflated(self.y, increments, weights, level)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..backend import Array, Backend, Block, Term
+from ..backend import Array, Backend, Block, Operator, Term, Terms
 from ..shallow_water import Grid
 from ..shallow_water.equations.orders import ORDERS
 
@@ -37,7 +37,8 @@ def _term(backend: Backend, sums: Block, dtype: str) -> Term:
 def _vectors(b: Backend, dtype: str, size: int) -> dict[str, Array]:
     rows, sums = _block(b, 6, size, dtype), _block(b, 3, size, dtype, seed=1)
     weights, vectors = b.asarray(_noise(3, dtype=dtype, seed=2)), [rows[i] for i in range(6)]
-    places = b.asarray(np.arange(size)[::-1] // 2)
+    places, pairs = b.asarray(np.arange(size)[::-1] // 2), np.arange(2 * size) // 2
+    multiples = b.multiples(weights, rows[1])
     return {
         "local_dots": b.local_dots([(rows[0], rows[1]), (rows[2], rows[2])]),
         "local_gram": b.local_gram(rows, 1, 5),
@@ -48,14 +49,45 @@ def _vectors(b: Backend, dtype: str, size: int) -> dict[str, Array]:
         },
         "product_sum": b.product_sum(vectors[1:], vectors[:5]),
         "product_sum with places": b.product_sum(vectors[:2], vectors[2:4], places),
-        "sampled_products": b.sampled_products(
-            places, b.xp.flip(places), rows, _block(b, 5, size, dtype, 3), 5
+        "sampled_products": b.sampled_products(places, b.xp.flip(places), vectors[:5], vectors[1:]),
+        "sampled_products by diagonals": b.sampled_products(
+            b.asarray(pairs),
+            b.asarray(np.minimum(pairs + np.arange(len(pairs)) % 2, size - 1)),
+            vectors[:5],
+            vectors[1:],
         ),
+        **{f"multiple {i}": multiples[i] for i in range(3)},
+        "augment": b.augment(b.copy(rows[0]), b.xp.concat([rows[1], weights]), sums[1:], 0.7),
         "accumulate": b.accumulate(rows, 2, weights),
         "accumulate with a target": b.accumulate(rows, 2, weights, b.copy(rows[0])),
         "recurrence": b.recurrence(rows[0], rows[1], b.copy(rows[2]), _term(b, sums, dtype)),
         **{f"recurrence's sum {i}": sums[i] for i in range(3)},
     }
+
+
+def _orthogonalise(b: Backend, dtype: str, window: int) -> dict[str, Array]:
+    """The window grows to its width, moves on, and at last shrinks."""
+    rows, found = _block(b, 8, 700, dtype), {}
+    inverse = b.asarray(np.zeros((0, 0), dtype))
+    for j, width in enumerate([*(min(j + 1, window) for j in range(6)), 2]):
+        out = b.zeros(2 * width + 2, dtype)
+        inverse, record = b.orthogonalise(rows, j + 1 - width, j + 2, inverse, out)
+        found |= {
+            f"inverse {j}": b.copy(inverse),
+            f"record {j}": record,
+            f"row {j + 1}": rows[j + 1],
+        }
+    return found
+
+
+def _through(b: Backend, operator: Operator, rows: Block, sums: Block) -> dict[str, Array]:
+    """Five steps, during which the first sum drops out."""
+    weights = _noise(5, 3, dtype=operator.dtype.name)
+    weights[2:, 0] = 0
+    terms = Terms(0.01, 0.3, [-1, -2, -1, -1, -1], sums, b.asarray(weights), [0, 0, 1, 1, 1])
+    last = b.recur_through(operator, b.copy(rows[0]), b.copy(rows[1]), terms)
+    found = {f"recur_through's vector {i}": operator.clear_ghosts(x) for i, x in enumerate(last)}
+    return found | {f"recur_through's sum {i}": b.copy(sums[i]) for i in range(3)}
 
 
 def _mixed_precision(b: Backend, dtype: str) -> dict[str, Array]:
@@ -64,6 +96,8 @@ def _mixed_precision(b: Backend, dtype: str) -> dict[str, Array]:
         "combine": b.combine([1, 2, 3], [wide, narrow, narrow]),
         "combine to a dtype": b.combine([0.1], [wide], np.float32),
         "local_dots": b.local_dots([(wide, narrow)]),
+        "add_deflated": b.add_deflated(wide, [narrow, narrow], wide, narrow),
+        "norms_and_largest": b.asarray(np.hstack(b.norms_and_largest([wide, narrow], -narrow))),
     }
 
 
@@ -82,6 +116,7 @@ def _sparse(b: Backend, dtype: str, per_row: float | str) -> dict[str, Array]:
         "apply": A.apply(rows[0]),
         "with_values": parts[1].apply(rows[0]),
         "combination": A.combination([2, -3], parts, dtype).apply(rows[0]),
+        **_through(b, A, rows, sums),
         "recur": A.recur(rows[0], rows[1], _term(b, sums, dtype)),
         **{f"recur's sum {i}": sums[i] for i in range(3)},
     }
@@ -121,6 +156,7 @@ def _agree(operate: Callable[..., dict[str, Array]], arguments: tuple, backend: 
 
 _CASES: list[tuple[Callable[..., dict[str, Array]], tuple]] = [
     *((_vectors, (dtype, size)) for dtype in _REAL + _COMPLEX for size in (1, 255, 2100)),
+    *((_orthogonalise, (dtype, window)) for dtype in _REAL + _COMPLEX for window in (2, 4)),
     (_mixed_precision, ("float32",)),
     *((_sparse, (dtype, k)) for dtype in _REAL + _COMPLEX for k in (0.5, 9, 150, "banded")),
     *((_stencil, (dtype, 2, k, nu)) for dtype in _REAL for k in (0, 3, 6) for nu in (0.0, 1e-3)),

@@ -1,8 +1,24 @@
 // Placed before each of the other files. REAL is float or double, and IS_COMPLEX is 0 or 1.
-// A block has THREADS threads, and every length is a long long.
+// A block has THREADS threads.
 
 typedef REAL real;
 typedef long long length;
+
+// CuPy compiles with flush-to-zero. These keep the subnormal numbers, on which the scaling of very
+// small float32 problems relies.
+__device__ inline float mad(float a, float b, float c) {
+    asm("fma.rn.f32 %0, %1, %2, %0;" : "+f"(c) : "f"(a), "f"(b));
+    return c;
+}
+__device__ inline double mad(double a, double b, double c) { return a * b + c; }
+__device__ inline void convert(float& to, double x) { asm("cvt.rn.f32.f64 %0, %1;" : "=f"(to) : "d"(x)); }
+__device__ inline void convert(double& to, float x) { asm("cvt.f64.f32 %0, %1;" : "=d"(to) : "f"(x)); }
+template <class T> __device__ inline void convert(T& to, T x) { to = x; }
+template <class To, class From> __device__ inline To as(From x) {
+    To converted;
+    convert(converted, x);
+    return converted;
+}
 
 #if IS_COMPLEX
 struct alignas(2 * sizeof(real)) number {
@@ -10,10 +26,15 @@ struct alignas(2 * sizeof(real)) number {
 };
 
 __device__ inline number operator+(number a, number b) { return {a.re + b.re, a.im + b.im}; }
-__device__ inline number operator*(number a, number b) {
-    return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+__device__ inline number mad(number a, number b, number c) {
+    real minus = -1;
+    return {mad(minus, mad(a.im, b.im, real(0)), mad(a.re, b.re, c.re)),
+            mad(a.im, b.re, mad(a.re, b.im, c.im))};
 }
 __device__ inline number conjugate(number a) { return {a.re, -a.im}; }
+__device__ inline number make_number(real re, real im = 0) { return {re, im}; }
+__device__ inline real real_part(number a) { return a.re; }
+__device__ inline real magnitude(number a) { return hypot(a.re, a.im); }
 __device__ inline number shuffle_down(number a, int lanes) {
     return {__shfl_down_sync(0xffffffff, a.re, lanes), __shfl_down_sync(0xffffffff, a.im, lanes)};
 }
@@ -21,17 +42,85 @@ __device__ inline number shuffle_down(number a, int lanes) {
 typedef real number;
 
 __device__ inline number conjugate(number a) { return a; }
+__device__ inline number make_number(real re, real = 0) { return re; }
+__device__ inline real real_part(number a) { return a; }
+__device__ inline real magnitude(number a) { return fabs(a); }
 __device__ inline number shuffle_down(number a, int lanes) {
     return __shfl_down_sync(0xffffffff, a, lanes);
 }
 #endif
 
+__device__ inline number times(number a, number b) { return mad(a, b, number()); }
 __device__ inline length thread_index() { return (length)blockIdx.x * THREADS + threadIdx.x; }
 
-// sums[k] += weights[k] * value at entry i, for `count` sums that lie `size` apart.
-__device__ inline void feed(number* sums, const number* weights, int count, length size, length i,
-                            number value) {
-    for (int k = 0; k < count; ++k) sums[k * size + i] = sums[k * size + i] + weights[k] * value;
+// A kernel's arguments are a struct of 8-byte words: pointers, lengths and doubles. A launch passes
+// it by value. In a graph it is read from a table, so that one graph serves any arguments.
+struct Slot {
+    length words[WORDS - 1], is_used;
+};
+
+#define KERNEL(name, Arguments)                                                      \
+    static_assert(sizeof(Arguments) < sizeof(Slot), "raise WORDS");                  \
+    __device__ __forceinline__ void run_##name(const Arguments& a);                  \
+    extern "C" __global__ void name(const Arguments a) { run_##name(a); }            \
+    extern "C" __global__ void name##_replayed(const Slot* __restrict__ slot) {      \
+        if (slot->is_used) run_##name(Arguments(*(const Arguments*)slot->words));    \
+    }                                                                                \
+    __device__ __forceinline__ void run_##name(const Arguments& a)
+
+struct Scalar {
+    double re, im;
+
+    __device__ number value() const { return make_number(as<real>(re), as<real>(im)); }
+};
+
+// One step of a recurrence. It comes first among its kernel's arguments, where graphs.py finds it.
+struct Step {
+    const number* current;
+    number* previous;
+    length size;
+    Scalar alpha, beta, gamma;
+    number* sums;
+    const number* weights;
+    length count;
+
+    // Takes it at entry i, where the operator gives `product`.
+    __device__ void take(length i, number product) const {
+        number next = mad(beta.value(), current[i], times(gamma.value(), previous[i]));
+        previous[i] = next = mad(alpha.value(), product, next);
+        for (int k = 0; k < count; ++k) sums[k * size + i] = mad(weights[k], next, sums[k * size + i]);
+    }
+};
+
+// Lane 0 of each group of `lanes` gets the group's result. All 32 lanes of the warp must call it.
+template <class Join> __device__ inline number join_lanes(number value, int lanes, Join join) {
+    for (int step = lanes / 2; step > 0; step /= 2) value = join(value, shuffle_down(value, step));
+    return value;
+}
+
+struct Add {
+    __device__ number operator()(number a, number b) const { return mad(make_number(1), a, b); }
+};
+
+// The larger of two magnitudes, compared as integers so that NaN wins and nothing is flushed.
+struct Larger {
+    __device__ static length bits(float x) { return __float_as_int(x) & 0x7fffffff; }
+    __device__ static length bits(double x) { return __double_as_longlong(x) & 0x7fffffffffffffff; }
+    __device__ number operator()(number a, number b) const {
+        return bits(real_part(a)) > bits(real_part(b)) ? a : b;
+    }
+};
+
+// The first of each `threads` threads gets their result. Every thread of the block must call it.
+template <class Join> __device__ inline number join_threads(number value, int threads, Join join) {
+    __shared__ number warps[THREADS / 32];
+    value = join_lanes(value, 32, join);
+    if (threadIdx.x % 32 == 0) warps[threadIdx.x / 32] = value;
+    __syncthreads();
+    if (threadIdx.x % threads == 0)
+        for (int k = 1; k < threads / 32; ++k) value = join(value, warps[threadIdx.x / 32 + k]);
+    __syncthreads();  // before a second call overwrites `warps`
+    return value;
 }
 
 // Vectors in space.

@@ -1,137 +1,253 @@
 // Vector and CSR kernels. A reduction has two stages and no atomics, so its bits are reproducible.
+// A launch takes up to BATCH separate vectors.
 
-// Lane 0 of each group of `lanes` gets the group's sum. All 32 lanes of the warp must call it.
-__device__ inline number sum_lanes(number value, int lanes) {
-    for (int step = lanes / 2; step > 0; step /= 2) value = value + shuffle_down(value, step);
-    return value;
-}
+// A real vector may be in the other precision.
+struct Vector {
+    const void* values;
+    length is_double;
 
-// Thread 0 gets the block's sum. Every thread must call it.
-__device__ inline number sum_block(number value) {
-    __shared__ number warps[THREADS / 32];
-    value = sum_lanes(value, 32);
-    if (threadIdx.x % 32 == 0) warps[threadIdx.x / 32] = value;
-    __syncthreads();
-    number total = {};
-    if (threadIdx.x == 0)
-        for (int warp = 0; warp < THREADS / 32; ++warp) total = total + warps[warp];
-    __syncthreads();  // before a second call overwrites `warps`
-    return total;
-}
+    __device__ number operator[](length i) const {
+#if IS_COMPLEX
+        return ((const number*)values)[i];
+#else
+        return is_double ? as<real>(((const double*)values)[i]) : as<real>(((const float*)values)[i]);
+#endif
+    }
+};
 
-// The first stage of conj(x) . y, into partial[slot][block].
-extern "C" __global__ void dot_partials(const number* x, const number* y, length size,
-                                        number* partial, int slot) {
-    number total = {};
-    for (length i = thread_index(); i < size; i += (length)gridDim.x * THREADS)
-        total = total + conjugate(x[i]) * y[i];
-    total = sum_block(total);
-    if (threadIdx.x == 0) partial[slot * gridDim.x + blockIdx.x] = total;
+// The first stage of conj(x) · y, into partial[pair][block]. With no y, that of x's largest entry.
+struct Dots {
+    number* partial;
+    length count;
+    struct Pair {
+        Vector x, y;
+        length size;
+    } pairs[BATCH];
+};
+KERNEL(dot_partials, Dots) {
+#pragma unroll
+    for (int k = 0; k < BATCH; ++k) {
+        const Dots::Pair pair = a.pairs[k];
+        if (k >= a.count) break;
+        number total = {};
+#pragma unroll 1
+        for (length i = thread_index(); i < pair.size; i += (length)gridDim.x * THREADS)
+            total = pair.y.values ? mad(conjugate(pair.x[i]), pair.y[i], total) : Larger()(pair.x[i], total);
+        total = pair.y.values ? join_threads(total, THREADS, Add()) : join_threads(total, THREADS, Larger());
+        if (threadIdx.x == 0) a.partial[k * gridDim.x + blockIdx.x] = total;
+    }
 }
 
 // The first stage for row blockIdx.y against the last two rows, into partial[row][0 or 1][block].
-extern "C" __global__ void gram_partials(const number* rows, length size, number* partial) {
-    const number* row = rows + blockIdx.y * size;
-    const number* last_two = rows + (gridDim.y - 2) * size;
+struct Gram {
+    const number* rows;
+    length size;
+    number* partial;
+};
+KERNEL(gram_partials, Gram) {
+    const number *row = a.rows + blockIdx.y * a.size, *last_two = a.rows + (gridDim.y - 2) * a.size;
     number first = {}, second = {};
-    for (length i = thread_index(); i < size; i += (length)gridDim.x * THREADS) {
+    for (length i = thread_index(); i < a.size; i += (length)gridDim.x * THREADS) {
         number x = conjugate(row[i]);
-        first = first + x * last_two[i];
-        second = second + x * last_two[size + i];
+        first = mad(x, last_two[i], first), second = mad(x, last_two[a.size + i], second);
     }
-    first = sum_block(first);
-    second = sum_block(second);
+    first = join_threads(first, THREADS, Add()), second = join_threads(second, THREADS, Add());
     if (threadIdx.x == 0) {
-        partial[2 * blockIdx.y * gridDim.x + blockIdx.x] = first;
-        partial[(2 * blockIdx.y + 1) * gridDim.x + blockIdx.x] = second;
+        a.partial[2 * blockIdx.y * gridDim.x + blockIdx.x] = first;
+        a.partial[(2 * blockIdx.y + 1) * gridDim.x + blockIdx.x] = second;
     }
 }
 
 // The second stage: a block for each total.
-extern "C" __global__ void add_partials(const number* partial, int count, number* totals) {
+struct Partials {
+    const number* partial;
+    length count;
+    number* totals;
+};
+KERNEL(add_partials, Partials) {
     number total = {};
-    for (int i = threadIdx.x; i < count; i += THREADS)
-        total = total + partial[blockIdx.x * count + i];
-    total = sum_block(total);
-    if (threadIdx.x == 0) totals[blockIdx.x] = total;
+    for (int i = threadIdx.x; i < a.count; i += THREADS) total = Add()(total, a.partial[blockIdx.x * a.count + i]);
+    total = join_threads(total, THREADS, Add());
+    if (threadIdx.x == 0) a.totals[blockIdx.x] = total;
 }
 
-// A real vector may be in the other precision, which `is_double` says.
-__device__ inline number load(const void* x, int is_double, length i) {
-#if IS_COMPLEX
-    return ((const number*)x)[i];
-#else
-    return is_double ? (real)((const double*)x)[i] : (real)((const float*)x)[i];
-#endif
-}
-
-// out = a x + b y + c z over the first `count` of them. Bit k of `doubles` describes vector k.
-// `out` may be `x`. With `narrow`, a real result is stored as float.
-extern "C" __global__ void combine(void* out, int narrow, length size, int count, int doubles,
-                                   number a, const void* x, number b, const void* y, number c,
-                                   const void* z) {
-    length i = thread_index();
-    if (i >= size) return;
-    number total = a * load(x, doubles & 1, i);
-    if (count > 1) total = total + b * load(y, doubles & 2, i);
-    if (count > 2) total = total + c * load(z, doubles & 4, i);
-#if !IS_COMPLEX
-    if (narrow) {
-        ((float*)out)[i] = (float)total;
-        return;
+// `Backend.gram_schmidt` in one block, which first adds up the `blocks` parts of each product.
+struct Window {
+    const number* partial;
+    length blocks, width;
+    number* old;
+    length old_width;
+    number *inverse, *record;
+    double eps, tiny;
+};
+KERNEL(gram_schmidt, Window) {
+    __shared__ number dots[2 * THREADS + 2], fresh[THREADS];
+    const int width = a.width, last = width - 1, pitch = a.old_width, dropped = pitch - last, i = threadIdx.x;
+    const number minus = make_number(-1);
+    for (int k = i / 32; k < 2 * width + 2; k += THREADS / 32) {
+        number total = {};
+        for (int part = i % 32; part < a.blocks; part += 32) total = total + a.partial[k * a.blocks + part];
+        total = join_lanes(total, 32, Add());
+        if (i % 32 == 0) dots[k] = total;
     }
-#endif
-    ((number*)out)[i] = total;
-}
-
-// out = sum of weights[k] rows[k], plus weights[count] out if `keep`.
-extern "C" __global__ void accumulate(const number* rows, const number* weights, int count,
-                                      int keep, length size, number* out) {
-    length i = thread_index();
-    if (i >= size) return;
+    for (int k = 0; k < dropped; ++k) {
+        if (k < i && i < pitch) {
+            number pivot = a.old[k * pitch + k];
+            real size = magnitude(pivot);
+            number inverse = times(times(conjugate(pivot), make_number(1 / size)), make_number(-1 / size));
+            number ratio = times(a.old[i * pitch + k], inverse);
+            for (int j = k + 1; j < pitch; ++j) a.old[i * pitch + j] = mad(ratio, a.old[k * pitch + j], a.old[i * pitch + j]);
+        }
+        __syncthreads();
+    }
+    __syncthreads();
+    const number* kept = a.old + (dropped + i) * pitch + dropped;
     number total = {};
-    if (keep) total = weights[count] * out[i];
-    for (int k = 0; k < count; ++k) total = total + weights[k] * rows[k * size + i];
-    out[i] = total;
+    for (int j = 0; i < last && j < last; ++j) total = mad(kept[j], dots[2 * j], total);
+    fresh[i] = i < last ? times(minus, total) : make_number(1);
+    __syncthreads();
+    if (i >= width) return;
+    number overlap = {}, weight = {};
+    for (int j = 0; j < width; ++j) overlap = mad(conjugate(fresh[j]), dots[2 * j], overlap);
+    real eps = a.eps, square = magnitude(overlap) + eps * eps * eps * eps;
+    if (last) square += eps * real_part(dots[2 * last]);
+    number share = times(make_number(1 / square), fresh[i]);
+    for (int j = 0; j < width; ++j) {
+        number entry = mad(share, conjugate(fresh[j]), i < last && j < last ? kept[j] : number());
+        a.inverse[i * width + j] = entry, weight = mad(entry, dots[2 * j + 1], weight);
+    }
+    real shrink = 1 / sqrt(real_part(dots[2 * width + 1]) + real(a.tiny));
+    a.record[i] = times(make_number(-shrink), weight), a.record[width + 2 + i] = dots[2 * i + 1];
+    if (i == 0) a.record[width] = make_number(shrink), a.record[width + 1] = dots[2 * last];
 }
 
-extern "C" __global__ void recurrence(const number* product, const number* current,
-                                      number* previous, length size, number alpha, number beta,
-                                      number gamma, number* sums, const number* weights, int count) {
+// out = the sum of `count` weighted vectors, of which the first may be `out` itself. The last weight
+// is multiplied by *factor, if there is one. With `narrow`, a real result is stored as float.
+struct Combination {
+    void* out;
+    length narrow, size, count;
+    const number* factor;
+    struct {
+        Scalar weight;
+        Vector x;
+    } terms[BATCH];
+};
+KERNEL(combine, Combination) {
     length i = thread_index();
-    if (i >= size) return;
-    number next = alpha * product[i] + beta * current[i] + gamma * previous[i];
-    previous[i] = next;
-    feed(sums, weights, count, size, i, next);
-}
-
-// `lanes` neighbouring threads share a row, so that they read neighbouring entries.
-__device__ inline number row_times(const int* starts, const int* columns, const number* values,
-                                   int lanes, const number* x, length size) {
-    length row = thread_index() / lanes;
+    if (i >= a.size) return;
     number total = {};
-    if (row < size)
-        for (length k = (length)starts[row] + threadIdx.x % lanes; k < starts[row + 1]; k += lanes)
-            total = total + values[k] * x[columns[k]];
-    return sum_lanes(total, lanes);
+#pragma unroll
+    for (int k = 0; k < BATCH; ++k) {
+        if (k >= a.count) break;
+        number weight = a.terms[k].weight.value();
+        if (a.factor && k == a.count - 1) weight = times(weight, *a.factor);
+        total = mad(weight, a.terms[k].x[i], total);
+    }
+    if (a.narrow) ((float*)a.out)[i] = as<float>(real_part(total));
+    else ((number*)a.out)[i] = total;
 }
 
-extern "C" __global__ void csr_product(const int* starts, const int* columns, const number* values,
-                                       int lanes, const number* x, number* out, length size) {
-    number product = row_times(starts, columns, values, lanes, x, size);
-    length row = thread_index() / lanes;
-    if (row < size && threadIdx.x % lanes == 0) out[row] = product;
+// out (+)= the sum of `count` products, entry by entry. With `places`, the factors are read there.
+struct Products {
+    number* out;
+    length keep, size, count;
+    const length* places;
+    const number* pairs[BATCH][2];
+};
+KERNEL(product_sum, Products) {
+    length i = thread_index();
+    if (i >= a.size) return;
+    length place = a.places ? a.places[i] : i;
+    number total = a.keep ? a.out[i] : number();
+#pragma unroll
+    for (int k = 0; k < BATCH; ++k)
+        if (k < a.count) total = mad(a.pairs[k][0][place], a.pairs[k][1][i], total);
+    a.out[i] = total;
 }
 
-extern "C" __global__ void csr_recurrence(const int* starts, const int* columns,
-                                          const number* values, int lanes, const number* current,
-                                          number* previous, length size, number alpha, number beta,
-                                          number gamma, number* sums, const number* weights,
-                                          int count) {
-    number product = row_times(starts, columns, values, lanes, current, size);
-    length row = thread_index() / lanes;
-    if (row >= size || threadIdx.x % lanes != 0) return;
-    number next = alpha * product + beta * current[row] + gamma * previous[row];
-    previous[row] = next;
-    feed(sums, weights, count, size, row, next);
+// x = the sum of weights[k] rows[k], plus weights[count] x if `keep`.
+struct Rows {
+    number* rows;
+    const number* weights;
+    length count, size;
+    number* x;
+    length keep;
+};
+KERNEL(accumulate, Rows) {
+    length i = thread_index();
+    if (i >= a.size) return;
+    number total = a.keep ? times(a.weights[a.count], a.x[i]) : number();
+    for (int k = 0; k < a.count; ++k) total = mad(a.weights[k], a.rows[k * a.size + i], total);
+    a.x[i] = total;
+}
+
+// rows[k] = weights[k] x
+KERNEL(multiples, Rows) {
+    length i = thread_index();
+    if (i >= a.size) return;
+    for (int k = 0; k < a.count; ++k) a.rows[k * a.size + i] = times(a.weights[k], a.x[i]);
+}
+
+struct Augmented {
+    const number *product, *x, *forcing;
+    length count, size, whole;
+    Scalar rate;
+    number* out;
+};
+KERNEL(augment, Augmented) {
+    length i = thread_index();
+    number rate = a.rate.value();
+    if (i < a.size) {
+        number total = a.product[i];
+        for (int k = 0; k < a.count; ++k)
+            total = mad(times(rate, a.x[a.whole - a.count + k]), a.forcing[k * a.size + i], total);
+        a.out[i] = total;
+    } else if (i < a.whole) {
+        a.out[i] = i == a.size ? number() : times(rate, a.x[i - 1]);
+    }
+}
+
+struct Recurrence {
+    Step step;
+    const number* product;
+};
+KERNEL(recurrence, Recurrence) {
+    length i = thread_index();
+    if (i < a.step.size) a.step.take(i, a.product[i]);
+}
+
+// Neighbouring threads share a row, so that they read neighbouring entries.
+struct Csr {
+    const int *starts, *columns;
+    const number* values;
+    length rows, shift;
+
+    // body(row, its product with x), on the first of the row's 2^shift threads.
+    template <class Body> __device__ void times(const number* x, Body body) const {
+        length row = thread_index() >> shift;
+        int lanes = 1 << shift, lane = threadIdx.x & (lanes - 1);
+        number total = {};
+        if (row < rows)
+            for (length k = (length)starts[row] + lane; k < starts[row + 1]; k += lanes)
+                total = mad(values[k], x[columns[k]], total);
+        total = join_lanes(total, lanes, Add());
+        if (row < rows && lane == 0) body(row, total);
+    }
+};
+
+struct CsrProduct {
+    const number* x;
+    number* out;
+    Csr matrix;
+};
+KERNEL(csr_product, CsrProduct) {
+    a.matrix.times(a.x, [&](length row, number product) { a.out[row] = product; });
+}
+
+struct CsrRecurrence {
+    Step step;
+    Csr matrix;
+};
+KERNEL(csr_recurrence, CsrRecurrence) {
+    a.matrix.times(a.step.current, [&](length row, number product) { a.step.take(row, product); });
 }

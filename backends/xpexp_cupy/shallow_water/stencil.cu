@@ -1,5 +1,6 @@
-// The shallow-water stencils. A row of a tile has WIDTH threads, one for each node, so every load
-// is coalesced. The layout's constants are defined by the launch code.
+// The second-order stencils. A row of a tile has WIDTH threads, one for each node, and starts on a
+// memory sector. A neighbour is found through a table, which leads past a ghost to the node that it
+// stands for, so no pass is spent on filling ghosts. The launch code defines the layout's constants.
 
 constexpr int STATE_ROW = 4 * PITCH, GEOMETRY_ROW = GEOMETRY * PITCH;
 
@@ -11,19 +12,27 @@ __device__ inline int towards(int d, int row) {
     return d < 3 ? forward : -forward;
 }
 
-// A node's place in packed vectors and in fields of one component, and its geometry.
+struct Tiles {
+    // The nodes in each row, and for each slot the place of its value in a packed vector.
+    const int *counts, *sources;
+    length rows;
+    const real* geometry;
+};
+
+// This thread's places in packed vectors and in fields of one component, and its geometry.
 struct Node {
     bool exists;
-    length packed, slot;
+    length row, packed, slot;
     const real* geometry;
+    int around[6];
 
-    __device__ Node(const int* counts, int rows, const real* all_geometry) {
-        length row = thread_index() / WIDTH;
+    __device__ Node(const Tiles& tiles) : row(thread_index() / WIDTH) {
         int column = threadIdx.x % WIDTH;
-        exists = row < rows && column < counts[row];
-        packed = row * STATE_ROW + MARGIN + column;
-        slot = row * PITCH + MARGIN + column;
-        geometry = all_geometry + row * GEOMETRY_ROW + MARGIN + column;
+        exists = row < tiles.rows && column < tiles.counts[row];
+        packed = row * STATE_ROW + MARGIN + column, slot = row * PITCH + MARGIN + column;
+        geometry = tiles.geometry + row * GEOMETRY_ROW + MARGIN + column;
+#pragma unroll
+        for (int d = 0; d < 6; ++d) around[d] = exists ? tiles.sources[slot + towards(d, PITCH)] : 0;
     }
     __device__ real inverse_area() const { return geometry[INVERSE_AREA * PITCH]; }
     __device__ vec up() const { return three(geometry + POSITION * PITCH); }
@@ -35,17 +44,16 @@ struct Node {
     __device__ vec normal(int d) const {
         return real(d < 3 ? 1 : -1) * three(edge(d) + (NORMAL + 3 * (d % 3)) * PITCH);
     }
-    __device__ real laplacian(const real* at) const {
+    __device__ real laplacian(const real* x) const {
         real total = 0;
 #pragma unroll
-        for (int d = 0; d < 6; ++d) total += weight(d) * (at[towards(d, STATE_ROW)] - at[0]);
+        for (int d = 0; d < 6; ++d) total += weight(d) * (x[around[d]] - x[packed]);
         return inverse_area() * total;
     }
-    __device__ real curl(const real* at) const {
+    __device__ real curl(const real* x) const {
         vec total = {};
 #pragma unroll
-        for (int d = 0; d < 6; ++d)
-            total = total + cross(normal(d), three(at + towards(d, STATE_ROW)) - three(at));
+        for (int d = 0; d < 6; ++d) total = total + cross(normal(d), three(x + around[d]) - three(x + packed));
         return inverse_area() / 2 * dot(up(), total);
     }
 };
@@ -64,72 +72,82 @@ struct Transport {
     }
 };
 
-// x[places[i]] = values[origins[i]]. It fills ghosts, with `values` as `x` itself.
-extern "C" __global__ void copy_entries(real* x, const int* places, const real* values,
-                                        const int* origins, length count) {
+// x[places[i]] = values[i], or zero if there are none. It serves the ghosts of other ranks.
+struct Entries {
+    real* x;
+    const int* places;
+    const real* values;
+    length count;
+};
+KERNEL(set_entries, Entries) {
     length i = thread_index();
-    if (i < count) x[places[i]] = values[origins[i]];
+    if (i < a.count) a.x[a.places[i]] = a.values ? a.values[i] : 0;
 }
 
-extern "C" __global__ void clear_entries(real* x, const int* places, length count) {
-    length i = thread_index();
-    if (i < count) x[places[i]] = 0;
-}
-
-extern "C" __global__ void diffuse(const int* counts, int rows, const real* __restrict__ geometry,
-                                   const real* __restrict__ x, real* __restrict__ out) {
-    Node node(counts, rows, geometry);
+struct Diffusion {
+    const real* x;
+    real* out;
+    Tiles tiles;
+};
+KERNEL(diffuse, Diffusion) {
+    Node node(a.tiles);
     if (!node.exists) return;
+    real values[4];
 #pragma unroll
-    for (int c = 0; c < 4; ++c)
-        out[node.packed + c * PITCH] = node.laplacian(x + node.packed + c * PITCH);
+    for (int c = 0; c < 4; ++c) values[c] = node.laplacian(a.x + c * PITCH);
+#pragma unroll
+    for (int c = 0; c < 4; ++c) a.out[node.packed + c * PITCH] = values[c];
 }
 
-extern "C" __global__ void survey(const int* counts, int rows, const real* __restrict__ geometry,
-                                  const real* __restrict__ wavenumber,
-                                  const real* __restrict__ state, real coriolis, real gravity,
-                                  real* __restrict__ vorticity, real* __restrict__ frequency) {
-    Node node(counts, rows, geometry);
-    if (!node.exists) return;
-    const real* here = state + node.packed;
-    vorticity[node.slot] = node.curl(here) + coriolis * node.up().z;
-    real speed = sqrt(dot(three(here), three(here))) + sqrt(gravity * fabs(here[3 * PITCH]));
-    frequency[node.slot] = wavenumber[node.slot] * speed;
+struct Survey {
+    const real *wavenumber, *state;
+    double coriolis, gravity;
+    real *vorticity, *frequency;
+    Tiles tiles;
+};
+KERNEL(survey, Survey) {
+    Node node(a.tiles);
+    real frequency = 0;
+    if (node.exists) {
+        const real* here = a.state + node.packed;
+        real speed = sqrt(dot(three(here), three(here))) + sqrt(real(a.gravity) * fabs(here[3 * PITCH]));
+        frequency = a.wavenumber[node.slot] * speed;
+        a.vorticity[node.slot] = node.curl(a.state) + real(a.coriolis) * node.up().z;
+    }
+    frequency = join_threads(frequency, WIDTH, Larger());
+    if (threadIdx.x % WIDTH == 0 && node.row < a.tiles.rows) a.frequency[node.row] = frequency;
 }
 
-// out = alpha (J x or the difference of F) + beta x + gamma out, fed to the sums.
-extern "C" __global__ void advance(const int* counts, int rows, const real* __restrict__ geometry,
-                                   const real* __restrict__ state,
-                                   const real* __restrict__ vorticity, const real* __restrict__ x,
-                                   const real* __restrict__ laplacian, real gravity, real viscosity,
-                                   real midway, real* __restrict__ out, length size, real alpha,
-                                   real beta, real gamma, real* __restrict__ sums,
-                                   const real* __restrict__ weights, int count) {
-    Node node(counts, rows, geometry);
+// The step for J x, or for the difference of F.
+struct Advance {
+    Step step;
+    const real *state, *vorticity, *laplacian;
+    double gravity, viscosity, midway;
+    Tiles tiles;
+};
+KERNEL(advance, Advance) {
+    Node node(a.tiles);
     if (!node.exists) return;
+    const real *x = a.step.current, gravity = a.gravity, viscosity = a.viscosity, midway = a.midway;
     length i = node.packed;
-    Transport here(state + i, x + i, gravity, midway);
+    Transport here(a.state + i, x + i, gravity, midway);
     vec gradient = {};
     real outflow = 0;
 #pragma unroll
     for (int d = 0; d < 6; ++d) {
-        length j = i + towards(d, STATE_ROW);
-        Transport there(state + j, x + j, gravity, midway);
+        Transport there(a.state + node.around[d], x + node.around[d], gravity, midway);
         gradient = gradient + (there.energy - here.energy) * node.normal(d);
         outflow += dot(node.normal(d), here.flux + there.flux);
     }
-    real half = node.inverse_area() / 2, curl = node.curl(x + i);
-    real absolute = vorticity[node.slot] + midway * curl;
+    real half = node.inverse_area() / 2, curl = node.curl(x);
+    real absolute = a.vorticity[node.slot] + midway * curl;
     vec up = node.up();
     vec force = cross(up, absolute * three(x + i) + curl * here.velocity) +
                 half * (gradient - dot(up, gradient) * up);
     real loss[4] = {force.x, force.y, force.z, half * outflow};
 #pragma unroll
-    for (int c = 0; c < 4; ++c) {
-        length j = i + c * PITCH;
-        if (viscosity != 0) loss[c] += viscosity * node.laplacian(laplacian + j);
-        real next = beta * x[j] + gamma * out[j] - alpha * loss[c];
-        out[j] = next;
-        feed(sums, weights, count, size, j, next);
-    }
+    for (int c = 0; c < 4; ++c)
+        if (a.laplacian) loss[c] += viscosity * node.laplacian(a.laplacian + c * PITCH);
+#pragma unroll
+    for (int c = 0; c < 4; ++c) a.step.take(i + c * PITCH, -loss[c]);
 }

@@ -10,7 +10,7 @@ from xpexp.backend import Array, Term
 from xpexp.shallow_water.equations.stencil import PITCH, WIDTH, Flow, Stencil, Tiles, spread
 from xpexp.shallow_water.mesh import tiles as layout
 
-from ..launch import blocks_for
+from ..launch import Words, blocks_for
 
 if TYPE_CHECKING:
     from ..backend import CupyBackend
@@ -28,55 +28,40 @@ class CudaStencil(Stencil):
     def prepare(self, tiles: Tiles) -> None:
         backend = self.backend
         self._kernels = backend.module("shallow_water/stencil", self.dtype, LAYOUT)
-
-        def entries(slots: np.ndarray) -> Array:
-            return backend.asarray(spread(slots).ravel(), np.int32)
-
-        self._ghosts, self._sources = entries(tiles.ghosts), entries(tiles.sources)
-        self._remote = entries(tiles.remote_ghosts)
-        self._in_order = backend.asarray(np.arange(self._remote.size), np.int32)
-        self._all_ghosts = entries(np.append(tiles.ghosts, tiles.remote_ghosts))
-        self._tables = backend.asarray(tiles.counts, np.int32), np.int32(self.rows), self.geometry
+        sources = spread(np.arange(self.rows * PITCH))[:, 0]
+        sources[tiles.ghosts] = sources[tiles.sources]
+        self._remote = backend.asarray(spread(tiles.remote_ghosts).ravel(), np.int32)
+        tables = (backend.asarray(x, np.int32) for x in (tiles.counts, sources))
+        self._tiles = Words(*tables, self.rows, self.geometry)
+        self.replayable = self.exchange is None
 
     def _over_nodes(self, kernel: str, *arguments: Any) -> None:
-        self._kernels.launch(kernel, blocks_for(self.rows * WIDTH), *self._tables, *arguments)
+        self._kernels.launch(kernel, blocks_for(self.rows * WIDTH), *arguments, self._tiles)
 
-    def _copy(self, x: Array, places: Array, values: Array, origins: Array) -> Array:
-        arguments = (
-            self._kernels.array(x, self.size),
-            places,
-            values,
-            origins,
-            np.int64(places.size),
-        )
-        self._kernels.launch("copy_entries", blocks_for(places.size), *arguments)
+    def _checked(self, x: Array) -> Array:
+        return self._kernels.array(x, self.size)
+
+    def _set_remote(self, x: Array, values: Array | None) -> Array:
+        arguments = self._checked(x), self._remote, values, self._remote.size
+        self._kernels.launch("set_entries", blocks_for(self._remote.size), *arguments)
         return x
-
-    def _filled(self, x: Array) -> Array:
-        return self._copy(x, self._ghosts, x, self._sources)
 
     def receive(self, x: Array, values: Array) -> Array:
-        values = self._kernels.array(values, self._remote.size)
-        return self._copy(x, self._remote, values, self._in_order)
+        return self._set_remote(x, self._kernels.array(values, self._remote.size))
 
     def clear_ghosts(self, x: Array) -> Array:
-        places = self._all_ghosts
-        arguments = self._kernels.array(x, self.size), places, np.int64(places.size)
-        self._kernels.launch("clear_entries", blocks_for(places.size), *arguments)
-        return x
+        return self._set_remote(x, None)
 
     def diffuse(self, x: Array) -> tuple[Array, Array]:
-        self._over_nodes("diffuse", self._filled(x), self.scratch)
+        self._over_nodes("diffuse", self._checked(x), self.scratch)
         return x, self.scratch
 
     def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
-        vorticity, frequency = (self.backend.zeros(self.rows * PITCH, self.dtype) for _ in range(2))
-        constants = map(self.dtype.type, (2 * rotation, gravity))
-        self._over_nodes(
-            "survey", self.wavenumber, self._filled(state), *constants, vorticity, frequency
-        )
-        xp = self.backend.xp
-        return state, vorticity, xp.max(xp.reshape(frequency, (self.rows, PITCH)), axis=1)
+        vorticity = self.backend.zeros(self.rows * PITCH, self.dtype)
+        frequency = self.backend.empty(self.rows, self.dtype)
+        inputs = self.wavenumber, self._checked(state), 2.0 * rotation, float(gravity)
+        self._over_nodes("survey", *inputs, vorticity, frequency)
+        return state, vorticity, frequency
 
     def advance(
         self,
@@ -87,14 +72,12 @@ class CudaStencil(Stencil):
         term: Term,
         nonlinear: bool,
     ) -> Array:
-        kernels = self._kernels
         self._over_nodes(
             "advance",
-            kernels.array(flow.state, self.size),
-            kernels.array(flow.vorticity, self.rows * PITCH),
-            kernels.array(x, self.size),
-            self._filled(x if laplacian is None else laplacian),
-            *map(self.dtype.type, (flow.gravity, flow.viscosity, 0.5 * nonlinear)),
-            *kernels.step(previous, self.size, term),
+            self._kernels.step(x, previous, self.size, term),
+            self._checked(flow.state),
+            self._kernels.array(flow.vorticity, self.rows * PITCH),
+            laplacian,
+            *map(float, (flow.gravity, flow.viscosity, 0.5 * nonlinear)),
         )
         return previous

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xpexp.backend import Array, Term
+from xpexp.backend import Array, Backend, Term
 from xpexp.shallow_water.equations.stencil import Flow
 from xpexp.shallow_water.equations.wide_stencil import CARRIED, LAYOUT, Rings, WideStencil
 
-from ..launch import blocks_for
+from ..launch import Words, blocks_for
 
 if TYPE_CHECKING:
     from ..backend import CupyBackend
@@ -28,53 +28,43 @@ class CudaWideStencil(WideStencil):
             return backend.asarray(np.ascontiguousarray(table.reshape(len(table), -1).T), dtype)
 
         others, weights = transposed(rings.others, np.int32), transposed(rings.weights, self.dtype)
-        counts = np.int64(self.nodes), np.int64(len(rings.weights))
-        self._tables = others, weights, self.points, *counts, self.tangents
+        self._rings = Words(
+            others, weights, self.points, self.nodes, len(rings.weights), self.tangents
+        )
+        self.replayable = backend.team is Backend.team
 
     def _launch(self, kernel: str, count: int, *arguments: Any) -> None:
-        self._kernels.launch(kernel, blocks_for(count), *arguments)
+        self._kernels.launch(kernel, blocks_for(count), *arguments, self._rings)
 
     def _checked(self, x: Array) -> Array:
         return self._kernels.array(x, self.size)
 
     def carry(self, flow: Flow, x: Array, midway: float) -> Array:
-        count, constants = self.size // 4, map(self.dtype.type, (flow.gravity, midway))
-        out = self.backend.cupy.empty(count * CARRIED, dtype=self.dtype)
-        fields = self._checked(flow.state), self._checked(x)
-        self._launch("carry", count, *fields, *constants, np.int64(count), out)
+        count, fields = self.size // 4, (self._checked(flow.state), self._checked(x))
+        out = self.backend.empty(count * CARRIED, self.dtype)
+        self._launch("carry", count, *fields, float(flow.gravity), midway, count, out)
         return out
 
     def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array]:
-        vorticity, frequency = (
-            self.backend.zeros(n, self.dtype) for n in (self.size // 4, self.nodes)
-        )
-        tables = *self._tables, self.wavenumber
-        constants = map(self.dtype.type, (2 * rotation, gravity))
-        self._launch(
-            "survey", self.nodes, *tables, self._checked(state), *constants, vorticity, frequency
-        )
+        vorticity = self.backend.zeros(self.size // 4, self.dtype)
+        frequency = self.backend.empty(self.nodes, self.dtype)
+        inputs = self.wavenumber, self._checked(state), 2.0 * rotation, float(gravity)
+        self._launch("survey", self.nodes, *inputs, vorticity, frequency)
         return vorticity, frequency
 
     def differentiate(
         self, flow: Flow, x: Array, carried: Array, mean: Array, midway: float
     ) -> tuple[Array, Array]:
-        loss, filtered = self.backend.block(2, self.size, self.dtype)
+        loss, filtered = self.backend.empty((2, self.size), self.dtype)
         fields = flow.state, self._kernels.array(flow.vorticity, self.size // 4), x, carried
-        constants = self._kernels.array(mean, 1), self.dtype.type(midway)
-        self._launch(
-            "differentiate", self.nodes, *self._tables, *fields, *constants, loss, filtered
-        )
+        mean = self._kernels.array(mean, 1)
+        self._launch("differentiate", self.nodes, *fields, mean, midway, loss, filtered)
         return loss, filtered
 
     def advance(
         self, loss: Array, filtered: Array, viscosity: float, x: Array, previous: Array, term: Term
     ) -> Array:
-        tables = (
-            self._tables[0],
-            np.int64(self.nodes),
-            self.inverse_area,
-            self.dtype.type(viscosity),
-        )
-        step = self._kernels.step(previous, self.size, term)
-        self._launch("advance", 4 * self.nodes, *tables, loss, filtered, x, *step)
+        step = self._kernels.step(x, previous, self.size, term)
+        fields = self.inverse_area, loss, filtered
+        self._launch("advance", 4 * self.nodes, step, *fields, float(viscosity))
         return previous

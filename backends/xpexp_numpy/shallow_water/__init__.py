@@ -1,1 +1,1 @@
-"""The shallow-water model's Numba kernels."""
+"""The shallow-water model's CPU kernels."""

@@ -1,42 +1,41 @@
-"""The shallow-water passes on the compiled kernels."""
+"""The second-order passes on the compiled kernels."""
 
 import numpy as np
 
 from xpexp.backend import Array, Term
 from xpexp.shallow_water.equations.stencil import PITCH, Flow, Stencil, Tiles, spread
 
-from . import kernels
+from ..compiled import kernels
 
 
 class CompiledStencil(Stencil):
+    replayable = True
+
     def prepare(self, tiles: Tiles) -> None:
-        self._counts = tiles.counts.astype(np.int64)
-        pairs = np.stack([spread(tiles.ghosts)[:, 0], spread(tiles.sources)[:, 0]], axis=1)
-        self._ghosts = pairs.astype(np.uint32)
-        self._row_starts = np.searchsorted(tiles.ghosts, PITCH * np.arange(self.rows + 1))
+        ghosts = np.stack([spread(tiles.ghosts)[:, 0], spread(tiles.sources)[:, 0]], axis=1)
+        first_ghosts = np.searchsorted(tiles.ghosts, PITCH * np.arange(self.rows + 1))
+        indices = (x.astype(np.int32) for x in (tiles.counts, first_ghosts, ghosts))
+        # The copy is on a cache line's boundary.
+        with self.backend.working():
+            self.geometry = self.backend.copy(self.geometry)
+        self._tables = *indices, self.geometry
         self._remote = spread(tiles.remote_ghosts).ravel()
-        self._tables = self._counts, self._row_starts, self._ghosts, self.geometry
 
     def receive(self, x: Array, values: Array) -> Array:
         x[self._remote] = values
         return x
 
     def clear_ghosts(self, x: Array) -> Array:
-        kernels.clear_ghosts(self._ghosts, x)
         if self.exchange is not None:
             x[self._remote] = 0
-        return x
+        return kernels.stencil_clear_ghosts(self._tables, x)
 
     def diffuse(self, x: Array) -> tuple[Array, Array]:
-        kernels.diffuse(*self._tables, x, self.scratch)
-        return x, self.scratch
+        return x, kernels.stencil_diffuse(self._tables, x, self.scratch)
 
     def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
-        vorticity = np.zeros(self.rows * PITCH, self.dtype)
-        frequency = np.zeros(self.rows, self.dtype)
-        constants = np.array([2 * rotation, gravity], self.dtype)
-        kernels.survey(*self._tables, self.wavenumber, state, constants, vorticity, frequency)
-        return state, vorticity, frequency
+        found = kernels.stencil_survey(self._tables, self.wavenumber, state, 2 * rotation, gravity)
+        return state, *found
 
     def advance(
         self,
@@ -47,17 +46,8 @@ class CompiledStencil(Stencil):
         term: Term,
         nonlinear: bool,
     ) -> Array:
-        constants = np.array([*term[:3], flow.gravity, flow.viscosity, 0.5 * nonlinear], self.dtype)
         # Without viscosity the first pass is skipped, and x stands in to have its ghosts filled.
-        kernels.advance(
-            *self._tables,
-            flow.state,
-            flow.vorticity,
-            x,
-            x if laplacian is None else laplacian,
-            previous,
-            constants,
-            term.sums[term.first :],
-            term.weights[term.first :],
+        laplacian = x if laplacian is None else laplacian
+        return kernels.stencil_advance(
+            self._tables, flow, x, laplacian, previous, term, 0.5 * nonlinear
         )
-        return previous

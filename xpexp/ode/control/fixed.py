@@ -61,7 +61,7 @@ class FixedSteps(Controller):
         return min(max(wanted, self.tightest * unit), self.loosest * unit)
 
     def judge(self, scheme: Scheme, tolerance: Tolerance, step: Step, result: Result) -> bool:
-        sizes = step.point.backend.norms(result.measured or [result.y])
+        sizes = step.norms(result.measured or [result.y])
         if not math.isfinite(sum(sizes) + step.point.norm):
             raise NonFiniteError("the state has become NaN or Inf")
         if len(sizes) == 2 and sizes[0] > 0:

@@ -10,12 +10,22 @@ These are the Faber series of an ellipse (Beckermann and Reichel, SIAM J. Numer.
 import contextlib
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ...backend import Array, Term
+from ...backend import Array, Terms
 from ...backend.contract import scalar
-from ..ellipse import Ellipse, coefficients, enclose, flatness, forecast_degree, radius, right_edge
+from ..ellipse import (
+    Ellipse,
+    after,
+    enclose,
+    expansion,
+    flatness,
+    forecast_degree,
+    radius,
+    right_edge,
+)
 from ..method import Declined, Method
 from ..problem import Answer, Problem, taylor
 from ..spectrum import Survey, survey
@@ -36,10 +46,20 @@ _MOST_COEFFICIENTS = 2e7
 _LARGE_GROWTH = 100
 #: The last terms of a table are kept in reserve, to show that the tail is small.
 _RESERVE = 8
+#: A vector is scaled unless its norm is within this factor of 1, so that no square is out of range.
+_MODERATE = 1e8
+#: A norm is remembered as a power of this times the tolerance.
+_NOTCH = 1.2
+#: Progress is reported after this many terms.
+_STRETCH = 64
 
 
 class WrongEllipse(Exception):
     """The series cannot meet the tolerance on this ellipse."""
+
+
+class _WrongGuess(Exception):
+    """The vector has turned out to need scaling."""
 
 
 class ChebyshevMethod(Method):
@@ -61,7 +81,7 @@ class ChebyshevMethod(Method):
         if (known := problem.operator.spectrum) is not None:
             for stretch in _STRETCHES:
                 with contextlib.suppress(WrongEllipse):
-                    return solve(problem, enclose(stretch * problem.scale * known, real))
+                    return self._on(enclose(stretch * problem.scale * known, real), problem)
             if chosen:
                 raise Declined("the spectrum is not where it was said to be")
         for steps in _SURVEY_STEPS:
@@ -72,16 +92,23 @@ class ChebyshevMethod(Method):
                 break
             margin = min(_MARGIN * (1 + self._failures), _MOST_MARGIN)
             with contextlib.suppress(WrongEllipse):
-                return solve(problem, enclose(self._survey.points(problem.scale, margin), real))
+                return self._on(enclose(self._survey.points(problem.scale, margin), real), problem)
             self._survey, self._failures = None, self._failures + 1
         raise Declined("no ellipse holds the spectrum")
+
+    def _on(self, ellipse: Ellipse, problem: Problem) -> Answer:
+        guesses = problem.backend.queues_work and problem.slot and problem.atol > 0
+        return solve(problem, ellipse, self.sizes if guesses else None)
 
     def solve_again(self, problem: Problem, attempt: int) -> Answer:
         return Krylov(problem, window=0).solve()
 
 
-def solve(problem: Problem, ellipse: Ellipse) -> Answer:
-    """Evaluate the problem on `ellipse`, which holds the spectrum of Z."""
+def solve(problem: Problem, ellipse: Ellipse, sizes: dict[str, int] | None = None) -> Answer:
+    """Evaluate the problem on `ellipse`, which holds the spectrum of Z.
+
+    `sizes` remembers the vectors' lengths, so that a like problem can start without measuring its.
+    """
     limit = math.log(np.finfo(problem.dtype).max) - 20
     degree = forecast_degree(ellipse.real, ellipse.imag)
     if not (abs(right_edge(ellipse)) < limit or problem.order) or right_edge(ellipse) > limit:
@@ -93,14 +120,27 @@ def solve(problem: Problem, ellipse: Ellipse) -> Answer:
     groups = _groups(problem, abs(ellipse.center) + 2 * radius(ellipse))
     for low, high in groups:
         *folded, vector = problem.derivatives(problem.vectors[low : high + 1])
-        series = Series(problem, ellipse, high, vector, share=1 / len(groups))
-        errors += series.run(check_norms=problem.rtol > 0)
+        key = f"chebyshev {problem.slot} {high}"
+        series = _summed(problem, key, sizes, ellipse, high, vector, 1 / len(groups))
+        errors += series.errors
         for i, s in enumerate(problem.fractions):
             terms[i] += [(taylor(s, low + j), w) for j, w in enumerate(folded)]
             terms[i].append((series.unit, series.sums[i]))
     problem.work.substeps += 1
     values = [row[0][1] if len(row) == 1 and row[0][0] == 1 else problem.sum(row) for row in terms]
-    return Answer(values, errors.tolist(), "chebyshev")  # type: ignore[arg-type]
+    norms = series.norms if len(groups) == 1 and values[0] is terms[0][-1][1] else ()
+    return Answer(values, errors.tolist(), "chebyshev", norms=norms)  # type: ignore[arg-type]
+
+
+def _summed(problem: Problem, key: str, sizes: dict[str, int] | None, *arguments: Any) -> "Series":
+    guess = problem.atol * _NOTCH ** sizes[key] if sizes and key in sizes else None
+    try:
+        series = Series(problem, *arguments, guess).run()
+    except _WrongGuess:
+        series = Series(problem, *arguments).run()
+    if sizes is not None and 0 < (size := series.unit * series.norm / problem.atol) < math.inf:
+        sizes[key] = math.ceil(math.log(size, _NOTCH))
+    return series
 
 
 def _groups(problem: Problem, norm: float) -> list[tuple[int, int]]:
@@ -119,41 +159,51 @@ def _groups(problem: Problem, norm: float) -> list[tuple[int, int]]:
 
 
 class Series:
-    """unit · sums[i] = s_i^order φ_order(s_i Z) vector."""
+    """unit · sums[i] = s_i^order φ_order(s_i Z) vector. Its norm is measured unless guessed."""
 
     def __init__(
-        self, problem: Problem, ellipse: Ellipse, order: int, vector: Array, share: float
+        self,
+        problem: Problem,
+        ellipse: Ellipse,
+        order: int,
+        vector: Array,
+        share: float,
+        guess: float | None = None,
     ) -> None:
         self.problem, self.backend, self.share = problem, problem.backend, share
         self.ellipse = ellipse
-        self.norm = self.backend.norms([vector])[0]
+        if guess is not None and 1 / _MODERATE < guess < _MODERATE:
+            self.norm, self._unmeasured = guess, [vector]
+        else:
+            self.norm, self._unmeasured = self.backend.norms([vector])[0], []
         if not math.isfinite(self.norm):
             raise WrongEllipse
         self.unit = 1.0
-        if self.norm and not 1e-8 < self.norm < 1e8:
+        if self.norm and not 1 / _MODERATE < self.norm < _MODERATE:
             vector, self.unit, self.norm = self.backend.divide(vector, self.norm), self.norm, 1.0
-        table = coefficients(ellipse, order, tuple(problem.fractions))
-        self.table = table if problem.dtype.kind == "c" else table.real
-        self.sizes = np.abs(self.table)
-        self.sums = self.backend.block(table.shape[1], problem.operator.size, problem.dtype)
-        for i, weight in enumerate(self.table[0]):
-            self.sums[i] = self.backend.combine([weight], [vector])
-        self.current, self.previous = self.backend.copy(vector), problem.zeros()
+        self._expansion = expansion(ellipse, order, tuple(problem.fractions), problem.dtype)
+        self.table, self.sizes = self._expansion.table, self._expansion.sizes
+        weights = self.backend.asarray(np.append(self.table[0], [1, 0]), problem.dtype)
+        rows = self.backend.multiples(weights, vector)
+        self.sums, self.current, self.previous = rows[:-2], rows[-2], rows[-1]
         self.degree = 0
+        #: The estimated errors, and the norms of the sums if they have been measured.
+        self.errors = np.zeros(len(self.sums))
+        self.norms: list[float] = []
 
-    def run(self, check_norms: bool) -> np.ndarray:
-        """Add terms until the tolerance is met, and return the estimated errors."""
+    def run(self) -> "Series":
+        """Add terms until the tolerance is met."""
         if self.norm == 0:
-            return np.zeros(len(self.sums))
+            return self
         level, growth = 2 * self.norm, 1.0
-        allowed = self._allowed(0.25 * self.norm * self.sizes.sum(axis=0))
+        allowed = self._allowed(0.25 * self.norm * self._expansion.total)
         while True:
             tails = self._tails(level, growth)
             if not (tails[-_RESERVE] <= allowed).all():
-                raise WrongEllipse
+                raise _WrongGuess if self._unmeasured else WrongEllipse
             self._advance(max(int((tails <= allowed).argmax(axis=0).max()), self.degree + 2))
-            level, growth, norms = self._measure(check_norms)
-            allowed = self._allowed(norms)
+            level, growth = self._measure()
+            allowed = self._allowed(np.array(self.norms or 0.0))
             truncation = self._tails(level, growth)[self.degree]
             weights = self.norm * (level / self.norm) ** (np.arange(self.degree + 1) / self.degree)
             rounding = self.problem.eps * (weights @ self.sizes[: len(weights)])
@@ -161,17 +211,19 @@ class Series:
                 raise WrongEllipse
             if (truncation <= 2 * allowed).all():
                 accumulation = 1 + 0.1 * radius(self.ellipse) * np.array(self.problem.fractions)
-                return self.unit * (truncation + rounding * accumulation)
+                self.errors = self.unit * (truncation + rounding * accumulation)
+                return self
 
     def _allowed(self, norms: np.ndarray) -> np.ndarray:
         asked = self.share * (self.problem.atol / self.unit + self.problem.rtol * norms)
-        return np.maximum(asked, 0.1 * self.problem.eps * self.norm * self.sizes.max(axis=0))
+        return np.maximum(asked, 0.1 * self.problem.eps * self.norm * self._expansion.largest)
 
     def _tails(self, level: float, growth: float) -> np.ndarray:
         """tails[k, i]: the size of the terms after the k-th, if F_k v grows on from `level`."""
+        if growth == 1:
+            return level * self._expansion.tails
         ahead = np.maximum(np.arange(len(self.sizes)) - self.degree, 0)[:, None]
-        terms = self.sizes * level * np.exp(np.minimum(ahead * math.log(growth), 600))
-        return np.vstack([np.cumsum(terms[:0:-1], axis=0)[::-1], terms[-1:]])
+        return after(self.sizes * level * np.exp(np.minimum(ahead * math.log(growth), 600)))
 
     def _advance(self, degree: int) -> None:
         problem, done = self.problem, self.degree
@@ -179,32 +231,37 @@ class Series:
             raise WrongEllipse
         r, kappa = radius(self.ellipse), flatness(self.ellipse)
         alpha, beta = scalar(problem.scale / r), scalar(-self.ellipse.center / r)
-        rows = self.table[done + 1 : degree + 1]
-        weights = self.backend.asarray(rows, problem.dtype)
-        # Early outputs converge first, and drop out once their coefficients are below rounding.
-        alive = np.maximum.accumulate(np.abs(rows)[::-1], axis=0)[::-1]
-        firsts = (alive > 1e-4 * problem.eps * self.sizes.max(axis=0)).argmax(axis=1).tolist()
+        rows, firsts = (x[done + 1 : degree + 1] for x in (self.table, self._expansion.firsts))
+        gammas = [-2 * kappa if k == 1 else -kappa for k in range(done, degree)]  # F_0 is 2, not 1
         problem.work.spend(degree - done)
-        for k, first in enumerate(firsts):
-            gamma = -2 * kappa if done + k == 1 else -kappa  # F_0 is 2, not 1
-            term = Term(alpha, beta, gamma, self.sums, weights[k, :], first)
-            following = problem.operator.recur(self.current, self.previous, term)
-            self.current, self.previous = following, self.current
-            if k % 64 == 63:
-                problem.work.report((done + k) / degree)
+        for k in range(0, degree - done, _STRETCH):
+            part = slice(k, k + _STRETCH)
+            weights = self.backend.asarray(rows[part], problem.dtype)
+            terms = Terms(alpha, beta, gammas[part], self.sums, weights, firsts[part])
+            self.current, self.previous = self.backend.recur_through(
+                problem.operator, self.current, self.previous, terms
+            )
+            if done + part.stop <= degree:
+                problem.work.report((done + part.stop - 1) / degree)
         self.degree = degree
 
-    def _measure(self, check_norms: bool) -> tuple[float, float, np.ndarray]:
-        """The length of the latest F_k v, its growth a term, and the norms of the sums."""
+    def _measure(self) -> tuple[float, float]:
+        """The length of the latest F_k v, and its growth a term."""
         clear_ghosts = self.problem.operator.clear_ghosts
         self.current, self.previous = clear_ghosts(self.current), clear_ghosts(self.previous)
-        sums = [self.sums[i] for i in range(len(self.sums))] if check_norms else []
-        squares = self.backend.dots([(x, x) for x in (self.current, self.previous, *sums)]).real
+        wants_norms = self.problem.rtol > 0 or self.backend.queues_work
+        sums = [self.sums[i] for i in range(len(self.sums))] if wants_norms else []
+        vectors = self.current, self.previous, *sums, *self._unmeasured
+        squares = self.backend.dots([(x, x) for x in vectors]).real
+        latest, before, *self.norms = np.sqrt(squares.astype(float)).tolist()
+        if self._unmeasured:
+            self.norm, self._unmeasured = self.norms.pop(), []
+            if not 1 / _MODERATE < self.norm < _MODERATE:
+                raise _WrongGuess
         if not np.isfinite(squares).all():
             raise WrongEllipse
-        latest, before, *norms = np.sqrt(squares.astype(float))
         level, growth = max(latest, before, 2 * self.norm), 1.0
         if level > 3 * self.norm:
             overall = (level / (2 * self.norm)) ** (1 / self.degree)
             growth = max(overall, latest / max(before, self.norm))
-        return level, growth, np.array(norms or 0.0)
+        return level, growth

@@ -10,6 +10,7 @@ The augmentation is that of Gaudreault, Rainwater and Tokman, J. Comput. Phys. 3
 estimate that of Jawecki, Auzinger and Koch, BIT 60 (2020).
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -54,11 +55,16 @@ _HUMP = 3.0
 def products_forecast(problem: Problem) -> float:
     """The degree for the spectrum, taken as diffusive if unknown, and a little for restarts."""
     if (known := problem.operator.spectrum) is not None:
-        z = problem.scale * known
-        return float(forecast_degree(np.ptp(z.real) / 2, np.ptp(z.imag) / 2, problem.digits))
+        return _degree(known.astype(complex).tobytes(), problem.scale, problem.digits)
     if (norm := problem.norm) is None:
         return _UNKNOWN_PRODUCTS
     return forecast_degree(norm / 2, 0.0, problem.digits) + norm / 100
+
+
+@functools.lru_cache(maxsize=16)
+def _degree(spectrum: bytes, scale: complex, digits: float) -> float:
+    z = scale * np.frombuffer(spectrum, complex)
+    return float(forecast_degree(np.ptp(z.real) / 2, np.ptp(z.imag) / 2, digits))
 
 
 class KrylovMethod(Method):
@@ -104,22 +110,13 @@ class Augmented:
             self._forcing[row] = (
                 problem.zeros() if vector is None else backend.divide(vector, self._tail_scale)
             )
-        self._zero, self._one = (backend.asarray(np.array([x], problem.dtype)) for x in (0, 1))
 
     def tail(self, now: float) -> np.ndarray:
         return self._tail_scale * np.array([taylor(now, j) for j in range(self.order)])
 
     def product(self, x: Array, out: Array | None) -> Array:
-        backend, xp, size = self.problem.backend, self.problem.backend.xp, self.size
-        tail = self._rate * x[size:]
-        top = self.problem.apply(x[:size], None if out is None else out[:size])
-        weights = xp.concat([tail[self._first :], self._one])
-        top = backend.accumulate(self._forcing, 0, weights, top)
-        shifted = xp.concat([self._zero, tail[:-1]])
-        if out is None:
-            return xp.concat([top, shifted])
-        out[:size], out[size:] = top, shifted
-        return out
+        top = self.problem.apply(x[: self.size], None if out is None else out[: self.size])
+        return self.problem.backend.augment(top, x, self._forcing, self._rate, out)
 
 
 @dataclass
@@ -168,6 +165,8 @@ class Krylov:
             self._augmented = Augmented(problem, max(forcing))
             product, extra = self._augmented.product, problem.order
         arnoldi = Arnoldi(problem, self._capacity, self._capacity, product, extra)
+        self._capacity = arnoldi.capacity
+        self._full_capacity = min(self._full_capacity, self._capacity)
         answer = Answer([], [], self.method)
         now = error = 0.0
         substeps = 0

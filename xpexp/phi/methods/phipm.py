@@ -74,9 +74,9 @@ class Phipm:
 
     def __init__(self, problem: Problem, m: int = 1, iom: int = 2) -> None:
         self.problem = problem
-        self.limit = min(MAX_BASIS, problem.max_basis - 1)
+        self.arnoldi = Arnoldi(problem, min(MAX_BASIS, problem.max_basis - 1), iom)
+        self.limit = self.arnoldi.capacity
         self.m = min(m, self.limit)
-        self.arnoldi = Arnoldi(problem, self.limit, iom)
         self.tau = problem.fractions[0]
         self.substeps = self.rejections = self.krylov_steps = self.exponentials = 0
         self._error = 0.0

@@ -94,9 +94,9 @@ class FusedEquations:
         physics = self.physics
         return kernels.stencil.expand_about(own, physics.rotation, self._gravity, physics.viscosity)
 
-    def fastest(self, frequencies: Array) -> float:
+    def fastest(self, frequency: float) -> float:
         """A bound on the frequency of any wave, rounded up so that steps can share coefficients."""
-        bound = math.hypot(self.backend.largest(frequencies), 2 * self.physics.rotation)
+        bound = math.hypot(frequency, 2 * self.physics.rotation)
         return 1.01 ** math.ceil(math.log(bound, 1.01)) if 0 < bound < math.inf else bound
 
     def spectrum(self, frequency: float) -> np.ndarray:
@@ -132,6 +132,7 @@ class Jacobian(Operator):
     def __init__(self, kernels: Kernels, flow: Flow) -> None:
         super().__init__(kernels.backend, kernels.stencil.size, kernels.dtype)
         self._kernels, self.flow = kernels, flow
+        self.replayable = kernels.stencil.replayable
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         return self._kernels.evaluate(self.flow, x, False)

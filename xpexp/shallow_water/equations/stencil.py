@@ -49,6 +49,9 @@ class Stencil:
     An override may fill the ghosts of its input, and writes only the nodes of its output.
     """
 
+    #: See `Operator.replayable`.
+    replayable = False
+
     def __init__(self, backend: Backend, tiles: Tiles, dtype: Any) -> None:
         self.backend = backend
         self.dtype = np.dtype(dtype)

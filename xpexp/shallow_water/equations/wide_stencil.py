@@ -54,7 +54,7 @@ class WideStencil:
     changed in place, it sets `in_place`.
     """
 
-    in_place = False
+    in_place = replayable = False
 
     def __init__(self, backend: Backend, rings: Rings, dtype: Any) -> None:
         self.backend, self.dtype, self.exchange = backend, np.dtype(dtype), rings.exchange

@@ -16,10 +16,11 @@ from ...backend.team import Exchange, Team
 from .grid import Grid, chunks
 from .lattice import DIRECTIONS
 
-#: Slots in a row. With MARGIN it keeps each row's nodes on a 32-byte boundary in float32.
-PITCH = 72
+#: Slots in a row. With MARGIN it starts each row's nodes on a 32-byte boundary in float32, which
+#: is a vector register on the CPU and a memory sector on the GPU.
+PITCH = 80
 #: The first slot of a row that holds a node. The slot before it is a ghost.
-MARGIN = 1
+MARGIN = 8
 #: The most nodes in a row.
 WIDTH = 64
 

@@ -1,0 +1,156 @@
+// Products with a sparse matrix in any of the forms of `storage.h`. Its values may be real where
+// the vectors are complex, and in slices they may be in single precision too.
+#include "loops.h"
+#include "storage.h"
+
+namespace {
+template <class T> struct Matrix {
+    // out = the rows from `start` on, times x.
+    void (*times)(const Matrix&, const T* x, T* out, Index start, Index count);
+    const void *starts, *places, *values;
+    Index rows, columns, diagonals, bytes;
+    const npy_int32* order;
+};
+
+// A complex number as a pack, so that one instruction multiplies it by a real.
+template <class T> using Pair = std::conditional_t<IS_COMPLEX<T>, Pack<Real<T>, 2>, T>;
+
+template <class T, class V> struct RowSum {
+    Pair<T> by_real = {}, by_imag = {};
+
+    INLINE void add(V value, const T* x) {
+        by_real += Real<T>(real(value)) * load<Pair<T>>(x);
+        if (IS_COMPLEX<V>) by_imag += Real<T>(imag(value)) * load<Pair<T>>(x);
+    }
+    INLINE T total() const {
+        if constexpr (IS_COMPLEX<T>) return {by_real[0] - by_imag[1], by_real[1] + by_imag[0]};
+        else return by_real;
+    }
+};
+
+template <class T, class V, class I>
+void by_rows(const Matrix<T>& matrix, const T* x, T* __restrict out, Index start, Index count) {
+    const I *starts = (const I*)matrix.starts + start, *places = (const I*)matrix.places;
+    const V* values = (const V*)matrix.values;
+    for (Index row = 0; row < count; ++row) {
+        RowSum<T, V> sum;
+        for (Index e = starts[row]; e < starts[row + 1]; ++e) sum.add(values[e], x + places[e]);
+        out[row] = sum.total();
+    }
+}
+
+// Each row is added up in the order of `by_rows`, so the two give the same bits.
+template <class T, class V>
+void by_slices(const Matrix<T>& matrix, const T* x, T* __restrict out, Index start, Index count) {
+    const npy_int64* starts = (const npy_int64*)matrix.starts + start / SLICE;
+    const npy_int32 *places = (const npy_int32*)matrix.places, *order = matrix.order + start;
+    const V* values = (const V*)matrix.values;
+    for (Index first = 0; first < count; first += SLICE, ++starts) {
+        RowSum<T, V> sums[SLICE];
+        for (Index e = starts[0]; e < starts[1]; e += SLICE) {
+#pragma GCC unroll 4
+            for (int k = 0; k < SLICE; ++k) sums[k].add(values[e + k], x + places[e + k]);
+        }
+#pragma GCC unroll 4
+        for (int k = 0; k < SLICE; ++k)
+            if (first + k < count) out[order[first + k]] = sums[k].total();
+    }
+}
+
+template <class T, class V, int N>
+void add_diagonals(T* __restrict out, const V* const* values, const T* const* x, Index count) {
+    for (Index i = 0; i < count; ++i) {
+        T total = out[i];
+        for (int k = 0; k < N; ++k) total += values[k][i] * x[k][i];
+        out[i] = total;
+    }
+}
+
+// Diagonals that cross the whole chunk are taken up to four at a time, to pass over `out` less.
+template <class T, class V>
+void by_diagonals(const Matrix<T>& matrix, const T* x, T* out, Index start, Index count) {
+    const V* values[4];
+    const T* shifted[4];
+    int waiting = 0;
+    std::memset(out, 0, count * sizeof(T));
+    for (Index k = 0; k < matrix.diagonals; ++k) {
+        Index offset = ((const npy_int64*)matrix.places)[k];
+        Index first = most(start, -offset), stop = least(start + count, matrix.rows - offset);
+        if (first >= stop) continue;
+        values[waiting] = (const V*)matrix.values + k * matrix.rows + first;
+        shifted[waiting] = x + first + offset;
+        if (stop - first < count)
+            add_diagonals<T, V, 1>(out + first - start, values + waiting, shifted + waiting, stop - first);
+        else if (++waiting == 4) add_diagonals<T, V, 4>(out, values, shifted, count), waiting = 0;
+    }
+    if (waiting & 2) add_diagonals<T, V, 2>(out, values, shifted, count);
+    if (waiting & 1) add_diagonals<T, V, 1>(out, values + (waiting & 2), shifted + (waiting & 2), count);
+}
+
+template <class T> Matrix<T> read_matrix(Call& call, PyObject* given, Index columns) {
+    Index last = call.length(given) - 1;
+    PyObject *first = call.item(given, 0), *values = call.item(given, last);
+    auto read = [&](auto zero) {
+        using V = decltype(zero);
+        Index entries = call.size(values);
+        Matrix<T> matrix = {by_diagonals<T, V>, nullptr, nullptr, call.input<V>(values, entries)};
+        matrix.rows = matrix.columns = columns, matrix.bytes = entries * (sizeof(V) + sizeof(T));
+        if (last == 1) {
+            matrix.diagonals = entries / most(columns, 1);
+            matrix.places = call.input<npy_int64>(first, matrix.diagonals);
+            return matrix;
+        }
+        return with_index_type(call.type(first), [&](auto index) {
+            using I = decltype(index);
+            matrix.times = by_rows<T, V, I>, matrix.rows = call.size(first) - 1;
+            matrix.starts = call.input<I>(first, matrix.rows + 1);
+            matrix.places = call.input<I>(call.item(given, 1), entries);
+            return matrix;
+        });
+    };
+    auto read_slices = [&](auto zero) {
+        using V = decltype(zero);
+        Index entries = call.size(values), rows = call.size(call.item(given, 1));
+        return Matrix<T>{by_slices<T, V>, call.input<npy_int64>(first, parts(rows, SLICE) + 1),
+                         call.input<npy_int32>(call.item(given, 2), entries),
+                         call.input<V>(values, entries), rows, columns, 0,
+                         entries * Index(sizeof(V) + sizeof(T)),
+                         call.input<npy_int32>(call.item(given, 1), rows)};
+    };
+    int type = call.type(values);
+    if (last < 3) return is_complex(type) ? read(T()) : read(Real<T>());
+    if (type == NPY_FLOAT) return read_slices(float());
+    return is_complex(type) ? read_slices(T()) : read_slices(Real<T>());
+}
+}  // namespace
+
+// sparse_product(matrix, x, out)
+KERNEL(sparse_product) {
+    return with_type(call.type(call[2]), [&](auto zero) {
+        using T = decltype(zero);
+        Matrix<T> matrix = read_matrix<T>(call, call[0], call.size(call[1]));
+        const T* x = call.input<T>(call[1], matrix.columns);
+        T* out = call.output<T>(call[2], matrix.rows);
+        in_chunks(matrix.rows, matrix.bytes, [&](Index start, Index count) {
+            matrix.times(matrix, x, out + start, start, count);
+        });
+        return call[2];
+    });
+}
+
+// sparse_recurrence(matrix, current, previous, term)
+KERNEL(sparse_recurrence) {
+    return with_type(call.type(call[1]), [&](auto zero) {
+        using T = decltype(zero);
+        Matrix<T> matrix = read_matrix<T>(call, call[0], call.size(call[1]));
+        const T* current = call.input<T>(call[1], matrix.rows);
+        T* previous = call.output<T>(call[2], matrix.rows);
+        Term<T> term = call.term<T>(call[3], matrix.rows);
+        in_chunks(matrix.rows, matrix.bytes, [&](Index start, Index count) {
+            T product[CHUNK];
+            matrix.times(matrix, current, product, start, count);
+            recur(term, product, current, previous, start, count);
+        });
+        return call[2];
+    });
+}

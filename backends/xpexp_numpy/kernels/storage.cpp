@@ -1,0 +1,115 @@
+// From a matrix by rows to the other forms of `storage.h`.
+#include "storage.h"
+
+#include <atomic>
+
+namespace {
+// Rows are sorted by counting. Longer ones than this share the last bin, within which they are few.
+constexpr Index BINS = 1024;
+
+template <class V, class I> struct Rows {
+    Index size, entries, bytes;
+    const I *starts, *places;
+    const V* values;
+
+    Rows(Call& call) : size(call.size(call[0]) - 1), entries(call.size(call[2])) {
+        starts = call.input<I>(call[0], size + 1), places = call.input<I>(call[1], entries);
+        values = call.input<V>(call[2], entries), bytes = entries * (sizeof(V) + sizeof(I));
+    }
+    Index length(Index row) const { return starts[row + 1] - starts[row]; }
+};
+
+template <class Body> PyObject* with_rows(Call& call, Body body) {
+    return with_type(call.type(call[2]), [&](auto zero) {
+        return with_index_type(call.type(call[0]), [&](auto index) {
+            return body(Rows<decltype(zero), decltype(index)>(call), zero);
+        });
+    });
+}
+
+// The chunk's rows, longest first, and the entries that each of its slices holds.
+template <class M> void sort_chunk(const M& rows, Index start, Index count, npy_int32* order, npy_int64* sizes) {
+    int before[BINS + 1] = {};
+    auto bin = [&](Index row) { return BINS - 1 - least(rows.length(start + row), BINS - 1); };
+    for (Index row = 0; row < count; ++row) ++before[bin(row) + 1];
+    for (Index k = 0; k < BINS; ++k) before[k + 1] += before[k];
+    for (Index row = 0; row < count; ++row) order[before[bin(row)]++] = row;
+    for (Index k = 0; k < count; ++k)
+        sizes[k / SLICE] = most(k % SLICE ? sizes[k / SLICE] : 0, SLICE * rows.length(start + order[k]));
+}
+}  // namespace
+
+// by_diagonals(indptr, indices, values, most): a square matrix so, or None if it has over `most`.
+KERNEL(by_diagonals) {
+    return with_rows(call, [&](auto rows, auto zero) {
+        using V = decltype(zero);
+        Index size = rows.size, limit = least(call.integer(call[3]), 64);
+        // Each offset's diagonal, counted from 1 once they are all known.
+        std::vector<std::atomic<unsigned char>> numbers(2 * size);
+        std::atomic<Index> count{0};
+        npy_int64 offsets[64];
+        in_chunks(size, rows.bytes, [&](Index start, Index length) {
+            for (Index row = start; row < start + length && count <= limit; ++row)
+                for (Index e = rows.starts[row], stop = rows.starts[row + 1]; e < stop; ++e) {
+                    auto& number = numbers[size + rows.places[e] - row];
+                    if (number.load(std::memory_order_relaxed) || number.exchange(1)) continue;
+                    if (Index k = count++; k < limit) offsets[k] = rows.places[e] - row;
+                }
+        });
+        if (count > limit) return Py_None;
+        PyObject *listed = call.vector(NPY_INT64, count), *diagonals = call.matrix(type_of<V>, count, size);
+        npy_int64* sorted = call.output<npy_int64>(listed, count);
+        for (Index k = 0; k < count; ++k) {
+            Index rank = 0;
+            for (Index other = 0; other < count; ++other) rank += offsets[other] < offsets[k];
+            sorted[rank] = offsets[k], numbers[size + offsets[k]] = rank + 1;
+        }
+        V* out = call.output<V>(diagonals, count * size);
+        in_chunks(size, rows.bytes, [&](Index start, Index length) {
+            for (Index k = 0; k < count; ++k) std::memset(out + k * size + start, 0, length * sizeof(V));
+            for (Index row = start; row < start + length; ++row)
+                for (Index e = rows.starts[row], stop = rows.starts[row + 1]; e < stop; ++e) {
+                    Index k = numbers[size + rows.places[e] - row].load(std::memory_order_relaxed) - 1;
+                    out[k * size + row] += rows.values[e];
+                }
+        });
+        return call.own(PyTuple_Pack(2, listed, diagonals));
+    });
+}
+
+// by_slices(indptr, indices, values), for fewer than 2³¹ columns. Values that float32 holds exactly,
+// as a graph's often are, are kept so.
+KERNEL(by_slices) {
+    return with_rows(call, [&](auto rows, auto zero) {
+        Index slices = parts(rows.size, SLICE);
+        PyObject *starts = call.vector(NPY_INT64, slices + 1), *order = call.vector(NPY_INT32, rows.size);
+        npy_int64* first = call.output<npy_int64>(starts, slices + 1);
+        npy_int32* sorted = call.output<npy_int32>(order, rows.size);
+        std::atomic<bool> exact{true};
+        in_chunks(rows.size, rows.bytes, [&](Index start, Index count) {
+            sort_chunk(rows, start, count, sorted + start, first + 1 + start / SLICE);
+            int misses = !exact;
+            for (Index e = rows.starts[start], stop = misses ? 0 : rows.starts[start + count]; e < stop; ++e)
+                misses += (float(real(rows.values[e])) != real(rows.values[e])) | (imag(rows.values[e]) != 0);
+            if (misses) exact = false;
+        });
+        first[0] = 0;
+        for (Index k = 0; k < slices; ++k) first[k + 1] += first[k];
+        auto fill = [&](auto padding) {
+            using W = decltype(padding);
+            PyObject *indices = call.vector(NPY_INT32, first[slices]), *values = call.vector(type_of<W>, first[slices]);
+            npy_int32* places = call.output<npy_int32>(indices, first[slices]);
+            W* entries = call.output<W>(values, first[slices]);
+            in_chunks(rows.size, rows.bytes, [&](Index start, Index count) {
+                for (Index k = start; k < start + parts(count, SLICE) * SLICE; ++k) {
+                    Index row = k < rows.size ? start + sorted[k] : 0, to = first[k / SLICE] + k % SLICE;
+                    Index e = rows.starts[row], stop = k < rows.size ? rows.starts[row + 1] : e, place = 0;
+                    for (; e < stop; ++e, to += SLICE) places[to] = place = rows.places[e], entries[to] = convert<W>(rows.values[e]);
+                    for (; to < first[k / SLICE + 1]; to += SLICE) places[to] = place, entries[to] = padding;
+                }
+            });
+            return call.own(PyTuple_Pack(4, starts, order, indices, values));
+        };
+        return exact ? fill(float()) : fill(zero);
+    });
+}

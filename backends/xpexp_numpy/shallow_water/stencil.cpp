@@ -1,0 +1,295 @@
+// The second-order stencils, on a pack of neighbouring nodes at a time.
+//
+// Threads take bands of rows. A band fills the ghosts that it reads, so a pass has a single
+// barrier; two bands may write the same value to a ghost on their common edge.
+#include "triples.h"
+
+// The layout of `xpexp.shallow_water.mesh.tiles`.
+SHARED_CONSTANT(PITCH, 80);
+SHARED_CONSTANT(MARGIN, 8);
+SHARED_CONSTANT(NORMAL, 0);
+SHARED_CONSTANT(POSITION, 9);
+SHARED_CONSTANT(WEIGHT, 12);
+SHARED_CONSTANT(INVERSE_AREA, 15);
+SHARED_CONSTANT(GEOMETRY, 16);
+
+namespace {
+constexpr Index STATE_ROW = 4 * PITCH, GEOMETRY_ROW = GEOMETRY * PITCH;
+// Rows in a task. Each task carries two rows more than it advances.
+constexpr Index BAND = 33;
+constexpr Index LINE = 64;
+
+// The offset of neighbour d in a field whose rows are `row` long.
+constexpr Index towards(int d, Index row) {
+    Index forward = d % 3 == 0 ? row : d % 3 == 1 ? row + 1 : 1;
+    return d < 3 ? forward : -forward;
+}
+
+template <class R> struct Tiles {
+    Index rows, size;
+    // The nodes in each row, and the first ghost of each. A ghost is its place and its source's.
+    const npy_int32 *counts, *first_ghosts, *ghosts;
+    const R* geometry;
+
+    Tiles(Call& call, PyObject* tables) {
+        rows = call.size(call.item(tables, 0)), size = rows * STATE_ROW;
+        counts = call.input<npy_int32>(call.item(tables, 0), rows);
+        first_ghosts = call.input<npy_int32>(call.item(tables, 1), rows + 1);
+        ghosts = call.input<npy_int32>(call.item(tables, 2), 2 * first_ghosts[rows]);
+        geometry = call.input<R>(call.item(tables, 3), rows * GEOMETRY_ROW);
+    }
+
+    // body(first, stop) for each band, once the ghosts that it reads of `x` are filled.
+    template <class Body> void in_bands(R* x, Body body) const {
+        in_parallel(parts(rows, BAND), rows * GEOMETRY_ROW * sizeof(R), [&](Index band) {
+            Index first = band * BAND, stop = least(first + BAND, rows);
+            Index end = first_ghosts[least(stop + 1, rows)];
+            for (Index k = first_ghosts[most(first - 1, 0)]; k < end; ++k)
+                for (int c = 0; c < 4; ++c) x[ghosts[2 * k] + c * PITCH] = x[ghosts[2 * k + 1] + c * PITCH];
+            body(first, stop);
+        });
+    }
+};
+
+// body(a pack or a number, column) along the nodes of a row.
+template <class R, class Body> INLINE void along(Index count, Body body) {
+    Index column = 0;
+    for (; column + LANES<R> <= count; column += LANES<R>) body(Pack<R>(), column);
+    for (; column < count; ++column) body(R(), column);
+}
+
+// Asks for this column's share of `components` of a coming row. The processor does not foresee a
+// row that is read as several interleaved streams.
+template <class R> INLINE void request(const R* row, Index components, Index column) {
+    constexpr Index PACKS = (PITCH - 2 * MARGIN) / LANES<R>;
+    Index lines = parts(components * PITCH * sizeof(R), LINE * PACKS);
+    const char* from = (const char*)row + column / LANES<R> * (components * PITCH * sizeof(R) / PACKS);
+#pragma GCC unroll 16
+    for (Index k = 0; k < lines; ++k) __builtin_prefetch(from + k * LINE);
+}
+
+// An edge is stored at the node from which it runs in direction 0, 1 or 2.
+template <class R> INLINE const R* edge(const R* geometry, int d) {
+    return d < 3 ? geometry : geometry + towards(d, GEOMETRY_ROW);
+}
+template <class P, class R> INLINE P weight(const R* geometry, int d) {
+    return load<P>(edge(geometry, d) + (WEIGHT + d % 3) * PITCH);
+}
+template <class P, class R> INLINE Triple<P> normal(const R* geometry, int d) {
+    Triple<P> stored = triple<P>(edge(geometry, d) + (NORMAL + 3 * (d % 3)) * PITCH, PITCH);
+    return d < 3 ? stored : -stored;
+}
+
+template <class P, class R> struct Laplacian {
+    P weights[6];
+
+    INLINE Laplacian(const R* geometry) {
+#pragma GCC unroll 6
+        for (int d = 0; d < 6; ++d) weights[d] = weight<P>(geometry, d);
+    }
+    // Σ w (x_j − x_i), not yet divided by the area.
+    INLINE P operator()(const R* x) const {
+        P here = load<P>(x), total = {};
+#pragma GCC unroll 6
+        for (int d = 0; d < 6; ++d) total += weights[d] * (load<P>(x + towards(d, STATE_ROW)) - here);
+        return total;
+    }
+};
+
+template <class R> void diffuse_row(const R* geometry, const R* x, R* __restrict out, Index count) {
+    along<R>(count, [&](auto kind, Index column) __attribute__((always_inline)) {
+        using P = decltype(kind);
+        Index i = MARGIN + column;
+        request(x + 2 * STATE_ROW, 4, column), request(out + STATE_ROW, 4, column);
+        request(geometry + GEOMETRY_ROW + WEIGHT * PITCH, 4, column);
+        Laplacian<P, R> laplacian(geometry + i);
+        P inverse_area = load<P>(geometry + i + INVERSE_AREA * PITCH);
+#pragma GCC unroll 4
+        for (Index c = 0; c < 4; ++c) store(out + i + c * PITCH, inverse_area * laplacian(x + i + c * PITCH));
+    });
+}
+
+template <class R> struct Sweep {
+    const R *geometry, *state, *vorticity, *x, *laplacian;
+    R *out, gravity, viscosity, midway;
+    Term<R> term;
+
+    void carry(Index row, R* __restrict carried) const {
+        using P = Pack<R>;
+        const R *base = state + row * STATE_ROW, *change = x + row * STATE_ROW, g = gravity, m = midway;
+        for (Index i = 0; i < PITCH; i += LANES<R>) {
+            Carried<P> here(base + i, change + i, PITCH, g, m);
+            store(carried + i, here.flux.x), store(carried + i + PITCH, here.flux.y);
+            store(carried + i + 2 * PITCH, here.flux.z), store(carried + i + 3 * PITCH, here.energy);
+        }
+    }
+
+    // The inviscid rates of a row, negated. `carried` has the rows above and below beside it.
+    void move(Index row, const R* carried, R* __restrict losses, Index count) const {
+        const R *cells = geometry + row * GEOMETRY_ROW, *spin = vorticity + row * PITCH;
+        const R *base = state + row * STATE_ROW, *change = x + row * STATE_ROW;
+        const R twice_midway = 2 * midway;
+        along<R>(count, [&](auto kind, Index column) __attribute__((always_inline)) {
+            using P = decltype(kind);
+            Index i = MARGIN + column;
+            request(base + 2 * STATE_ROW, 4, column), request(change + 2 * STATE_ROW, 4, column);
+            request(laplacian + (row + 1) * STATE_ROW, 4, column);
+            request(out + row * STATE_ROW, 4, column);
+            for (Index k = 0; k < term.count; ++k)
+                request(term.sums + k * term.size + row * STATE_ROW, 4, column);
+            // Σ N, Σ N E_j, Σ N × u_j and Σ N · flux_j. The node's own share comes after.
+            Triple<P> closure = {}, gradient = {}, swirl = {};
+            P outflow = {};
+#pragma GCC unroll 6
+            for (int d = 0; d < 6; ++d) {
+                Index j = i + towards(d, STATE_ROW);
+                Triple<P> n = normal<P>(cells + i, d);
+                closure = closure + n, gradient = gradient + load<P>(carried + j + 3 * PITCH) * n;
+                outflow = dot(n, triple<P>(carried + j, PITCH), outflow);
+                swirl = cross(n, triple<P>(change + j, PITCH), swirl);
+            }
+            gradient = gradient - load<P>(carried + i + 3 * PITCH) * closure;
+            outflow = dot(closure, triple<P>(carried + i, PITCH), outflow);
+            Triple<P> wind = triple<P>(change + i, PITCH);
+            swirl = cross(wind, closure, swirl);
+            Triple<P> up = triple<P>(cells + i + POSITION * PITCH, PITCH);
+            P half = R(0.5) * load<P>(cells + i + INVERSE_AREA * PITCH);
+            P curl = half * dot(up, swirl), absolute = load<P>(spin + i) + twice_midway * curl;
+            Triple<P> swept = absolute * wind + curl * triple<P>(base + i, PITCH);
+            Triple<P> force = cross(up, swept, half * (gradient - dot(up, gradient) * up));
+            store(losses + i, force.x), store(losses + i + PITCH, force.y);
+            store(losses + i + 2 * PITCH, force.z), store(losses + i + 3 * PITCH, half * outflow);
+        });
+    }
+
+    // Adds the damping and takes the step. One loop with `move` would be too long to overlap.
+    void finish(Index row, const R* losses, Index count) const {
+        const R *cells = geometry + row * GEOMETRY_ROW, *change = x + row * STATE_ROW;
+        const R *once = laplacian + row * STATE_ROW, damping = term.alpha * viscosity;
+        R* __restrict next = out + row * STATE_ROW;
+        const Term<R> step = term;
+        along<R>(count, [&](auto kind, Index column) __attribute__((always_inline)) {
+            using P = decltype(kind);
+            Index i = MARGIN + column;
+            request(cells + GEOMETRY_ROW, GEOMETRY, column);
+            P values[4], factor = damping * load<P>(cells + i + INVERSE_AREA * PITCH);
+            Laplacian<P, R> twice(cells + i);
+#pragma GCC unroll 4
+            for (Index c = 0, j = i; c < 4; ++c, j += PITCH) {
+                P kept = step.beta * load<P>(change + j) + step.gamma * load<P>(next + j);
+                values[c] = kept - step.alpha * load<P>(losses + j) - factor * twice(once + j);
+                store(next + j, values[c]);
+            }
+            for (Index k = 0; k < step.count; ++k) {
+                R* sum = step.sums + k * step.size + row * STATE_ROW;
+                R share = step.weights[k], owed = step.owed ? step.owed[k] : 0;
+#pragma GCC unroll 4
+                for (Index c = 0, j = i; c < 4; ++c, j += PITCH)
+                    store(sum + j, load<P>(sum + j) + owed * load<P>(change + j) + share * values[c]);
+            }
+        });
+    }
+};
+
+template <class R>
+void survey_row(const R* geometry, const R* state, R coriolis, R* __restrict vorticity, Index count) {
+    along<R>(count, [&](auto kind, Index column) {
+        using P = decltype(kind);
+        Index i = MARGIN + column;
+        request(geometry + GEOMETRY_ROW, GEOMETRY, column), request(state + 2 * STATE_ROW, 4, column);
+        Triple<P> swirl = {}, here = triple<P>(state + i, PITCH);
+#pragma GCC unroll 6
+        for (int d = 0; d < 6; ++d) {
+            Triple<P> change = triple<P>(state + i + towards(d, STATE_ROW), PITCH) - here;
+            swirl = cross(normal<P>(geometry + i, d), change, swirl);
+        }
+        Triple<P> up = triple<P>(geometry + i + POSITION * PITCH, PITCH);
+        P half = R(0.5) * load<P>(geometry + i + INVERSE_AREA * PITCH);
+        store(vorticity + i, half * dot(up, swirl) + coriolis * up.z);
+    });
+}
+}  // namespace
+
+// stencil_diffuse(tables, x, out)
+KERNEL(stencil_diffuse) {
+    return with_real_type(call.type(call[1]), [&](auto zero) {
+        using R = decltype(zero);
+        Tiles<R> tiles(call, call[0]);
+        R *x = call.output<R>(call[1], tiles.size), *out = call.output<R>(call[2], tiles.size);
+        tiles.in_bands(x, [&](Index first, Index stop) {
+            for (Index row = first; row < stop; ++row)
+                diffuse_row(tiles.geometry + row * GEOMETRY_ROW, x + row * STATE_ROW,
+                            out + row * STATE_ROW, tiles.counts[row]);
+        });
+        return call[2];
+    });
+}
+
+// stencil_advance(tables, flow, x, laplacian, previous, term, midway)
+KERNEL(stencil_advance) {
+    return with_real_type(call.type(call[2]), [&](auto zero) {
+        using R = decltype(zero);
+        Tiles<R> tiles(call, call[0]);
+        Index size = tiles.size;
+        R* laplacian = call.output<R>(call[3], size);
+        Sweep<R> sweep = {
+            tiles.geometry, call.input<R>(call.item(call[1], 0), size),
+            call.input<R>(call.item(call[1], 1), size / 4), call.input<R>(call[2], size), laplacian,
+            call.output<R>(call[4], size), call.number<R>(call.item(call[1], 2)),
+            call.number<R>(call.item(call[1], 3)), call.number<R>(call[6]), call.term<R>(call[5], size)};
+        tiles.in_bands(laplacian, [&](Index first, Index stop) {
+            alignas(LINE) R carried[(BAND + 2) * STATE_ROW], losses[STATE_ROW];
+            Index ready = 0;  // the first row that has not been carried
+            for (Index row = first; row < stop; ++row) {
+                if (!tiles.counts[row]) continue;
+                for (ready = most(ready, row - 1); ready <= row + 1; ++ready)
+                    sweep.carry(ready, carried + (ready - first + 1) * STATE_ROW);
+                sweep.move(row, carried + (row - first + 1) * STATE_ROW, losses, tiles.counts[row]);
+                sweep.finish(row, losses, tiles.counts[row]);
+            }
+        });
+        return call[4];
+    });
+}
+
+// stencil_survey(tables, wavenumber, state, coriolis, gravity) -> (vorticity, each row's frequency)
+KERNEL(stencil_survey) {
+    return with_real_type(call.type(call[2]), [&](auto zero) {
+        using R = decltype(zero);
+        Tiles<R> tiles(call, call[0]);
+        const R* wavenumber = call.input<R>(call[1], tiles.size / 4);
+        R *state = call.output<R>(call[2], tiles.size), coriolis = call.number<R>(call[3]);
+        R gravity = call.number<R>(call[4]);
+        PyObject *spins = call.vector(type_of<R>, tiles.size / 4), *rates = call.vector(type_of<R>, tiles.rows);
+        R *vorticity = call.output<R>(spins, tiles.size / 4), *frequency = call.output<R>(rates, tiles.rows);
+        tiles.in_bands(state, [&](Index first, Index stop) {
+            std::memset(vorticity + first * PITCH, 0, (stop - first) * PITCH * sizeof(R));
+            for (Index row = first; row < stop; ++row) {
+                const R *fields = state + row * STATE_ROW, *cells = tiles.geometry + row * GEOMETRY_ROW;
+                Index count = tiles.counts[row];
+                survey_row(cells, fields, coriolis, vorticity + row * PITCH, count);
+                R local[PITCH], fastest = 0;
+                for (Index i = MARGIN; i < MARGIN + count; ++i)
+                    local[i] = wavenumber[row * PITCH + i] * wave_speed(fields + i, PITCH, gravity);
+                for (Index i = MARGIN; i < MARGIN + count; ++i) fastest = local[i] > fastest ? local[i] : fastest;
+                frequency[row] = fastest;
+            }
+        });
+        return call.own(PyTuple_Pack(2, spins, rates));
+    });
+}
+
+// stencil_clear_ghosts(tables, x)
+KERNEL(stencil_clear_ghosts) {
+    return with_real_type(call.type(call[1]), [&](auto zero) {
+        using R = decltype(zero);
+        Tiles<R> tiles(call, call[0]);
+        R* x = call.output<R>(call[1], tiles.size);
+        in_parallel(parts(tiles.rows, BAND), tiles.size * sizeof(R), [&](Index band) {
+            Index end = tiles.first_ghosts[least((band + 1) * BAND, tiles.rows)];
+            for (Index k = tiles.first_ghosts[band * BAND]; k < end; ++k)
+                for (int c = 0; c < 4; ++c) x[tiles.ghosts[2 * k] + c * PITCH] = 0;
+        });
+        return call[1];
+    });
+}

@@ -1,0 +1,9 @@
+import runpy
+import sys
+
+from . import install
+
+if not install():
+    sys.exit("the simulated GPU needs CuPy and g++, and a machine with no NVIDIA driver")
+del sys.argv[0]
+runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)

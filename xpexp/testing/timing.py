@@ -1,0 +1,64 @@
+"""Time a few jobs on each backend, and check that the backends agree."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .. import shallow_water as sw
+from ..backend import Array, Backend
+from ..ode import solve_ivp
+from ..phi import expmv
+
+#: A job is repeated for about this many seconds, or this many times, and the shortest run counts.
+_BUDGET, _MOST_RUNS = 2.0, 50
+
+
+class Job(NamedTuple):
+    name: str
+    run: Callable[[], Array]
+    #: The relative difference that two right answers may have.
+    tolerance: float
+    #: The bytes that it cannot avoid moving, where they are known.
+    traffic: int = 0
+
+
+class Timing(NamedTuple):
+    seconds: float
+    result: np.ndarray
+    job: Job
+
+
+def _jobs(backend: Backend, level: int) -> Iterator[Job]:
+    """At level 6, the matrix is that of 512² points."""
+    side, vector = 2 ** (level + 3), 8 * 4 ** (level + 3)
+    line = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(side, side))
+    A = backend.sparse(scipy.sparse.kronsum(line, line, format="csr"), float)
+    v = backend.asarray(1 + np.cos(np.arange(side**2) ** 2.0) / 2)
+    long = backend.xp.concat([v] * 32)  # so that no cache holds it
+    yield Job("copy", lambda: backend.combine([1], [long])[:1], 0.0, 64 * vector)
+    yield Job("product", lambda: A.apply(v), 1e-14, 7 * vector)
+    yield Job("φ action", lambda: expmv(A, v, 50), 2e-7)
+
+    def reaction() -> Array:
+        options: dict[str, Any] = {"linear": A, "t_eval": [5], "autonomous": True, "rtol": 1e-4}
+        return solve_ivp(lambda t, y: y * (1 - y) / 9, (0, 5), v, **options).y
+
+    yield Job("solve_ivp", reaction, 1e-3)
+    model = sw.Model.from_case("rossby_haurwitz", level, backend)
+    yield Job("shallow water, a day", lambda: sw.simulate(model, 1).y, 1e-5)
+
+
+def time_jobs(backend: Backend, level: int) -> Iterator[Timing]:
+    """The first run compiles, and is not counted."""
+    for job in _jobs(backend, level):
+        result, times = backend.to_host(job.run()), []  # type: ignore[var-annotated]
+        while sum(times) < _BUDGET and len(times) < _MOST_RUNS:
+            with backend.working():
+                start = time.perf_counter()
+                job.run()
+                backend.synchronize()
+                times.append(time.perf_counter() - start)
+        yield Timing(min(times), result, job)
