@@ -44,7 +44,10 @@ class Graphs:
         key = stream.ptr, len(table), *(launch[:3] for launch in launches)
         with self._lock:
             try:
-                graph, slots = self._kept.pop(key, None) or self._capture(launches, table.shape)
+                is_kept = key in self._kept
+                graph, slots = (
+                    self._kept.pop(key) if is_kept else self._capture(launches, table.shape)
+                )
             except MemoryError:
                 raise
             except Exception as error:  # whatever a driver without graphs says
@@ -63,13 +66,14 @@ class Graphs:
         slots = cupy.empty(shape, np.int64)
         # Nothing may be compiled or loaded during a capture.
         functions = [launch.module.function(f"{launch.kernel}_replayed") for launch in launches]
-        with cupy.cuda.Stream(non_blocking=True) as stream:
-            stream.begin_capture()
-            try:
-                for term, k in np.ndindex(shape[:2]):
-                    functions[k](launches[k].grid, (THREADS,), (slots[term, k],))
-            finally:
-                graph = stream.end_capture()
+        # Entering a stream and leaving it would forget one that the caller has chosen with `use`.
+        stream = cupy.cuda.Stream(non_blocking=True)
+        stream.begin_capture()
+        try:
+            for term, k in np.ndindex(shape[:2]):
+                functions[k](launches[k].grid, (THREADS,), (slots[term, k],), stream=stream)
+        finally:
+            graph = stream.end_capture()
         return graph, slots
 
 

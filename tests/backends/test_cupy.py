@@ -151,7 +151,10 @@ def test_a_model_stays_on_its_device(device, simulated, tmp_path):
         for fused in True, False:
             model = sw.Model.from_case("mountain", 2, backend, fused)
             run = sw.simulate(model, 0.1, output=tmp_path / f"{fused}.nc")
-            assert model.rhs(0, run.y).device.id == model.vorticity(run.y).device.id == 1
+            assert model.rhs(0, run.y).device.id == model.fields(run.y).vorticity.device.id == 1
+            assert abs(run.conservation().mass) < 1e-12
+            assert (model.jacobian(0, run.y) @ run.y).device.id == 1
+            assert model.jacobian_matrix(0, run.y).data.device.id == 1
             assert model.error_norms(run.y, run.y).linf == 0
     assert counts.places == {(1, 0)}
 

@@ -163,6 +163,11 @@ def test_bench_compares_the_devices(device, capsys, monkeypatch):
     assert main(["bench", "--level", "1"]) == 0
     printed = capsys.readouterr().out
     assert (printed.count("GB/s"), printed.count("differing by")) == (4, 5)
-    monkeypatch.setattr(type(device), "to_host", lambda self, x: 1.001 * x.get())
-    assert main(["bench", "--level", "1"]) == 1
-    assert "cupy disagrees" in capsys.readouterr().err
+    monkeypatch.setattr(
+        "xpexp.testing.timing.expmv", lambda A, v, t: v * (1 + (A.backend is device))
+    )
+    assert main(["bench", "--level", "1", "--json"]) == 1
+    printed = capsys.readouterr()
+    assert "cupy disagrees" in printed.err
+    jobs = json.loads(printed.out)["cupy"]["jobs"]
+    assert [name for name, job in jobs.items() if not job["agrees"]] == ["φ action"]

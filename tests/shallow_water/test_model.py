@@ -106,3 +106,12 @@ def test_unknown_case_and_wrong_state():
         sw.Model.from_case("jet")
     with pytest.raises(ValueError, match=r"shape \(168,\)"):
         sw.Model.from_case("lauter", 1).rhs(0, np.ones(42))
+
+
+def test_the_kernels_match_the_matrices_where_a_diamond_has_several_tiles():
+    grid = sw.Grid(7)
+    u, v, h, ground = noise(4, grid.size)
+    fused, sparse = (sw.Model(grid, u, v, 10 + h, ground, fused=f) for f in (True, False))
+    y, x = fused.y0, noise(4 * grid.size, seed=1)
+    assert relative_error(fused.rhs(0, y), sparse.rhs(0, y)) < 1e-12
+    assert relative_error(fused.jacobian(0, y) @ x, sparse.jacobian(0, y) @ x) < 1e-12

@@ -17,9 +17,9 @@ def lauter_error(level, **options):
 
 
 def test_lauter_converges_at_better_than_fifth_order_in_space():
-    coarse, fine = (lauter_error(level, dt=900, precision="double") for level in (3, 4))
+    coarse, fine = (lauter_error(level, dt=900, precision="double") for level in (4, 5))
     assert np.log2(coarse / fine) > 5
-    assert fine < 3e-7
+    assert fine < 5e-9
 
 
 @pytest.mark.slow
@@ -84,9 +84,8 @@ def test_sixty_days_without_growth_of_energy(case, level):
     run = sw.simulate(
         model,
         60,
-        dt=3600
-        if case == "lauter"
-        else 7200,  # at two hours, exprb42 itself adds 8e-6 to its energy
+        # At two hours, exprb42 itself adds 8e-6 to the energy of Läuter's flow.
+        dt=3600 if case == "lauter" else 7200,
         every=86400,
         callback=lambda t, y: energy.append(model.invariants(y).energy),
     )

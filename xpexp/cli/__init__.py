@@ -26,10 +26,9 @@ def _warn(message: object, *where: object, **more: object) -> None:
 def _run(arguments: Namespace) -> int:
     from . import commands, devices
 
+    command = getattr(devices, arguments.command, None) or getattr(commands, arguments.command)
     try:
-        (getattr(devices, arguments.command, None) or getattr(commands, arguments.command))(
-            arguments
-        )
+        command(arguments)
     except (XpexpError, OSError) as error:
         return _fail(f"error: {error}", 2 if isinstance(error, InputError) else 1)
     except MemoryError:

@@ -81,6 +81,7 @@ def build_parser() -> argparse.ArgumentParser:
         add("backend", nargs="*", metavar="BACKEND", help="these backends alone")
         if name == "bench":
             add("--level", type=int, choices=range(10), default=6, help="the size of the jobs (6)")
+        add("--json", action="store_true", help="print JSON")
     return parser
 
 

@@ -20,64 +20,89 @@ def _each(names: list[str]) -> Iterator[tuple[str, Backend | BackendUnavailableE
             yield name, error
 
 
-def _usable(asked: list[str], default: list[str]) -> Iterator[Backend]:
+def _usable(asked: list[str], default: list[str], report: "_Report") -> Iterator[Backend]:
     """One that was asked for by name has to work."""
     for name, backend in _each(asked or default):
+        report.states[getattr(backend, "name", name)] = _state(backend)
         if isinstance(backend, Backend):
             yield backend
         elif asked:
             raise backend
         else:
-            print(f"{name}: skipped, since {backend}", flush=True)
+            report.say(f"{name}: skipped, since {backend}")
+
+
+def _state(found: Backend | BackendUnavailableError) -> dict[str, Any]:
+    if isinstance(found, Backend):
+        return {"available": True, "device": found.describe()}
+    return {"available": False, "reason": str(found)}
+
+
+class _Report:
+    """Lines as the work goes on, or one JSON object at its end."""
+
+    def __init__(self, as_json: bool) -> None:
+        self._as_json = as_json
+        self.states: dict[str, dict[str, Any]] = {}
+
+    def say(self, line: str) -> None:
+        if not self._as_json:
+            print(line.rstrip(), flush=True)
+
+    def finish(self, failure: str = "") -> None:
+        if self._as_json:
+            print(json.dumps(self.states, indent=2))
+        if failure:
+            raise XpexpError(failure)
 
 
 def backends(arguments: Namespace) -> None:
-    states: dict[str, dict[str, Any]] = {
-        name: {"available": True, "device": found.describe()}
-        if isinstance(found, Backend)
-        else {"available": False, "reason": str(found)}
-        for name, found in _each(backend_names())
-    }
-    if arguments.json:
-        print(json.dumps(states, indent=2))
-        return
-    for name, state in states.items():
+    report = _Report(arguments.json)
+    for name, found in _each(backend_names()):
+        state = report.states[name] = _state(found)
         word = "available" if state["available"] else "unavailable"
-        print(f"{name:<8} {word:<12} {state.get('device') or state['reason']}")
+        report.say(f"{name:<8} {word:<12} {state.get('device') or state['reason']}")
+    report.finish()
 
 
 def check(arguments: Namespace) -> None:
     from ..testing import CHECKS, check_backend
 
-    failed = []
-    for backend in _usable(arguments.backend, backend_names()):
+    report, failed = _Report(arguments.json), []
+    for backend in _usable(arguments.backend, backend_names(), report):
+        state = report.states[backend.name]
         try:
             check_backend(backend)
         except AssertionError as error:
             failed.append(backend.name)
-            print(error, flush=True)
+            state |= {"passed": False, "failures": str(error)}
+            report.say(str(error))
         else:
-            print(
-                f"{backend.name}: all {len(CHECKS)} checks pass on {backend.describe()}", flush=True
-            )
-    if failed:
-        raise XpexpError(f"do not trust results from {' or '.join(failed)} on this machine")
+            state |= {"passed": True, "checks": len(CHECKS)}
+            report.say(f"{backend.name}: all {len(CHECKS)} checks pass on {state['device']}")
+    report.finish(f"do not trust results from {' or '.join(failed)} here" if failed else "")
 
 
 def bench(arguments: Namespace) -> None:
-    from ..testing.timing import time_jobs
+    from ..testing.timing import Timing, time_jobs
 
-    on_cpu: dict[str, Any] = {}
+    report, failed = _Report(arguments.json), set()
+    on_cpu: dict[str, Timing] = {}
     asked = arguments.backend and [*dict.fromkeys(["numpy", *arguments.backend])]
-    for backend in _usable(asked, ["numpy", "cupy"]):
-        print(f"{backend.name}: {backend.describe()}")
+    for backend in _usable(asked, ["numpy", "cupy"], report):
+        jobs = report.states[backend.name]["jobs"] = {}
+        report.say(f"{backend.name}: {backend.describe()}")
         for timing in time_jobs(backend, arguments.level):
             (seconds, result, job), cpu = timing, on_cpu.setdefault(timing.job.name, timing)
+            row = jobs[job.name] = {"seconds": seconds}
             line = f"  {job.name:<21}{1e3 * seconds:>10.3f} ms"
-            line += f"{job.traffic / seconds / 1e9:>8.1f} GB/s" if job.traffic else " " * 13
-            gap = np.linalg.norm(result - cpu.result) / np.linalg.norm(cpu.result)
+            if job.traffic:
+                row["gigabytes_per_second"] = job.traffic / seconds / 1e9
+            line += f"{row['gigabytes_per_second']:>8.1f} GB/s" if job.traffic else " " * 13
             if cpu is not timing:
-                line += f"{cpu.seconds / seconds:>8.2f} times numpy's speed, differing by {gap:.0e}"
-            print(line.rstrip(), flush=True)
-            if not gap <= job.tolerance:
-                raise XpexpError(f"{backend.name} disagrees with numpy; run xpexp check")
+                gap = float(np.linalg.norm(result - cpu.result) / np.linalg.norm(cpu.result))
+                row |= {"speedup": cpu.seconds / seconds, "agrees": gap <= job.tolerance}
+                line += f"{row['speedup']:>8.2f} times numpy's speed, differing by {gap:.0e}"
+                failed |= set() if row["agrees"] else {backend.name}
+            report.say(line)
+    report.finish(f"{', '.join(failed)} disagrees with numpy; run xpexp check" if failed else "")

@@ -63,7 +63,8 @@ def balance(model: Model, cutoff: float = 43200) -> Model:
 
     # With the wind and the rotation reversed, time runs backwards while the damping still damps.
     reverse = backend.asarray(np.repeat([-1.0, -1, -1, 1], model.grid.size))
-    past = mean_of(model._with(reverse * model.y0, -model.rotation))
-    balanced = model._with(mean_of(model) + reverse * past, model.rotation)
+    with backend.working():
+        past = mean_of(model._with(reverse * model.y0, -model.rotation))
+        balanced = model._with(mean_of(model) + reverse * past, model.rotation)
     balanced.source = f"{model.source or model.case or 'given fields'}; balanced"
     return balanced

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -55,6 +55,20 @@ class ErrorNorms(NamedTuple):
     l1: float
     l2: float
     linf: float
+
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _on_its_device(method: _Method) -> _Method:
+    """The caller's current device need not be the model's."""
+
+    @functools.wraps(method)
+    def wrapped(model: "Model", *arguments: Any, **options: Any) -> Any:
+        with model.backend.working():
+            return method(model, *arguments, **options)
+
+    return wrapped  # type: ignore[return-value]
 
 
 class Model:
@@ -197,6 +211,7 @@ class Model:
         model.source, model.date, model.source_level = found.source, found.date, found.level
         return model
 
+    @_on_its_device
     def _with(self, y: Array, rotation: float) -> "Model":
         """This model with another initial state and rotation."""
         h, _, u, v, _ = self._primary(y)
@@ -244,15 +259,17 @@ class Model:
             )
         return self.backend.asarray(y, float)
 
+    @_on_its_device
     def rhs(self, t: float, y: Array) -> Array:
         """∂y/∂t."""
-        with self.backend.working():
-            return self._equations.rhs(self._state(y))
+        return self._equations.rhs(self._state(y))
 
+    @_on_its_device
     def jacobian(self, t: float, y: Array) -> Operator:
         """The Jacobian as an operator, with ``@`` and ``matvec``."""
         return _Checked(self, self._equations.jacobian(self._state(y)))
 
+    @_on_its_device
     def jacobian_matrix(self, t: float, y: Array) -> Any:
         """The Jacobian as a CSR matrix of the backend's library, with a pattern of its own.
 
@@ -261,6 +278,7 @@ class Model:
         matrix = self._sparse.matrix(self._state(y)).native
         return matrix.copy() if hasattr(matrix, "copy") else matrix
 
+    @_on_its_device
     def fields(self, y: Array) -> Fields:
         """The depth, wind and their derivatives of the state `y`, at the nodes."""
         fields = Fields(*self._primary(y))
@@ -271,6 +289,7 @@ class Model:
     def _coriolis(self) -> Array:
         return self.backend.asarray(2 * self.rotation * self.grid.xyz[2])
 
+    @_on_its_device
     def _primary(self, y: Array) -> _Primary:
         backend, y = self.backend, self._state(y)
         *wind, h = (
@@ -279,6 +298,7 @@ class Model:
         u, v = (dot(wind, [*map(backend.asarray, axis)]) for axis in self.grid.east_and_north())
         return _Primary(h, h + backend.asarray(self.orography), u, v, self._equations.vorticity(y))
 
+    @_on_its_device
     def invariants(self, y: Array) -> Invariants:
         backend, (h, _, u, v, vorticity) = self.backend, self._primary(y)
         area, ground = backend.asarray(self.grid.area), backend.asarray(self.orography)
@@ -295,6 +315,7 @@ class Model:
         east, north = self.grid.east_and_north()
         return self.backend.asarray(np.append(start.u * east + start.v * north, start.h))
 
+    @_on_its_device
     def error_norms(self, y: Array, reference: Array) -> ErrorNorms:
         backend, xp = self.backend, self.backend.xp
         h, true = (self._state(state)[3 * self.grid.size :] for state in (y, reference))

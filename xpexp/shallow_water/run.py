@@ -97,7 +97,7 @@ def simulate(
     method : str or Tableau
         Any scheme that `xpexp.solve_ivp` takes without `linear`.
     dt : float, optional
-        The step in seconds. By default an hour at level 6, or 20 minutes at order 6, and less
+        The step in seconds. By default an hour at level 6, or 18 minutes at order 6, and less
         at finer levels.
     phi : {"auto", "chebyshev", "krylov", "phipm"}
     rtol : float, optional

@@ -67,7 +67,8 @@ def _vectors(b: Backend, dtype: str, size: int) -> dict[str, Array]:
 
 def _orthogonalise(b: Backend, dtype: str, window: int) -> dict[str, Array]:
     """The window grows to its width, moves on, and at last shrinks."""
-    rows, found = _block(b, 8, 700, dtype), {}
+    rows = _block(b, 8, 700, dtype)
+    found: dict[str, Array] = {}
     inverse = b.asarray(np.zeros((0, 0), dtype))
     for j, width in enumerate([*(min(j + 1, window) for j in range(6)), 2]):
         out = b.zeros(2 * width + 2, dtype)

@@ -34,8 +34,10 @@ class CompiledStencil(Stencil):
         return x, kernels.stencil_diffuse(self._tables, x, self.scratch)
 
     def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
-        found = kernels.stencil_survey(self._tables, self.wavenumber, state, 2 * rotation, gravity)
-        return state, *found
+        vorticity, frequencies = kernels.stencil_survey(
+            self._tables, self.wavenumber, state, 2 * rotation, gravity
+        )
+        return state, vorticity, frequencies
 
     def advance(
         self,

@@ -115,7 +115,8 @@ class Cuda:
         return _ATTRIBUTES.get(attribute, 0)
 
     def getDeviceProperties(self, device):
-        return {"name": b"a simulated GPU", "totalGlobalMem": self.capacity, "major": 8, "minor": 0}
+        about = {"name": b"a simulated GPU", "totalGlobalMem": self.capacity}
+        return about | {"major": 8, "minor": 0, "warpSize": 32}
 
     # Memory
 

@@ -9,8 +9,8 @@ These are the Faber series of an ellipse (Beckermann and Reichel, SIAM J. Numer.
 
 import contextlib
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -121,7 +121,8 @@ def solve(problem: Problem, ellipse: Ellipse, sizes: dict[str, int] | None = Non
     for low, high in groups:
         *folded, vector = problem.derivatives(problem.vectors[low : high + 1])
         key = f"chebyshev {problem.slot} {high}"
-        series = _summed(problem, key, sizes, ellipse, high, vector, 1 / len(groups))
+        make = partial(Series, problem, ellipse, high, vector, 1 / len(groups))
+        series = _summed(problem, key, sizes, make)
         errors += series.errors
         for i, s in enumerate(problem.fractions):
             terms[i] += [(taylor(s, low + j), w) for j, w in enumerate(folded)]
@@ -132,12 +133,18 @@ def solve(problem: Problem, ellipse: Ellipse, sizes: dict[str, int] | None = Non
     return Answer(values, errors.tolist(), "chebyshev", norms=norms)  # type: ignore[arg-type]
 
 
-def _summed(problem: Problem, key: str, sizes: dict[str, int] | None, *arguments: Any) -> "Series":
+def _summed(
+    problem: Problem,
+    key: str,
+    sizes: dict[str, int] | None,
+    make: Callable[[float | None], "Series"],
+) -> "Series":
+    """`make` takes a guess at the vector's norm. `sizes[key]` keeps that for the next time."""
     guess = problem.atol * _NOTCH ** sizes[key] if sizes and key in sizes else None
     try:
-        series = Series(problem, *arguments, guess).run()
+        series = make(guess).run()
     except _WrongGuess:
-        series = Series(problem, *arguments).run()
+        series = make(None).run()
     if sizes is not None and 0 < (size := series.unit * series.norm / problem.atol) < math.inf:
         sizes[key] = math.ceil(math.log(size, _NOTCH))
     return series
@@ -231,7 +238,8 @@ class Series:
             raise WrongEllipse
         r, kappa = radius(self.ellipse), flatness(self.ellipse)
         alpha, beta = scalar(problem.scale / r), scalar(-self.ellipse.center / r)
-        rows, firsts = (x[done + 1 : degree + 1] for x in (self.table, self._expansion.firsts))
+        new = slice(done + 1, degree + 1)
+        rows, firsts = self.table[new], self._expansion.firsts[new]
         gammas = [-2 * kappa if k == 1 else -kappa for k in range(done, degree)]  # F_0 is 2, not 1
         problem.work.spend(degree - done)
         for k in range(0, degree - done, _STRETCH):

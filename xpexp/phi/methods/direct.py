@@ -323,7 +323,8 @@ def _distinct(problem: Problem, diagonal: Array) -> tuple[Array, Array | None]:
     if is_complex and not problem.backend.to_host(xp.any(xp.imag(diagonal) != 0)):
         diagonal = xp.real(diagonal)
     if problem.notes.get("constant") and diagonal.shape[0] > _DISTINCT_SIZE:
-        values, places = xp.unique_inverse(diagonal)
-        if 2 * values.shape[0] < diagonal.shape[0]:
-            return values, places
+        # Once a run, so on the host: few libraries can sort complex numbers.
+        values, places = np.unique_inverse(problem.backend.to_host(diagonal))
+        if 2 * len(values) < diagonal.shape[0]:
+            return problem.backend.asarray(values), problem.backend.asarray(places)
     return diagonal, None

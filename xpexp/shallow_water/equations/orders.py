@@ -96,7 +96,7 @@ SIXTH = Order(
     damps_surface=True,
     outline=np.array([0, 1j, 1j - 0.6, -1]),
     # Falling faster than the spacing keeps the error of exprb42 falling at better than order 5.
-    steps=(7200, 2880, 1200),
+    steps=(7200, 2880, 1080),
     single_rounding=3e-8,
     fused_bytes=2000,
     sparse_bytes=90_000,
