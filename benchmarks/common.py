@@ -53,7 +53,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def hardware() -> str:
-    return "; ".join(xpexp.get_backend(name).describe() for name in xpexp.available_backends())
+    return xpexp.get_backend("numpy").describe()
 
 
 def report(name: str, text: str, data: Any) -> None:
@@ -92,6 +92,11 @@ def reference_states(case: str, level: int, days: int) -> np.ndarray:
     return np.load(path)
 
 
+def rough(size: int) -> np.ndarray:
+    """A vector with weight on every mode."""
+    return 1 + np.cos(np.arange(size) ** 2.0)
+
+
 def square(side: int) -> tuple[Any, Any]:
     """The 5-point Dirichlet Laplacian and the central ∂x + ∂y on the unit square."""
     shape, inverse = (side, side), side + 1.0
@@ -107,9 +112,9 @@ def recurrence_step(model: sw.Model, dtype: type) -> tuple[Callable[[], Any], in
     kernels = equations.single if dtype is np.float32 else equations.double
     state = equations.pack(model.y0)
     flow = equations.flow(kernels, state)[0]
-    x, previous = (backend.combine([1], [state], dtype) for _ in range(2))
-    sums = backend.block(2, x.shape[0], dtype)
-    sums[0] = sums[1] = x
+    with backend.working():  # which aligns them, as in a run
+        x, previous = (backend.combine([1], [state], dtype) for _ in range(2))
+        sums = backend.multiples(np.ones(2, dtype), x)
     term = Term(1.0, 0.5, 0.5, sums, backend.asarray(np.full(2, 1e-9, dtype)))
     # First pass: x, three weights, the area and L x. Second: the geometry, the flow, x and L x
     # read, and the next vector and two sums read and written.

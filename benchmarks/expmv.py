@@ -15,7 +15,7 @@ import numpy as np
 import scipy.io
 import scipy.linalg
 import scipy.sparse.linalg
-from common import best_time, report, square, table
+from common import best_time, report, rough, square, table
 from threadpoolctl import threadpool_limits
 
 import xpexp
@@ -31,10 +31,6 @@ def problems(side: int) -> dict[str, tuple[Any, float]]:
         "advection-diffusion": (0.01 * shrink * laplacian + slope, 0.1 * shrink),
         "Schrödinger": (1j * laplacian, 3e-4 * shrink**2),
     }
-
-
-def rough(size: int) -> np.ndarray:
-    return 1 + np.cos(np.arange(size) ** 2.0)
 
 
 def compare(name: str, A: Any, t: float) -> list[Any]:

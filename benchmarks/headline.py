@@ -21,6 +21,7 @@ from common import (
     table,
 )
 
+import xpexp
 from xpexp import shallow_water as sw
 
 PATHS = {
@@ -36,17 +37,18 @@ def job(model: sw.Model, **options: str) -> sw.Run:
 
 def bandwidth(megabytes: float) -> float:
     """GB/s of a threaded y += a x on arrays of this total size."""
-    from xpexp_numpy.threads import kernels
-
-    x, y = np.ones((2, int(megabytes * 1e6 / 16)))
-    return 3 * x.nbytes / best_time(lambda: kernels().add_one(y, 0.5, x), 200, 2)[0] / 1e9
+    backend, (x, y) = xpexp.get_backend("numpy"), np.ones((2, int(megabytes * 1e6 / 16)))
+    weights = np.array([0.5, 1])
+    with backend.working():
+        seconds = best_time(lambda: backend.accumulate(x[None], 0, weights, y), 200, 2)[0]
+    return 3 * x.nbytes / seconds / 1e9
 
 
 def start_up() -> list[list[object]]:
-    """The whole command for a run of one step."""
+    """The whole command for a run of one step, with no grid in the cache and with one."""
     command = [sys.executable, "-m", "xpexp", "run", "galewsky", "--days", str(1 / 24)]
     with tempfile.TemporaryDirectory() as folder:
-        env = os.environ | {"NUMBA_CACHE_DIR": folder, "XPEXP_CACHE_DIR": folder}
+        env = os.environ | {"XPEXP_CACHE_DIR": folder}
 
         def launch() -> None:
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=env)

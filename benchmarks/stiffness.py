@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from common import best_time, report, square, table
+from common import best_time, report, rough, square, table
 
 import xpexp
 from xpexp import compat
@@ -16,7 +16,7 @@ NORMS = 1e4, 1e7, 1e10
 
 def heat(n: int = 100_000) -> tuple[Any, np.ndarray]:
     A = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n), format="csr")
-    return A, 1 + np.cos(np.arange(n) ** 2.0)
+    return A, rough(n)
 
 
 def queue(n: int = 20_000) -> tuple[Any, np.ndarray]:

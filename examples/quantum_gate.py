@@ -13,21 +13,24 @@ import xpexp
 
 jax.config.update("jax_enable_x64", True)
 lower = np.diag(np.sqrt([1.0, 2.0]), 1)
-H0, Hx, Hy = np.diag([0, 0, -8.0]), lower + lower.T, 1j * (lower.T - lower)
+H0, Hx, Hy = np.diag([0, 0, -15.0]), lower + lower.T, 1j * (lower.T - lower)
 qubit = jnp.eye(3, 2)  # the two states on which the gate acts, as columns
 
 
 def envelope(t, amplitudes):
-    return amplitudes @ jnp.sin(jnp.pi * jnp.arange(1, 4) * t)
+    return amplitudes @ jnp.sin(jnp.pi * jnp.arange(1, 6) * t)
+
+
+A = [
+    -1j * H0,
+    (-1j * Hx, lambda t, amplitudes: envelope(t, amplitudes[:5])),
+    (-1j * Hy, lambda t, amplitudes: envelope(t, amplitudes[5:])),
+]
 
 
 def infidelity(amplitudes):
-    A = [
-        -1j * H0,
-        (-1j * Hx, lambda t, a: envelope(t, a[:3])),
-        (-1j * Hy, lambda t, a: envelope(t, a[3:])),
-    ]
-    U = xpexp.propagate(A, (0, 1), qubit, t_eval=[1], args=(amplitudes,), rtol=1e-6).y[..., 0]
+    # What is to be differentiated goes in args, and not in a closure.
+    U = xpexp.propagate(A, (0, 1), qubit, t_eval=[1], args=(amplitudes,), dt=1 / 16).y[..., 0]
     return 1 - abs(U[0, 1] + U[1, 0]) ** 2 / 4
 
 
@@ -36,7 +39,7 @@ def stop_when_good(intermediate_result):
         raise StopIteration
 
 
-guess = np.array([np.pi**2 / 4, 0, 0, 0, 0, 0])  # right if there were no third level
+guess = np.pi**2 / 4 * np.eye(10)[0]  # right if there were no third level
 best = scipy.optimize.minimize(
     jax.value_and_grad(infidelity), guess, jac=True, method="BFGS", callback=stop_when_good
 )
@@ -45,7 +48,7 @@ assert best.fun < 1e-5
 
 times = np.linspace(0, 1, 60)
 plt.figure(figsize=(7, 3), layout="constrained")
-for label, amplitudes in ("first guess", guess[:3]), ("x", best.x[:3]), ("y", best.x[3:]):
+for label, amplitudes in ("first guess", guess[:5]), ("x", best.x[:5]), ("y", best.x[5:]):
     plt.plot(times, [envelope(t, amplitudes) for t in times], label=label)
 plt.gca().set(xlabel="t", ylabel="drive")
 plt.legend()

@@ -133,3 +133,16 @@ def test_without_a_compiler_it_is_slow_and_says_so(tmp_path):
     env = {"CXX": "no-such-compiler", "XPEXP_CACHE_DIR": str(tmp_path)}
     result = processes.run(sys.executable, "-c", WITHOUT_KERNELS, env=env, cwd=tmp_path)
     assert "install g++" in result.stdout, result.stderr
+
+
+@pytest.mark.parametrize("scale", [1, 1j])
+def test_diagonals_that_are_constant_or_absent_in_places(scale):
+    size, backend = 5000, get_backend("numpy")
+    step = np.where(np.arange(size) < 2500, 0.0, 3.0)
+    diagonals = [step, np.ones(size), noise(size), step[::-1], np.full(size, 2.0), step + 1]
+    matrix = scipy.sparse.dia_array((diagonals, [-1500, -2, 0, 1, 7, 3000]), (size, size)).tocsr()
+    A, x = backend.sparse(scale * matrix, complex), noise(size, dtype=complex)
+    assert np.allclose(A.apply(x), scale * matrix @ x)
+    parts = [A.with_values(A.values), A.with_values(noise(matrix.nnz) * (matrix.data == 1))]
+    total = A.combination([2, 1j], parts, complex)
+    assert np.allclose(total.apply(x), 2 * parts[0].native @ x + 1j * (parts[1].native @ x))

@@ -50,7 +50,7 @@ def _bridged(backend, x):
     return on_host
 
 
-def _solve(backend, solver, *arguments, **options):
+def _solve(backend, solver, /, *arguments, **options):
     if "backend" in options:
         return solver(*arguments, **options)
     options = {key: _bridged(backend, value) for key, value in options.items()}

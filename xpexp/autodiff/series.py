@@ -33,7 +33,7 @@ _Pair = tuple[Array, Array]
 
 
 class _Series:
-    def __init__(self, A: Linear, adjoint: Operator, t: complex) -> None:
+    def __init__(self, A: Linear, adjoint: Operator, t: complex, v: Array) -> None:
         self._A, self._adjoint, self._engine = A, adjoint, A.engine
         found = survey(Problem(A.forward, 1.0, [None], [1.0], 0.0), _SURVEY_STEPS)
         ellipse = enclose(found.points(t, _MARGIN), A.dtype.kind != "c")
@@ -41,32 +41,34 @@ class _Series:
         self.radius, self._kappa = radius(ellipse), flatness(ellipse)
         self._alpha, self._beta = scalar(t / self.radius), scalar(-ellipse.center / self.radius)
         self._no_sums = A.engine.block(0, A.size, A.dtype), A.engine.zeros(0, A.dtype)
+        rows = A.engine.multiples(A.engine.asarray(np.array([self.table[0], 1, 0]), A.dtype), v)
+        self.degree, self._total, self._pair = 0, rows[:1], (rows[1], rows[2])
+        #: The two vectors from which each stretch starts.
+        self._starts: dict[range, _Pair] = {}
 
     def _gamma(self, k: int) -> float:
         return -2 * self._kappa if k == 1 else -self._kappa  # F_0 is 2, not 1
 
-    def forward(self, v: Array, degree: int) -> tuple[Array, _Pair, dict[range, _Pair]]:
-        """The sum, the last two vectors, and the two from which each stretch starts."""
-        engine, dtype = self._engine, self._A.dtype
-        rows = engine.multiples(engine.asarray(np.array([self.table[0], 1, 0]), dtype), v)
-        total, pair, starts = rows[:1], (rows[1], rows[2]), {}
+    def forward(self, degree: int) -> list[Array]:
+        """Go on to `degree`. Returns the sum and the last two vectors."""
+        engine, dtype, pair = self._engine, self._A.dtype, self._pair
         length = max(math.isqrt(degree), _LEAST_STRETCH)
-        for first in range(0, degree, length):
+        for first in range(self.degree, degree, length):
             stretch = range(first, min(first + length, degree))
-            starts[stretch] = engine.combine([1], [pair[0]]), engine.combine([1], [pair[1]])
+            self._starts[stretch] = engine.combine([1], [pair[0]]), engine.combine([1], [pair[1]])
             weights = engine.asarray(self.table[first + 1 : stretch.stop + 1, None], dtype)
             gammas = [*map(self._gamma, stretch)]
-            terms = Terms(self._alpha, self._beta, gammas, total, weights, [0] * len(stretch))
+            terms = Terms(self._alpha, self._beta, gammas, self._total, weights, [0] * len(stretch))
             pair = engine.recur_through(self._A.forward, *pair, terms)
-        return total[0], pair, starts
+        self.degree, self._pair = degree, pair
+        return [self._total[0], *pair]
 
-    def backward(self, w: Array, starts: dict[range, _Pair]) -> tuple[Changes, Array]:
+    def backward(self, w: Array) -> tuple[Changes, Array]:
         engine, alpha, total = self._engine, self._alpha, {}  # type: ignore[var-annotated]
         scaled = (self.table * alpha).conj()  # so that the vectors b carry the factor of A in u_k
-        last = engine.combine([scaled[[*starts][-1].stop]], [w])
+        last = engine.combine([scaled[self.degree]], [w])
         b = [engine.zeros(self._A.size, self._A.dtype), last]
-        while starts:
-            stretch, pair = starts.popitem()
+        for stretch, pair in reversed(self._starts.items()):
             u, b = [pair[1], pair[0]], b[-2:]
             for k in stretch[:-1]:
                 term = Term(alpha, self._beta, 1.0, *self._no_sums)
@@ -84,16 +86,17 @@ def pull(
     A: Linear, adjoint: Operator, t: complex, v: Array, w: Array, rtol: float
 ) -> tuple[Changes, Array] | None:
     """The gradients in A and in v, or None if the series cannot vouch for them."""
-    engine, series = A.engine, _Series(A, adjoint, t)
+    engine, series = A.engine, _Series(A, adjoint, t, v)
     sizes, k = [size or 1.0 for size in engine.norms([v, w])], np.arange(len(series.table))
     bounds = on_ellipse = _TERM_BOUND * abs(series.table) * (1 + k**2 / series.radius)
     share = _GUESSED_SHARE
     for _ in range(_ATTEMPTS):
         if not (enough := after(bounds[:, None])[:, 0] <= rtol * share).any():
             break
-        degree = max(int(enough.argmax()), 2)
-        y, last, starts = series.forward(v, degree)
-        result, *lengths = (norm / sizes[0] for norm in engine.norms([y, *last]))
+        degree = max(int(enough.argmax()), series.degree + 2)
+        if degree >= len(k):
+            break
+        result, *lengths = (norm / sizes[0] for norm in engine.norms(series.forward(degree)))
         if not (level := max(*lengths, 2.0) / 2) <= _MOST_GROWTH:
             break
         if level > 2:  # part of the spectrum is outside the ellipse, and the growth will go on
@@ -102,7 +105,7 @@ def pull(
         tail = bounds[degree + 1 :].sum()
         if tail > 3 * rtol * share:
             continue
-        total, gradient = series.backward(w, starts)
+        total, gradient = series.backward(w)
         share = result * engine.norm(gradient) / sizes[1]
         if not share * rtol > precision(A.dtype) * bounds.sum():
             break

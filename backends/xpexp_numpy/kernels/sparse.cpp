@@ -57,34 +57,55 @@ void by_slices(const Matrix<T>& matrix, const T* x, T* __restrict out, Index sta
     }
 }
 
-template <class T, class V, int N>
-void add_diagonals(T* __restrict out, const V* const* values, const T* const* x, Index count) {
-    for (Index i = 0; i < count; ++i) {
-        T total = out[i];
-        for (int k = 0; k < N; ++k) total += values[k][i] * x[k][i];
-        out[i] = total;
-    }
-}
+// Adds diagonals to `out` up to four at a time, to pass over it less. `Entries` is a pointer to a
+// diagonal's entries, or the one value that they all have.
+template <class T, class Entries> struct Diagonals {
+    T* out;
+    Index count;
+    int waiting = 0;
+    Entries values[4];
+    const T* shifted[4];
 
-// Diagonals that cross the whole chunk are taken up to four at a time, to pass over `out` less.
+    template <int N> void flush(int first) {
+        T* __restrict sums = out;
+        Entries a[N];
+        const T* x[N];
+        for (int k = 0; k < N; ++k) a[k] = values[first + k], x[k] = shifted[first + k];
+        for (Index i = 0, stop = count; i < stop; ++i) {
+            T total = sums[i];
+            for (int k = 0; k < N; ++k)
+                if constexpr (std::is_pointer_v<Entries>) total += a[k][i] * x[k][i];
+                else total += a[k] * x[k][i];
+            sums[i] = total;
+        }
+    }
+    void add(Entries entries, const T* x) {
+        values[waiting] = entries, shifted[waiting] = x;
+        if (++waiting == 4) flush<4>(0), waiting = 0;
+    }
+    ~Diagonals() {
+        if (waiting & 2) flush<2>(0);
+        if (waiting & 1) flush<1>(waiting & 2);
+    }
+};
+
 template <class T, class V>
 void by_diagonals(const Matrix<T>& matrix, const T* x, T* out, Index start, Index count) {
-    const V* values[4];
-    const T* shifted[4];
-    int waiting = 0;
     std::memset(out, 0, count * sizeof(T));
+    Diagonals<T, const V*> varying{out, count};
+    Diagonals<T, V> constant{out, count};
+    Index pitch = matrix.rows + parts(matrix.rows, CHUNK);
     for (Index k = 0; k < matrix.diagonals; ++k) {
         Index offset = ((const npy_int64*)matrix.places)[k];
         Index first = most(start, -offset), stop = least(start + count, matrix.rows - offset);
-        if (first >= stop) continue;
-        values[waiting] = (const V*)matrix.values + k * matrix.rows + first;
-        shifted[waiting] = x + first + offset;
+        const V* entries = (const V*)matrix.values + k * pitch;
+        V kept = entries[matrix.rows + start / CHUNK];
+        if (first >= stop || (real(kept) == 0 && imag(kept) == 0)) continue;
         if (stop - first < count)
-            add_diagonals<T, V, 1>(out + first - start, values + waiting, shifted + waiting, stop - first);
-        else if (++waiting == 4) add_diagonals<T, V, 4>(out, values, shifted, count), waiting = 0;
+            Diagonals<T, const V*>{out + first - start, stop - first}.add(entries + first, x + first + offset);
+        else if (real(kept) == real(kept)) constant.add(kept, x + start + offset);
+        else varying.add(entries + start, x + start + offset);
     }
-    if (waiting & 2) add_diagonals<T, V, 2>(out, values, shifted, count);
-    if (waiting & 1) add_diagonals<T, V, 1>(out, values + (waiting & 2), shifted + (waiting & 2), count);
 }
 
 template <class T> Matrix<T> read_matrix(Call& call, PyObject* given, Index columns) {
@@ -96,7 +117,7 @@ template <class T> Matrix<T> read_matrix(Call& call, PyObject* given, Index colu
         Matrix<T> matrix = {by_diagonals<T, V>, nullptr, nullptr, call.input<V>(values, entries)};
         matrix.rows = matrix.columns = columns, matrix.bytes = entries * (sizeof(V) + sizeof(T));
         if (last == 1) {
-            matrix.diagonals = entries / most(columns, 1);
+            matrix.diagonals = entries / most(columns + parts(columns, CHUNK), 1);
             matrix.places = call.input<npy_int64>(first, matrix.diagonals);
             return matrix;
         }

@@ -2,6 +2,7 @@
 #include "storage.h"
 
 #include <atomic>
+#include <cmath>
 
 namespace {
 // Rows are sorted by counting. Longer ones than this share the last bin, within which they are few.
@@ -49,29 +50,43 @@ KERNEL(by_diagonals) {
         std::atomic<Index> count{0};
         npy_int64 offsets[64];
         in_chunks(size, rows.bytes, [&](Index start, Index length) {
-            for (Index row = start; row < start + length && count <= limit; ++row)
-                for (Index e = rows.starts[row], stop = rows.starts[row + 1]; e < stop; ++e) {
-                    auto& number = numbers[size + rows.places[e] - row];
+            if (count > limit) return;
+            auto *starts = rows.starts, *places = rows.places;
+            auto* middle = numbers.data() + size;
+            for (Index row = start; row < start + length; ++row)
+                for (Index e = starts[row], stop = starts[row + 1]; e < stop; ++e) {
+                    auto& number = middle[places[e] - row];
                     if (number.load(std::memory_order_relaxed) || number.exchange(1)) continue;
-                    if (Index k = count++; k < limit) offsets[k] = rows.places[e] - row;
+                    if (Index k = count++; k < limit) offsets[k] = places[e] - row;
+                    else return;
                 }
         });
         if (count > limit) return Py_None;
-        PyObject *listed = call.vector(NPY_INT64, count), *diagonals = call.matrix(type_of<V>, count, size);
+        Index pitch = size + parts(size, CHUNK), number = count;
+        PyObject *listed = call.vector(NPY_INT64, count), *diagonals = call.matrix(type_of<V>, count, pitch);
         npy_int64* sorted = call.output<npy_int64>(listed, count);
         for (Index k = 0; k < count; ++k) {
             Index rank = 0;
             for (Index other = 0; other < count; ++other) rank += offsets[other] < offsets[k];
             sorted[rank] = offsets[k], numbers[size + offsets[k]] = rank + 1;
         }
-        V* out = call.output<V>(diagonals, count * size);
-        in_chunks(size, rows.bytes, [&](Index start, Index length) {
-            for (Index k = 0; k < count; ++k) std::memset(out + k * size + start, 0, length * sizeof(V));
+        V* all = call.output<V>(diagonals, number * pitch);
+        in_chunks(size, rows.bytes, [&, pitch](Index start, Index length) {
+            auto *starts = rows.starts, *places = rows.places;
+            auto* middle = numbers.data() + size;
+            const V* values = rows.values;
+            V* out = all;
+            for (Index k = 0; k < number; ++k) std::memset(out + k * pitch + start, 0, length * sizeof(V));
             for (Index row = start; row < start + length; ++row)
-                for (Index e = rows.starts[row], stop = rows.starts[row + 1]; e < stop; ++e) {
-                    Index k = numbers[size + rows.places[e] - row].load(std::memory_order_relaxed) - 1;
-                    out[k * size + row] += rows.values[e];
+                for (Index e = starts[row], stop = starts[row + 1]; e < stop; ++e) {
+                    Index k = middle[places[e] - row].load(std::memory_order_relaxed) - 1;
+                    out[k * pitch + row] += values[e];
                 }
+            for (Index k = 0; k < number; ++k) {
+                const V* chunk = out + k * pitch + start;
+                bool varies = std::memcmp(chunk, chunk + 1, (length - 1) * sizeof(V));
+                out[k * pitch + size + start / CHUNK] = varies ? convert<V>(NAN) : chunk[0];
+            }
         });
         return call.own(PyTuple_Pack(2, listed, diagonals));
     });

@@ -36,18 +36,19 @@ void add_rows(T* __restrict out, bool keep, const T* rows, const T* weights, Ind
     for (; k < number; ++k) scale<true>(out, weights[k], rows + k * size, count);
 }
 
-constexpr int ALIKE_ROWS = 8;
-
-// N entries of Σ left rightᴴ along a diagonal, stored `stride` apart.
-template <int N, class T>
-INLINE void sample_rows(const std::vector<const T*>& pairs, Index row, Index column, T* out, Index stride) {
-    T totals[N] = {};
-    for (size_t k = 0; k < pairs.size(); k += 2) {
-        const T *left = pairs[k] + row, *right = pairs[k + 1] + column;
-#pragma omp simd
-        for (int i = 0; i < N; ++i) totals[i] += left[i] * conj(right[i]);
+// Σ left rightᴴ over N of the pairs, for `run` rows that each lie one place along from the last.
+// The first has `length` entries, in `columns`. Each diagonal of those has a row in `totals`.
+template <int N, class T, class I>
+void sample_run(const T* const* pairs, Index row, const I* columns, Index length, Index run, T* __restrict totals) {
+    for (Index j = 0; j < length; ++j, totals += run) {
+        const T *left[N], *right[N];
+        for (int k = 0; k < N; ++k) left[k] = pairs[2 * k] + row, right[k] = pairs[2 * k + 1] + columns[j];
+        for (Index i = 0; i < run; ++i) {
+            T total = totals[i];
+            for (int k = 0; k < N; ++k) total += left[k][i] * conj(right[k][i]);
+            totals[i] = total;
+        }
     }
-    for (int i = 0; i < N; ++i) out[i * stride] = totals[i];
 }
 }  // namespace
 
@@ -197,13 +198,15 @@ KERNEL(sampled_products) {
                 // On a regular grid each row is the last one moved along, so several share a load.
                 Index length = 1;
                 while (e + length < stop && rows[e + length] == rows[e]) ++length;
-                bool alike = e + ALIKE_ROWS * length <= stop;
-                for (Index j = e + length; alike && j < e + ALIKE_ROWS * length; ++j)
-                    alike = rows[j] == rows[j - length] + 1 && columns[j] == columns[j - length] + 1;
-                for (Index j = e; j < e + length; ++j)
-                    if (alike) sample_rows<ALIKE_ROWS>(pairs, rows[j], columns[j], out + j, length);
-                    else sample_rows<1>(pairs, rows[j], columns[j], out + j, length);
-                e += alike ? ALIKE_ROWS * length : length;
+                Index end = e + length;
+                while (end < stop && rows[end] == rows[end - length] + 1 && columns[end] == columns[end - length] + 1) ++end;
+                Index run = (end - e) / length, k = 0;
+                T totals[CHUNK];
+                std::memset(totals, 0, run * length * sizeof(T));
+                for (; k + 4 <= number; k += 4) sample_run<4>(&pairs[2 * k], rows[e], columns + e, length, run, totals);
+                for (; k < number; ++k) sample_run<1>(&pairs[2 * k], rows[e], columns + e, length, run, totals);
+                for (Index i = 0; i < run; ++i)
+                    for (Index j = 0; j < length; ++j) out[e++] = totals[j * run + i];
             }
         });
         return result;
