@@ -19,7 +19,7 @@ _FILLED = 0.15
 _NON_NORMAL = 5.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Survey:
     """An estimate of the spectrum of the operator itself, without the problem's scale."""
 

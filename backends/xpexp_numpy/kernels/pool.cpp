@@ -14,7 +14,7 @@ namespace {
 constexpr int MOST_THREADS = 256;
 // A thread stays awake this long, which bridges the Python between two kernels. After the first
 // part of that time it offers its core to any other that wants one.
-constexpr long AWAKE_NANOSECONDS = 1'000'000, SPIN_NANOSECONDS = 20'000;
+constexpr long AWAKE_NANOSECONDS = 4'000'000, SPIN_NANOSECONDS = 20'000;
 // A thread claims this share of what it has left, so that claims are few and the last are small.
 constexpr Index CLAIM_DIVISOR = 4;
 

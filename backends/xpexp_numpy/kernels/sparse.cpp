@@ -4,12 +4,26 @@
 #include "storage.h"
 
 namespace {
+// A nearer diagonal is taken to be a grid's own.
+constexpr Index MOST_FIELDS = 12;
+
 template <class T> struct Matrix {
     // out = the rows from `start` on, times x.
     void (*times)(const Matrix&, const T* x, T* out, Index start, Index count);
     const void *starts, *places, *values;
     Index rows, columns, diagonals, bytes;
     const npy_int32* order;
+    // The fields that lie end to end in a vector, as far as the matrix shows.
+    Index fields = 1;
+
+    // A thread takes the same part of every field, so that it reads what it wrote itself.
+    template <class Body> void in_chunks(Body body) const {
+        Index each = parts(parts(rows, CHUNK), fields);
+        in_parallel(each * fields, bytes, [&](Index task) {
+            Index start = (task % fields * each + task / fields) * CHUNK;
+            if (start < rows) body(start, least(CHUNK, rows - start));
+        });
+    }
 };
 
 // A complex number as a pack, so that one instruction multiplies it by a real.
@@ -118,7 +132,11 @@ template <class T> Matrix<T> read_matrix(Call& call, PyObject* given, Index colu
         matrix.rows = matrix.columns = columns, matrix.bytes = entries * (sizeof(V) + sizeof(T));
         if (last == 1) {
             matrix.diagonals = entries / most(columns + parts(columns, CHUNK), 1);
-            matrix.places = call.input<npy_int64>(first, matrix.diagonals);
+            const npy_int64* offsets = call.input<npy_int64>(first, matrix.diagonals);
+            for (Index k = 0; k < matrix.diagonals; ++k)
+                if (offsets[k] > columns / MOST_FIELDS && columns % offsets[k] == 0)
+                    matrix.fields = most(matrix.fields, columns / offsets[k]);
+            matrix.places = offsets;
             return matrix;
         }
         return with_index_type(call.type(first), [&](auto index) {
@@ -152,7 +170,7 @@ KERNEL(sparse_product) {
         Matrix<T> matrix = read_matrix<T>(call, call[0], call.size(call[1]));
         const T* x = call.input<T>(call[1], matrix.columns);
         T* out = call.output<T>(call[2], matrix.rows);
-        in_chunks(matrix.rows, matrix.bytes, [&](Index start, Index count) {
+        matrix.in_chunks([&](Index start, Index count) {
             matrix.times(matrix, x, out + start, start, count);
         });
         return call[2];
@@ -167,7 +185,7 @@ KERNEL(sparse_recurrence) {
         const T* current = call.input<T>(call[1], matrix.rows);
         T* previous = call.output<T>(call[2], matrix.rows);
         Term<T> term = call.term<T>(call[3], matrix.rows);
-        in_chunks(matrix.rows, matrix.bytes, [&](Index start, Index count) {
+        matrix.in_chunks([&](Index start, Index count) {
             T product[CHUNK];
             matrix.times(matrix, current, product, start, count);
             recur(term, product, current, previous, start, count);

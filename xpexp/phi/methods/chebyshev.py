@@ -10,7 +10,7 @@ These are the Faber series of an ellipse (Beckermann and Reichel, SIAM J. Numer.
 import contextlib
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -88,11 +88,12 @@ class ChebyshevMethod(Method):
             # One step's survey serves the next step's operator too, until it fails.
             if self._survey is None:
                 self._survey = problem.note(("survey", steps), partial(survey, problem, steps))
-            if chosen and not self._survey.suits_chebyshev(problem.scale):
-                break
             margin = min(_MARGIN * (1 + self._failures), _MOST_MARGIN)
+            ellipse, suits = _fitted(self._survey, problem.scale, margin, real)
+            if chosen and not suits:
+                break
             with contextlib.suppress(WrongEllipse):
-                return self._on(enclose(self._survey.points(problem.scale, margin), real), problem)
+                return self._on(ellipse, problem)
             self._survey, self._failures = None, self._failures + 1
         raise Declined("no ellipse holds the spectrum")
 
@@ -102,6 +103,11 @@ class ChebyshevMethod(Method):
 
     def solve_again(self, problem: Problem, attempt: int) -> Answer:
         return Krylov(problem, window=0).solve()
+
+
+@lru_cache(maxsize=4)  # the actions of a step ask the same
+def _fitted(found: Survey, scale: complex, margin: float, real: bool) -> tuple[Ellipse, bool]:
+    return enclose(found.points(scale, margin), real), found.suits_chebyshev(scale)
 
 
 def solve(problem: Problem, ellipse: Ellipse, sizes: dict[str, int] | None = None) -> Answer:
