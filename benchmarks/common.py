@@ -19,10 +19,10 @@ from xpexp.backend import Term
 RESULTS = Path(__file__).parents[1] / "results"
 
 
-def best_time(job: Callable[[], Any], repeats: int = 5, budget: float = 8) -> tuple[float, Any]:
-    """The shortest of several runs, or of as many as fit in `budget` seconds, and the result."""
+def best_time(job: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    """The shortest of several runs, and the result."""
     times: list[float] = []
-    while len(times) < repeats and sum(times) < budget:
+    for _ in range(repeats):
         start = time.perf_counter()
         result = job()
         times.append(time.perf_counter() - start)

@@ -21,6 +21,7 @@ from threadpoolctl import threadpool_limits
 import xpexp
 
 ERROR = 1e-8
+repeated = functools.partial(best_time, repeats=5)
 
 
 def problems(side: int) -> dict[str, tuple[Any, float]]:
@@ -39,7 +40,7 @@ def compare(name: str, A: Any, t: float) -> list[Any]:
     def error(y: np.ndarray) -> float:
         return float(np.linalg.norm(y - truth) / np.linalg.norm(truth))
 
-    taylor, truth = best_time(lambda: scipy.sparse.linalg.expm_multiply(scaled, v), 5, 4)
+    taylor, truth = repeated(lambda: scipy.sparse.linalg.expm_multiply(scaled, v))
     candidates = []
     structures = ("general", "hermitian") if name == "heat" else ("general",)
     for threads, structure, m in itertools.product((1, None), structures, (5, 10, 20, 40)):
@@ -58,15 +59,14 @@ def compare(name: str, A: Any, t: float) -> list[Any]:
             if error(y) <= ERROR:
                 candidates.append((seconds, len(candidates), threads, job))
                 break
-    krylov = ours = np.inf
+    krylov = np.inf
     untuned = functools.partial(scipy.sparse.linalg.funm_multiply_krylov, scipy.linalg.expm, A, v)
-    default = best_time(lambda: untuned(t=t, rtol=ERROR), 20, 2)[0]
+    default = repeated(lambda: untuned(t=t, rtol=ERROR))[0]
     xpexp.expmv(A, v, t)
     for _, _, threads, job in sorted(candidates)[:3]:
         with threadpool_limits(threads):
-            krylov = min(krylov, best_time(job, 20, 1.5)[0])
-        seconds, result = best_time(lambda: xpexp.phiv(A, [v], t), 40, 1.5)
-        ours = min(ours, seconds)
+            krylov = min(krylov, repeated(job)[0])
+    ours, result = repeated(lambda: xpexp.phiv(A, [v], t))
     assert error(result.y) <= ERROR
     times = [1e3 * seconds for seconds in (taylor, default, krylov, ours)]
     return [
@@ -82,7 +82,7 @@ def compare(name: str, A: Any, t: float) -> list[Any]:
 def cost(A: Any, t: float) -> tuple[float, float]:
     """Seconds a product, and the peak of the memory allocated."""
     v = rough(A.shape[0])
-    seconds, result = best_time(lambda: xpexp.phiv(A, [v], t), 20, 4)
+    seconds, result = best_time(lambda: xpexp.phiv(A, [v], t), 2)
     tracemalloc.start()
     xpexp.phiv(A, [v], t)
     peak = tracemalloc.get_traced_memory()[1]

@@ -19,7 +19,11 @@ from race import race, relative_to, summary
 import xpexp
 
 jax.config.update("jax_enable_x64", True)
-SIDE, SPREAD, TARGET, PATIENCE = 128, 0.1, 1e-5, 40
+SIDE, SPREAD, TARGET, PATIENCE = 128, 0.1, 1e-5, 30
+#: Each explicit scheme's longest stable step. Held below it, a controller rejects no step, and the
+#: gradient does not blow up.
+STABLE = {"Euler": 2.0, "Heun": 2.0, "Bosh3": 2.51, "Tsit5": 3.5}
+STABLE = {name: 0.97 * reach / (8 * SPREAD * SIDE**2) for name, reach in STABLE.items()}
 _X = np.linspace(0, 2 * np.pi, SIDE, endpoint=False)
 START = 0.3 + 0.25 * np.outer(np.sin(_X), np.cos(2 * _X))
 RATES = 5 + 3 * np.outer(np.cos(_X), np.sin(_X))
@@ -37,17 +41,30 @@ def ours(xp: Any, rates: Any, tolerance: float) -> Any:
     return xpexp.solve_ivp(fun, (0, 0.5), xp.asarray(START), t_eval=[0.5], **options).y[..., 0]
 
 
-def with_diffrax(solver: Any, adjoint: Any, rates: Any, tolerance: float) -> Any:
+def with_diffrax(name: str, rates: Any, tolerance: float) -> Any:
     term = diffrax.ODETerm(functools.partial(fisher, jnp.roll))
-    control = diffrax.PIDController(rtol=tolerance, atol=tolerance, pcoeff=0.4, icoeff=0.3)
-    options = {"stepsize_controller": control, "max_steps": 2**13, "adjoint": adjoint}
-    return diffrax.diffeqsolve(term, solver, 0, 0.5, None, START, rates, **options).ys[0]
+    # Enough checkpoints that each step is repeated about once.
+    options = {"max_steps": 2**14, "adjoint": diffrax.RecursiveCheckpointAdjoint(checkpoints=1024)}
+    if name == "Euler":
+        solver, first = diffrax.Euler(), jnp.minimum(STABLE[name], tolerance / 10)
+    else:
+        newton = optimistix.Newton(1e-5, 1e-5, linear_solver=lineax.CG(1e-4, 1e-9))
+        implicit = {} if name in STABLE else {"root_finder": newton}
+        solver, first = getattr(diffrax, name)(**implicit), None
+        options["stepsize_controller"] = diffrax.PIDController(
+            tolerance, tolerance, dtmax=STABLE.get(name)
+        )
+    return diffrax.diffeqsolve(term, solver, 0, 0.5, first, START, rates, **options).ys[0]
 
 
-def with_torchdiffeq(method: str, rates: Any, tolerance: float) -> Any:
+def with_torchdiffeq(name: str, rates: Any, tolerance: float) -> Any:
     """Through the steps, since its adjoint runs the diffusion backwards and overflows."""
     fun, span = (lambda t, u: fisher(torch.roll, t, u, rates)), torch.tensor([0, 0.5]).double()
-    options = {"rtol": tolerance, "atol": tolerance, "method": method}
+    method = {"Euler": "euler", "Heun": "heun2", "Bosh3": "bosh3"}[name]
+    steps = {"max_step": STABLE[name]}
+    if name != "Bosh3":
+        steps = {"step_size": min(STABLE[name], tolerance / 10)}
+    options = {"rtol": tolerance, "atol": tolerance, "method": method, "options": steps}
     return torchdiffeq.odeint(fun, torch.asarray(START), span, **options)[-1]
 
 
@@ -55,17 +72,9 @@ def jax_solvers(gradient: bool) -> dict[str, Any]:
     def job(solve: Any) -> Any:
         return jax.grad(lambda *x: jnp.sum(solve(*x) ** 2)) if gradient else solve
 
-    newton = optimistix.Newton(1e-5, 1e-5, linear_solver=lineax.CG(1e-4, 1e-9))
-    kinds = {
-        "Bosh3": diffrax.Bosh3(),
-        "Tsit5": diffrax.Tsit5(),
-        "Kvaerno4, CG": diffrax.Kvaerno4(root_finder=newton),
-    }
-    # Enough checkpoints that each step is repeated about once.
-    adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=1024)
     jobs = {"xpexp": job(functools.partial(ours, jnp))}
-    for name, solver in kinds.items():
-        jobs[name] = jax.jit(job(functools.partial(with_diffrax, solver, adjoint)))
+    for name in *STABLE, "Kvaerno4":
+        jobs[name] = jax.jit(job(functools.partial(with_diffrax, name)))
     return {
         name: lambda tolerance, f=f: np.asarray(f(jnp.asarray(RATES), tolerance))
         for name, f in jobs.items()
@@ -78,13 +87,13 @@ def torch_solvers(gradient: bool) -> dict[str, Any]:
         return (torch.autograd.grad((u**2).sum(), rates)[0] if gradient else u).numpy()
 
     solves = {"xpexp": functools.partial(ours, torch)}
-    solves |= {name: functools.partial(with_torchdiffeq, name) for name in ("bosh3", "dopri5")}
+    solves |= {name: functools.partial(with_torchdiffeq, name) for name in [*STABLE][:3]}
     return {name: functools.partial(job, solve) for name, solve in solves.items()}
 
 
 def races() -> tuple[list[str], list[Any]]:
     texts, everything = [], []
-    truths = [jax_solvers(gradient)["Tsit5"](1e-11) for gradient in (False, True)]
+    truths = [jax_solvers(gradient)["Tsit5"](1e-9) for gradient in (False, True)]
     for library, make in ("JAX", jax_solvers), ("torch", torch_solvers):
         rows = []
         for gradient, job in enumerate(("solve", "gradient")):
@@ -102,7 +111,7 @@ def compile_times() -> str:
     rows = []
     for gradient, job in enumerate(("solve", "gradient")):
         rows.append([job])
-        for name in "xpexp", "Bosh3":
+        for name in "xpexp", "Heun":
             solve, marks = jax_solvers(bool(gradient))[name], [time.perf_counter()]
             for _ in range(2):
                 solve(1e-3)
@@ -125,9 +134,9 @@ def cost_of_a_gradient() -> str:
         def both(A: Any = tracked, v: Any = start) -> Any:
             return torch.autograd.grad(xpexp.expmv(A, v), [A, v], w)
 
-        times = [best_time(job)[0] for job in (lambda A=plain: xpexp.expmv(A, v), both)]
-        rows.append([name, *times, times[1] / times[0]])
-    return table(["exp(tA)v", "forward, s", "value and gradient, s", "ratio"], rows)
+        times = [best_time(job, 10)[0] for job in (lambda A=plain: xpexp.expmv(A, v), both)]
+        rows.append([name, *times, times[1] / times[0] - 1])
+    return table(["exp(tA)v", "forward, s", "with the gradient, s", "gradient ÷ forward"], rows)
 
 
 def main() -> None:

@@ -40,7 +40,7 @@ def bandwidth(megabytes: float) -> float:
     backend, (x, y) = xpexp.get_backend("numpy"), np.ones((2, int(megabytes * 1e6 / 16)))
     weights = np.array([0.5, 1])
     with backend.working():
-        seconds = best_time(lambda: backend.accumulate(x[None], 0, weights, y), 200, 2)[0]
+        seconds = best_time(lambda: backend.accumulate(x[None], 0, weights, y), 40)[0]
     return 3 * x.nbytes / seconds / 1e9
 
 
@@ -53,7 +53,7 @@ def start_up() -> list[list[object]]:
         def launch() -> None:
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=env)
 
-        return [["cold", best_time(launch, 1)[0]], ["warm", best_time(launch, 5, 20)[0]]]
+        return [["cold", best_time(launch, 1)[0]], ["warm", best_time(launch, 5)[0]]]
 
 
 def main() -> None:
@@ -79,7 +79,7 @@ def main() -> None:
         for name, best, median, *rest in rows
     ]
     step, moved = recurrence_step(tuned, np.float32)
-    seconds = best_time(step, 3000, 3)[0]
+    seconds = best_time(step, 3000)[0]
     rate, cached, memory = moved / seconds / 1e9, bandwidth(8), bandwidth(800)
     start = start_up()
     header = ["path", "seconds", "yardsticks", "median run", "products", "time error", "peak MB"]

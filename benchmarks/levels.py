@@ -14,7 +14,7 @@ def measure(level: int) -> list[object]:
     sw.simulate(model, 0.01)
     stats, nodes = sw.simulate(model, 1).stats, model.grid.size
     megabytes = peak_megabytes()
-    product = best_time(recurrence_step(model, np.float32)[0], 20_000, 5)[0]
+    product = best_time(recurrence_step(model, np.float32)[0], 300)[0]
     in_run = stats.seconds / stats.matvecs
     return [
         level,

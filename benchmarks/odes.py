@@ -1,7 +1,8 @@
 """Work against precision on three 2-D systems, beside SciPy's solve_ivp.
 
 Every solver gets the same right-hand side and only the end state is kept. BDF, Radau and xpexp get
-the same sparse Jacobian. The error is the relative 2-norm against DOP853 at rtol = 1e-11.
+the same sparse Jacobian. The error is the relative 2-norm against DOP853 at rtol = 1e-11. Each run is
+timed once.
 """
 
 import argparse
@@ -84,7 +85,7 @@ def curve(
 ) -> list[tuple[float, float]]:
     points = []
     for rtol in rtols:
-        seconds, sol = best_time(functools.partial(solve, rtol=rtol, atol=rtol), 5, 2)
+        seconds, sol = best_time(functools.partial(solve, rtol=rtol, atol=rtol), 1)
         assert sol.success, sol.message
         points.append(
             (float(np.linalg.norm(sol.y[:, -1] - truth) / np.linalg.norm(truth)), seconds)

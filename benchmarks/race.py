@@ -50,7 +50,7 @@ def times_to(
             continue
         while y is not None and len(times) < len(targets) and error(y) <= targets[len(times)]:
             with warnings.catch_warnings(action="ignore"):
-                times.append(best_time(lambda t=tolerance: solve(t), REPEATS, math.inf)[0])
+                times.append(best_time(lambda t=tolerance: solve(t), REPEATS)[0])
         if len(times) == len(targets):
             break
     return times + [None] * (len(targets) - len(times))

@@ -48,6 +48,7 @@ def main() -> None:
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     env = os.environ | {"XPEXP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     rows = [in_child("measure", launcher=[mpiexec, "-n", str(ranks)], env=env) for ranks in (1, 2)]
+    threaded = in_child("measure", launcher=[mpiexec, "-n", "1"])[1]
     _, seconds, _, products, reductions, messages, _ = rows[1]
     # At one Courant number the steps, and so all counts, double with each level.
     more, (nodes, _, peers) = 2 ** (10 - LEVEL), boundary(LEVEL, 2)
@@ -81,7 +82,8 @@ def main() -> None:
     ]
     text = (
         f"{table(header, rows)}\n\n"
-        f"Two ranks are {rows[0][1] / rows[1][1]:.2f} times as fast as one."
+        f"Two ranks are {rows[0][1] / rows[1][1]:.2f} times as fast as one. "
+        f"One rank with all the threads takes {threaded:.2f} s."
         f"\n\nA model, not a measurement, of a day at level 10:\n\n{table(columns, model)}"
     )
     report("ranks", text, {"measured": rows, "model": model})

@@ -37,10 +37,10 @@ def block(side: int, columns: int = 100) -> list[Any]:
     """Heat on a square at ‖tA‖ = 80. SciPy and the drop-in compute to rounding."""
     A = 10 / (side + 1) ** 2 * square(side)[0]
     B = np.random.default_rng(0).normal(size=(side**2, columns))
-    theirs, truth = best_time(lambda: scipy.sparse.linalg.expm_multiply(A, B), 3, 30)
+    theirs, truth = best_time(lambda: scipy.sparse.linalg.expm_multiply(A, B), 3)
     row = [side**2, 1e3 * theirs]
     for function, rtol in (compat.expm_multiply, 1e-13), (xpexp.expmv, 1e-8):
-        ours, y = best_time(functools.partial(function, A, B), 3, 30)
+        ours, y = best_time(functools.partial(function, A, B), 3)
         assert np.linalg.norm(y - truth) <= rtol * np.linalg.norm(truth)
         row += [1e3 * ours, theirs / ours]
     return row

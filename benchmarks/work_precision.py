@@ -70,7 +70,7 @@ class Contest:
 
     def _measure(self, solve: Callable[..., np.ndarray], *arguments: Any) -> Point:
         job = functools.partial(solve, *arguments)
-        seconds, y = best_time(job, 2, 0.8)
+        seconds, y = best_time(job, 1)
         return Point(self.model.error_norms(y, self.truth).linf, seconds, job)
 
     def _ladder(self, name: str) -> list[Point]:
@@ -78,7 +78,7 @@ class Contest:
         points: list[Point] = []
         explicit = name in EXPLICIT
         steps = (80 if explicit else 8) * 2.0 ** (self.model.grid.level - 6)
-        patience = 6 if explicit else 1.5
+        patience = 4 if explicit else 0.9
         while not points or (points[-1].error > ERRORS[-1] and points[-1].seconds < patience):
             with contextlib.suppress(xpexp.ConvergenceError):
                 if (point := self._measure(self._day, name, math.ceil(steps))).error < 1e-2:
