@@ -2,7 +2,7 @@
 PYTHON ?= python3
 ARGS ?= galewsky --level 6 --order 6 --dt 2h --days 6 --plot jet.png
 
-.PHONY: run test lint
+.PHONY: run test lint docs
 
 run: .venv-run/installed
 	.venv-run/bin/xpexp run $(ARGS)
@@ -16,9 +16,14 @@ lint: .venv-test/installed
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports
 
+docs: .venv-docs/installed
+	.venv-docs/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs site
+
 .venv-run/installed: EXTRAS = plot,io
 .venv-test/installed: EXTRAS = dev
-.venv-run/installed .venv-test/installed: pyproject.toml
+.venv-docs/installed: EXTRAS = docs
+# Installing builds the CPU kernels.
+.venv-%/installed: pyproject.toml $(wildcard backends/xpexp_numpy/*/*.cpp backends/xpexp_numpy/*/*.h)
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$(EXTRAS)]"
 	touch $@

@@ -1,8 +1,8 @@
 """Work against precision on three 2-D systems, beside SciPy's solve_ivp.
 
 Every solver gets the same right-hand side and only the end state is kept. BDF, Radau and xpexp get
-the same sparse Jacobian. The error is the relative 2-norm against DOP853 at rtol = 1e-11. Each run is
-timed once.
+the same sparse Jacobian. The error is the relative 2-norm against DOP853 at rtol = 1e-11.
+Each run is timed once.
 """
 
 import argparse

@@ -12,7 +12,7 @@ from common import report, save_figure, table, time_at_error
 from xpexp import shallow_water as sw
 from xpexp.shallow_water.plots import new_figure
 
-LEVELS = {2: (5, 6, 7), 6: (4, 5, 6)}
+LEVELS = {2: (5, 6, 7, 8), 6: (4, 5, 6)}
 
 
 def measure(truth, order: int, level: int) -> list[float]:

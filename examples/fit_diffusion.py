@@ -17,7 +17,7 @@ slope = points * (torch.eye(points).roll(-1, 0) - torch.eye(points))  # on a rin
 
 
 def snapshots(conductivity):
-    """Of u_t = (k u′)′. The matrix may also be sparse, or a function with its parameters in args."""
+    """Of u_t = (k u′)′. The matrix may also be sparse, or a function of args."""
     return xpexp.expmv(-slope.T @ (conductivity[:, None] * slope), start, times, rtol=1e-6)
 
 

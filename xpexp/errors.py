@@ -11,7 +11,18 @@ from typing import Any
 
 
 class XpexpError(Exception):
-    """The base of every error that xpexp raises."""
+    """The base of every error that xpexp raises.
+
+    A wrong argument raises one that is also a `ValueError` or a `TypeError`.
+
+    Examples
+    --------
+    >>> try:
+    ...     xpexp.expmv([[1.0, 2.0]], [1.0])
+    ... except xpexp.XpexpError as error:
+    ...     print(error)
+    A must be a square matrix or operator, not of shape (1, 2)
+    """
 
 
 class InputError(XpexpError, ValueError):
@@ -23,7 +34,16 @@ class InputTypeError(XpexpError, TypeError):
 
 
 class ConvergenceError(XpexpError, RuntimeError):
-    """The tolerance was not met. The message says why."""
+    """The tolerance was not met. The message says why.
+
+    Examples
+    --------
+    >>> try:
+    ...     xpexp.expmv([[1000.0]], [1.0])
+    ... except xpexp.ConvergenceError as error:
+    ...     print(error)
+    the result overflows float64; ...
+    """
 
 
 class NonFiniteError(ConvergenceError, ValueError):
@@ -35,11 +55,28 @@ class BudgetError(ConvergenceError):
 
 
 class DerivativeError(XpexpError, NotImplementedError):
-    """A derivative was asked for that cannot be given. The message says what to do."""
+    """A derivative was asked for that cannot be given. The message says what to do.
+
+    Examples
+    --------
+    >>> import torch
+    >>> rate = torch.tensor(-1.0, requires_grad=True)
+    >>> xpexp.expmv(lambda v: rate * v, torch.ones(3))
+    Traceback (most recent call last):
+    xpexp.errors.DerivativeError: ... Pass it in args= ...
+    """
 
 
 class BackendUnavailableError(XpexpError, RuntimeError):
-    """A backend cannot run on this machine."""
+    """A backend cannot run on this machine.
+
+    Examples
+    --------
+    >>> try:
+    ...     backend = xpexp.get_backend("cupy")
+    ... except xpexp.BackendUnavailableError:
+    ...     backend = xpexp.get_backend("numpy")
+    """
 
 
 class MissingExtraError(XpexpError, ImportError):
@@ -47,11 +84,26 @@ class MissingExtraError(XpexpError, ImportError):
 
 
 class OutOfMemoryError(XpexpError, MemoryError):
-    """The problem does not fit in the memory of the host or the device."""
+    """The problem does not fit in the memory of the host or the device.
+
+    Examples
+    --------
+    >>> issubclass(xpexp.backend.OutOfMemoryError, MemoryError)
+    True
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A result or an input is less accurate than the caller may think."""
+    """A result or an input is less accurate than the caller may think.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=xpexp.AccuracyWarning):
+    ...     xpexp.solve_ivp(lambda t, y: -y, (0, 1), [1.0], rtol=1e-20)
+    Traceback (most recent call last):
+    xpexp.errors.AccuracyWarning: At least one element of rtol is too small ...
+    """
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:

@@ -24,6 +24,11 @@ class Array(Protocol):
     """An array of any library that follows the array API standard.
 
     An operand is a number or an array of the same library, which no static type can say.
+
+    Examples
+    --------
+    >>> def halved(x: xpexp.backend.Array) -> xpexp.backend.Array:
+    ...     return x / 2
     """
 
     @property

@@ -39,7 +39,20 @@ def is_scipy_sparse(matrix: Any) -> bool:
 
 
 def register_kernel(name: str, portable: Callable[..., Any]) -> None:
-    """Declare a kernel that backends may offer, with the default that serves on any of them."""
+    """Declare a kernel that backends may offer, with the default that serves on any of them.
+
+    Parameters
+    ----------
+    name : str
+        The key under which a backend's `kernels` may list its own.
+    portable : callable
+
+    Examples
+    --------
+    >>> xpexp.backend.register_kernel("mine.square", lambda x: x * x)
+    >>> xpexp.get_backend().kernel("mine.square")(3)
+    9
+    """
     _portable_kernels[name] = portable
 
 
@@ -72,6 +85,19 @@ class Backend:
     Dtypes are always named as NumPy dtypes. An operation returns its result, and may reuse the
     memory of an argument only where its docstring says so. `to_host` alone waits for the device,
     and `team` alone talks to other processes.
+
+    Parameters
+    ----------
+    xp : module
+        An array-API namespace.
+    device : optional
+        One of its devices.
+    name : str, optional
+
+    Examples
+    --------
+    >>> xpexp.backend.Backend(np).norm(np.array([3.0, 4.0]))
+    5.0
     """
 
     team = Team()

@@ -52,6 +52,21 @@ def distributed(
         Hand device memory to MPI. By default it is staged through the host.
     abort_on_error : bool
         An exception that nothing catches ends every rank, rather than leave them waiting.
+
+    Returns
+    -------
+    Backend
+
+    Raises
+    ------
+    BackendUnavailableError, ImportError
+        Without an MPI library, or without mpi4py.
+
+    Examples
+    --------
+    >>> mine = np.ones(100)  # this rank's part
+    >>> xpexp.expmv(lambda v: -v, mine, backend=xpexp.distributed())[:1]
+    array([0.36787944])
     """
     mpi = _import_mpi()
     comm = (comm or mpi.COMM_WORLD).Dup()

@@ -19,6 +19,13 @@ class Term(NamedTuple):
 
     The step is ``next = alpha A current + beta current + gamma previous``, followed by
     ``sums[i] += weights[i] next`` for each ``i >= first``. The weights are on the device.
+
+    Examples
+    --------
+    >>> x, sums = np.ones(2), np.zeros((1, 2))
+    >>> term = xpexp.backend.Term(2.0, 0.0, -1.0, sums, weights=np.array([0.5]))
+    >>> xpexp.get_backend().recurrence(3 * x, x, x.copy(), term), sums
+    (array([5., 5.]), array([[2.5, 2.5]]))
     """
 
     alpha: complex
@@ -30,7 +37,14 @@ class Term(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """Successive steps, which differ in `gamma`, in their row of `weights` and in `first`."""
+    """Successive steps, which differ in `gamma`, in their row of `weights` and in `first`.
+
+    Examples
+    --------
+    >>> terms = xpexp.backend.Terms(2.0, 0.0, [-2, -1], np.zeros((1, 9)), np.ones((2, 1)), [0, 0])
+    >>> terms.at(1).gamma
+    -1
+    """
 
     alpha: complex
     beta: complex
@@ -48,6 +62,21 @@ class Operator:
     """A square linear map on one backend's vectors of one dtype.
 
     A subclass defines `apply`. It may fuse `recur`, and say what else it knows.
+
+    Parameters
+    ----------
+    backend : Backend
+    size : int
+        The length of a vector in this process.
+    dtype : dtype
+
+    Examples
+    --------
+    >>> class Decay(xpexp.backend.Operator):
+    ...     def apply(self, x, out=None):
+    ...         return -x
+    >>> xpexp.expmv(Decay(xpexp.get_backend(), 1, float), [1.0])
+    array([0.36787944])
     """
 
     #: Points whose convex hull holds the eigenvalues, where these are known in advance.

@@ -22,9 +22,26 @@ _OWNERS = {"cupy": "cupy", "cupyx": "cupy", "torch": "torch", "jax": "jax", "jax
 
 
 def register_backend(name: str, factory: Callable[[], Backend]) -> None:
-    """Make ``backend=name`` work. `factory` is called on first use and returns a `Backend`.
+    """Make ``backend=name`` work.
 
     A package does the same with an entry point in the group ``xpexp.backends``.
+
+    Parameters
+    ----------
+    name : str
+    factory : callable
+        It is called on first use, and returns a `Backend`.
+
+    Raises
+    ------
+    InputError, InputTypeError
+        For the name "auto", or a factory that cannot be called.
+
+    Examples
+    --------
+    >>> xpexp.register_backend("plain", lambda: xpexp.backend.Backend(np, "cpu", "plain"))
+    >>> xpexp.expmv([[-1.0]], [1.0], backend="plain")
+    array([0.36787944])
     """
     if not isinstance(name, str) or name in ("", "auto"):
         raise InputError(f"a backend needs a name other than 'auto', not {name!r}")
@@ -44,7 +61,17 @@ def backend_names() -> list[str]:
 
 
 def available_backends() -> list[str]:
-    """The names of the backends that work on this machine."""
+    """Find out which backends work on this machine. It imports each one's library.
+
+    Returns
+    -------
+    list of str
+
+    Examples
+    --------
+    >>> xpexp.available_backends()[0]
+    'numpy'
+    """
     return [name for name in backend_names() if _works(name)]
 
 
@@ -57,12 +84,28 @@ def _works(name: str) -> bool:
 
 
 def get_backend(name: str | Backend = "numpy") -> Backend:
-    """The backend of that name. "auto" is CuPy if a GPU works, else NumPy.
+    """The backend of that name.
+
+    Parameters
+    ----------
+    name : str or Backend
+        "numpy", "cupy", "torch", "jax" or a registered name. "auto" is CuPy if a GPU works, else
+        NumPy.
+
+    Returns
+    -------
+    Backend
 
     Raises
     ------
     BackendUnavailableError
         If it cannot run here. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> backend = xpexp.get_backend("auto")
+    >>> backend.to_host(xpexp.expmv([[-1.0]], [1.0], backend=backend))
+    array([0.36787944])
     """
     if isinstance(name, Backend):
         return name

@@ -16,7 +16,21 @@ if TYPE_CHECKING:
 
 
 class SparseOperator(Operator):
-    """A CSR matrix, square or not, whose values can be replaced on the device."""
+    """A CSR matrix, square or not, whose values can be replaced on the device.
+
+    Parameters
+    ----------
+    backend : Backend
+    matrix : CSR matrix
+    dtype : dtype
+        That of the vectors.
+
+    Examples
+    --------
+    >>> A = xpexp.get_backend().sparse(scipy.sparse.eye_array(2), float)
+    >>> A.with_values(np.array([2.0, 3.0])) @ np.ones(2)
+    array([2., 3.])
+    """
 
     #: The matrix as the array library's own sparse type, or this object if it has none.
     native: Any

@@ -19,10 +19,35 @@ def expm_multiply(
     endpoint: bool | None = None,
     traceA: Any = None,
 ) -> Array:
-    """exp(A) B, or exp(tA) B at ``numpy.linspace(start, stop, num, endpoint)``.
+    """exp(A) B, with the signature, shapes and accuracy of SciPy's, for NumPy or CuPy arrays.
 
-    The signature and shapes are SciPy's, for NumPy or CuPy arrays, and so is the accuracy: as good
-    as rounding allows. `traceA` is not needed and is ignored.
+    Where rounding spoils the result it gives an `AccuracyWarning`.
+
+    Parameters
+    ----------
+    A : operator
+    B : array or sparse matrix
+    start, stop, num, endpoint : optional
+        For exp(tA) B at ``numpy.linspace(start, stop, num, endpoint)``.
+    traceA : optional
+        It is not needed, and is ignored.
+
+    Returns
+    -------
+    array
+        Of the shape of `B`, with a leading axis for a sequence of times.
+
+    Raises
+    ------
+    ConvergenceError
+        If the result overflows.
+    InputError, InputTypeError
+        For a wrong argument.
+
+    Examples
+    --------
+    >>> xpexp.compat.expm_multiply(-np.eye(2), np.ones(2))
+    array([0.36787944, 0.36787944])
     """
     times: Any = 1.0
     if any(argument is not None for argument in (start, stop, num, endpoint)):

@@ -85,36 +85,102 @@ class _Exponential(OdeSolver):
 
 
 class Exprb32(_Exponential):
-    """Order 3, with an estimate of order 2."""
+    """Order 3, with an estimate of order 2.
+
+    Parameters
+    ----------
+    fun, t0, y0, t_bound, vectorized, rtol, atol
+        As for SciPy's solvers. Further options are those of `xpexp.Stepper`.
+
+    Examples
+    --------
+    >>> scipy.integrate.solve_ivp(lambda t, y: -y, (0, 1), [1.0], xpexp.compat.Exprb32).success
+    True
+    """
 
     scheme = "exprb32"
 
 
 class Exprb42(_Exponential):
-    """Order 4 in two stages, with an estimate of order 2."""
+    """Order 4 in two stages, with an estimate of order 2.
+
+    Parameters
+    ----------
+    fun, t0, y0, t_bound, vectorized, rtol, atol
+        As for SciPy's solvers. Further options are those of `xpexp.Stepper`.
+
+    Examples
+    --------
+    >>> scipy.integrate.solve_ivp(lambda t, y: -y, (0, 1), [1.0], xpexp.compat.Exprb42).success
+    True
+    """
 
     scheme = "exprb42"
 
 
 class Exprb43(_Exponential):
-    """Order 4, with an estimate of order 3."""
+    """Order 4, with an estimate of order 3.
+
+    Parameters
+    ----------
+    fun, t0, y0, t_bound, vectorized, rtol, atol
+        As for SciPy's solvers. Further options are those of `xpexp.Stepper`.
+
+    Examples
+    --------
+    >>> scipy.integrate.solve_ivp(lambda t, y: -y, (0, 1), [1.0], xpexp.compat.Exprb43).success
+    True
+    """
 
     scheme = "exprb43"
 
 
 class Pexprb43(_Exponential):
-    """Order 4 with independent stages, and an estimate of order 3."""
+    """Order 4 with independent stages, and an estimate of order 3.
+
+    Parameters
+    ----------
+    fun, t0, y0, t_bound, vectorized, rtol, atol
+        As for SciPy's solvers. Further options are those of `xpexp.Stepper`.
+
+    Examples
+    --------
+    >>> scipy.integrate.solve_ivp(lambda t, y: -y, (0, 1), [1.0], xpexp.compat.Pexprb43).success
+    True
+    """
 
     scheme = "pexprb43"
 
 
 class Exprb53(_Exponential):
-    """Order 5 in three stages, with an estimate of order 3."""
+    """Order 5 in three stages, with an estimate of order 3.
+
+    Parameters
+    ----------
+    fun, t0, y0, t_bound, vectorized, rtol, atol
+        As for SciPy's solvers. Further options are those of `xpexp.Stepper`.
+
+    Examples
+    --------
+    >>> scipy.integrate.solve_ivp(lambda t, y: -y, (0, 1), [1.0], xpexp.compat.Exprb53).success
+    True
+    """
 
     scheme = "exprb53"
 
 
 class Exprb54(_Exponential):
-    """Order 5, with an estimate of order 4."""
+    """Order 5, with an estimate of order 4.
+
+    Parameters
+    ----------
+    fun, t0, y0, t_bound, vectorized, rtol, atol
+        As for SciPy's solvers. Further options are those of `xpexp.Stepper`.
+
+    Examples
+    --------
+    >>> scipy.integrate.solve_ivp(lambda t, y: -y, (0, 1), [1.0], xpexp.compat.Exprb54).success
+    True
+    """
 
     scheme = "exprb54"

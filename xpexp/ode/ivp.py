@@ -23,25 +23,42 @@ from .stepper import Stepper
 
 @dataclass
 class OdeResult(Mapping[str, Any]):
-    """The result of `solve_ivp`. Its fields can also be read as ``result["y"]``."""
+    """The result of `solve_ivp`. Its fields can also be read as ``result["y"]``.
+
+    Examples
+    --------
+    >>> sol = xpexp.solve_ivp(lambda t, y: -y, (0, 1), [1.0, 2.0], t_eval=[0, 0.5, 1])
+    >>> sol.success, sol.y.shape
+    (True, (2, 3))
+    """
 
     #: Times, on the host.
     t: np.ndarray
     #: States, with time as the last axis, on the backend that computed them.
     y: Array
+    #: With `dense_output`, the solution as a function of time.
     sol: DenseSolution | None
+    #: For each event, its times.
     t_events: list[np.ndarray] | None
+    #: For each event, its states, with time as the first axis.
     y_events: list[Array] | None
     #: 0 at the end of the span, 1 if an event or the callback stopped the run, −1 on failure.
     status: int
+    #: Why the run ended.
     message: str
+    #: Whether `status` is not negative.
     success: bool
+    #: Calls of `fun`.
     nfev: int
+    #: Jacobians.
     njev: int
     #: Factorisations by the rational method.
     nlu: int
+    #: Products and solves.
     nmatvec: int
+    #: Accepted steps.
     nsteps: int
+    #: Rejected steps.
     nrejected: int
 
     def __getitem__(self, name: str) -> Any:

@@ -46,6 +46,13 @@ class Defects(NamedTuple):
 
 @dataclass
 class Result:
+    """The new state `y`, and what else the scheme knows of its step.
+
+    Examples
+    --------
+    >>> result = xpexp.ode.Result(np.ones(3), errors=[np.full(3, 1e-9)])
+    """
+
     y: Array
     #: The solution within the step. By default, the cubic that fits y and F at both ends.
     path: Path | None = None
@@ -65,7 +72,15 @@ class Result:
 
 @dataclass
 class Step:
-    """An attempt to go from `point` to the time `end`, by a length `h` of either sign."""
+    """An attempt to go from `point` to the time `end`, by a length `h` of either sign.
+
+    Examples
+    --------
+    >>> def midpoint(step):
+    ...     point, h = step.point, step.h
+    ...     rhs = point.system.rhs(point.t + h / 2, point.y + h / 2 * point.rhs)
+    ...     return xpexp.ode.Result(point.y + h * rhs)
+    """
 
     point: Point
     h: float
@@ -159,7 +174,17 @@ class Step:
 
 
 class Scheme:
-    """A family of schemes is a subclass, with its coefficients as data and its own `step`."""
+    """A family of schemes is a subclass, with its coefficients as data and its own `step`.
+
+    Examples
+    --------
+    >>> class Euler(xpexp.ode.Scheme):
+    ...     name, order = "euler", 1
+    ...     def step(self, step):
+    ...         return xpexp.ode.Result(step.point.y + step.h * step.point.rhs)
+    >>> xpexp.solve_ivp(lambda t, y: -y, (0, 1), [1.0], Euler(), dt=0.5).y
+    array([[1.  , 0.5 , 0.25]])
+    """
 
     name: str
     order: int

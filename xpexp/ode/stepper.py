@@ -25,16 +25,34 @@ _FIXED_DEFAULT = "exprb43"
 class Stepper:
     """Advance y' = fun(t, y) from `t0` towards `t_bound`, one `step` at a time.
 
-    It takes the options of `solve_ivp` that concern the steps.
+    Parameters
+    ----------
+    fun, y0, method
+        As for `solve_ivp`, and so are the options that concern the steps.
+    t0, t_bound : float
+        The start, and the time that no step passes.
 
     Attributes
     ----------
-    t, y
-        The current time and a copy of the current state.
+    t : float
+    y : array
+        A copy of the current state.
     status : {"running", "finished", "failed"}
     nfev, njev, nlu, nmatvec, nsteps, nrejected : int
-        Calls of `fun`, Jacobians, factorisations, products and solves, and accepted and rejected
-        steps.
+        As in `OdeResult`.
+
+    Raises
+    ------
+    InputError, InputTypeError
+        For a wrong argument.
+
+    Examples
+    --------
+    >>> stepper = xpexp.Stepper(lambda t, y: -y, 0, [1.0], 1)
+    >>> while stepper.status == "running":
+    ...     stepper.step()
+    >>> stepper.y.round(6)
+    array([0.367879])
     """
 
     def __init__(

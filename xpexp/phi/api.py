@@ -42,10 +42,17 @@ def default_rtol(dtype: np.dtype) -> float:
 
 @dataclass(frozen=True)
 class PhiStats:
-    """What a call of `phiv` did."""
+    """What a call of `phiv` did.
+
+    Examples
+    --------
+    >>> xpexp.phiv([[-1.0]], [[1.0]]).stats.method
+    'direct'
+    """
 
     #: Products with A, and solves with I − γA.
     matvecs: int
+    #: The parts into which the time was cut.
     substeps: int
     #: The largest estimated 2-norm error over the output times.
     error_estimate: float
@@ -57,7 +64,17 @@ class PhiStats:
 
 @dataclass(frozen=True)
 class PhiResult:
+    """What `phiv` returns.
+
+    Examples
+    --------
+    >>> xpexp.phiv(np.eye(3), [np.ones(3)], t=[1, 2]).y.shape
+    (2, 3)
+    """
+
+    #: The values, on the backend that computed them.
     y: Array
+    #: The work that they took.
     stats: PhiStats
 
 
@@ -269,6 +286,8 @@ def phipm_simul_iom2(
         The basis size to start with.
     iom : int
         The number of earlier vectors against which each is orthogonalised.
+    backend : str or Backend, optional
+        As for `phiv`.
 
     Returns
     -------
@@ -277,6 +296,17 @@ def phipm_simul_iom2(
         The basis size with which to start a similar call.
     stats : named tuple
         substeps, rejections, krylov_steps and exponentials.
+
+    Raises
+    ------
+    ConvergenceError
+        If rounding keeps the result from `tol`.
+
+    Examples
+    --------
+    >>> w, m, stats = xpexp.phipm_simul_iom2([1, 2], [[-1.0]], [[0.0, 1.0]])
+    >>> w
+    array([[0.63212056, 0.86466472]])
     """
     tol, m, iom = check_number("tol", tol), check_count("m", m), check_count("iom", iom)
     times = np.atleast_1d(read_times(t))

@@ -20,7 +20,26 @@ _LIFT = 12.0
 
 @dataclass(frozen=True)
 class Ellipse:
-    """A region of the complex plane: its centre, and its half-axes along the two axes."""
+    """A region of the complex plane that holds an operator's eigenvalues.
+
+    Parameters
+    ----------
+    center : complex
+    real, imag : float
+        The half-axes along the real and the imaginary axis.
+
+    Raises
+    ------
+    InputError
+        If a number is not finite, or a half-axis is negative.
+
+    Examples
+    --------
+    >>> known = xpexp.Ellipse(center=-2, real=2)
+    >>> ring = lambda v: np.roll(v, 1) - 2 * v + np.roll(v, -1)
+    >>> xpexp.phiv(ring, [np.ones(9000)], spectrum=known).stats.method
+    'chebyshev'
+    """
 
     center: complex
     real: float

@@ -13,13 +13,31 @@ if TYPE_CHECKING:
 
 
 class Declined(Exception):
-    """A method gives up on a problem, for the next one to try. The message says why."""
+    """A method gives up on a problem, for the next one to try. The message says why.
+
+    Examples
+    --------
+    >>> str(xpexp.phi.Declined("no ellipse holds the spectrum"))
+    'no ellipse holds the spectrum'
+    """
 
 
 class Method:
     """One way to solve a `Problem`. An instance serves a run of problems, and may learn from them.
 
     A subclass sets `name` and defines `forecast` and `solve`.
+
+    Parameters
+    ----------
+    sizes : dict
+        Shared by the methods of one run, for what a checkpoint must keep.
+
+    Examples
+    --------
+    >>> class Never(xpexp.phi.Method):
+    ...     name, automatic, fallback = "never", False, "krylov"
+    ...     def solve(self, problem):
+    ...         raise xpexp.phi.Declined("it is an example")
     """
 
     name: ClassVar[str]
@@ -62,7 +80,32 @@ METHODS: dict[str, Callable[[dict[str, int]], Method]] = {}
 
 
 def register_method(method: type[Method]) -> type[Method]:
-    """Make ``method=name`` work, and enter the method in the automatic choice."""
+    """Make ``method=name`` work, and enter the method in the automatic choice.
+
+    Parameters
+    ----------
+    method : subclass of Method
+
+    Returns
+    -------
+    type
+        The same class, so that this serves as a decorator.
+
+    Raises
+    ------
+    InputError
+        If it has no name.
+
+    Examples
+    --------
+    >>> @xpexp.phi.register_method
+    ... class Shy(xpexp.phi.Method):
+    ...     name, automatic, fallback = "shy", False, "direct"
+    ...     def solve(self, problem):
+    ...         raise xpexp.phi.Declined("it is an example")
+    >>> xpexp.phiv([[-1.0]], [[1.0]], method="shy").stats.method
+    'direct'
+    """
     if getattr(method, "name", "auto") == "auto":
         raise InputError("a φ method needs a name other than 'auto'")
     METHODS[method.name] = method

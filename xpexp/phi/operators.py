@@ -13,11 +13,17 @@ from ..typing import ArrayLike
 
 
 class Diagonal:
-    """The operator that multiplies entry by entry. `d` broadcasts to the shape of the state.
+    """The operator that multiplies entry by entry.
+
+    Parameters
+    ----------
+    d : array
+        The entries. A solver refuses them unless they broadcast to the shape of its state.
 
     Examples
     --------
-    >>> xpexp.solve_ivp(nonlinear, (0, 1), y0, linear=xpexp.Diagonal(-(k**2)))
+    >>> xpexp.expmv(xpexp.Diagonal([0.0, -1.0]), [1.0, 1.0])
+    array([1.        , 0.36787944])
     """
 
     def __init__(self, d: ArrayLike | Array) -> None:

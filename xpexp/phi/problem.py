@@ -60,6 +60,13 @@ class Problem:
     """Find Σ_l s^l φ_l(s Z) vectors[l] at each s in `fractions`, where Z = scale · operator.
 
     The fractions increase within (0, 1]. A vector that is None is zero, and the last is not.
+
+    Examples
+    --------
+    >>> A = xpexp.get_backend().sparse(scipy.sparse.eye_array(3), float)
+    >>> problem = xpexp.phi.Problem(A, 2.0, [np.ones(3), None, np.ones(3)], [1.0], atol=1e-8)
+    >>> problem.order, problem.derivatives(problem.vectors)[-1]
+    (2, array([5., 5., 5.]))
     """
 
     operator: Operator
@@ -153,7 +160,12 @@ class Problem:
 
 @dataclass
 class Answer:
-    """A vector and an estimate of its 2-norm error for each fraction."""
+    """A vector and an estimate of its 2-norm error for each fraction.
+
+    Examples
+    --------
+    >>> answer = xpexp.phi.Answer(values=[np.ones(3)], errors=[1e-12], method="mine")
+    """
 
     values: list[Array]
     errors: list[float]

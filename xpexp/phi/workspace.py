@@ -19,6 +19,14 @@ class Workspace:
     It holds the Krylov basis's memory, and for the latest operator its converted copy, its survey
     and its factors. Each call checks that the operator is still the same, so results do not
     depend on the workspace. Do not pass one to two calls at once.
+
+    Examples
+    --------
+    >>> kept, y = xpexp.Workspace(), np.ones(3)
+    >>> for _ in range(10):
+    ...     y = xpexp.expmv(-np.eye(3), y, 0.1, workspace=kept)
+    >>> y
+    array([0.36787944, 0.36787944, 0.36787944])
     """
 
     def __init__(self) -> None:

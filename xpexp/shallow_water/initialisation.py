@@ -39,7 +39,6 @@ def balance(model: Model, cutoff: float = 43200) -> Model:
 
     Examples
     --------
-    >>> from xpexp import shallow_water as sw
     >>> quiet = sw.balance(sw.Model.from_case("mountain", 3))
     """
     if not isinstance(model, Model):

@@ -50,7 +50,6 @@ def export(
 
     Examples
     --------
-    >>> from xpexp import shallow_water as sw
     >>> sw.export(sw.simulate(sw.Model.from_case("mountain", 3)), grid=5).h.shape
     (2, 37, 72)
     """

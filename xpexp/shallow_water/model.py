@@ -90,6 +90,19 @@ class Model:
         False selects the paper's sparse operators and assembled Jacobian.
     order : {2, 6}
         In space: the paper's finite volumes, or radial-basis finite differences on the same nodes.
+
+    Raises
+    ------
+    InputError, InputTypeError
+        If a field has the wrong shape or is not finite, or the depth is not positive.
+    MemoryError
+        If a run at this level would not fit in memory.
+
+    Examples
+    --------
+    >>> grid = sw.Grid(3)
+    >>> sw.Model(grid, u=20 * np.cos(grid.lat), h=5000).y0.shape
+    (2568,)
     """
 
     def __init__(
@@ -156,7 +169,28 @@ class Model:
         order: int = 2,
         dissipation: float | None = None,
     ) -> "Model":
-        """One of lauter, rossby_haurwitz, mountain, galewsky and williamson2."""
+        """A standard test case.
+
+        Parameters
+        ----------
+        case : {"lauter", "rossby_haurwitz", "mountain", "galewsky", "williamson2"}
+        level, backend, fused, order, dissipation
+            As for `Grid` and `Model`.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        InputError
+            For an unknown case.
+
+        Examples
+        --------
+        >>> sw.Model.from_case("galewsky", level=3, order=6).order
+        6
+        """
         check_choice("case", case, CASES)
         backend = get_backend(backend or "numpy")
         grid = own_part(Grid(level), backend, fused, order)
@@ -195,10 +229,18 @@ class Model:
         level, backend, fused, order, **constants
             As for `Grid` and `Model`.
 
+        Returns
+        -------
+        Model
+
         Raises
         ------
         InputError
             If a field is absent, ambiguous, regional or too large. The message names the cause.
+
+        Examples
+        --------
+        >>> model = sw.Model.from_file("era5.grib", select={"level": "500hPa"})  # doctest: +SKIP
         """
         from .files.reanalysis import read_start
 
@@ -300,6 +342,7 @@ class Model:
 
     @_on_its_device
     def invariants(self, y: Array) -> Invariants:
+        """The `mass`, `energy` and `enstrophy` of the state `y`."""
         backend, (h, _, u, v, vorticity) = self.backend, self._primary(y)
         area, ground = backend.asarray(self.grid.area), backend.asarray(self.orography)
         energy = 0.5 * h * (u * u + v * v + self.gravity * (h + 2 * ground))
@@ -317,6 +360,7 @@ class Model:
 
     @_on_its_device
     def error_norms(self, y: Array, reference: Array) -> ErrorNorms:
+        """The relative `l1`, `l2` and `linf` errors of the depth in `y`."""
         backend, xp = self.backend, self.backend.xp
         h, true = (self._state(state)[3 * self.grid.size :] for state in (y, reference))
         area, miss = backend.asarray(self.grid.area), xp.abs(h - true)

@@ -139,7 +139,6 @@ def plot_file(path: Any, output: FilePath, field: str = "vorticity", t: Any = No
 
     Examples
     --------
-    >>> from xpexp import shallow_water as sw
     >>> sw.plot_file(sw.simulate(sw.Model.from_case("mountain", 3)), "wind.png", "speed")
     """
     check_choice("field", field, [*MAP_FIELDS, "conservation"])

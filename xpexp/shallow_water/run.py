@@ -45,10 +45,22 @@ class RunStats:
 
 @dataclass(frozen=True)
 class Run:
+    """What `simulate` and `resume` return.
+
+    Examples
+    --------
+    >>> run = sw.simulate(sw.Model.from_case("mountain", 2))
+    >>> abs(run.conservation().mass) < 1e-12
+    True
+    """
+
+    #: The model that was run.
     model: Model
-    #: The end time in seconds, and the state there.
+    #: The end time in seconds.
     t: float
+    #: The state there.
     y: Array
+    #: `steps`, `rejected_steps`, `matvecs`, `nfev`, `single_precision_steps` and `seconds`.
     stats: RunStats
     #: The method, dt or rtol, phi and precision, with defaults filled in.
     settings: Settings
@@ -92,6 +104,7 @@ def simulate(
 
     Parameters
     ----------
+    model : Model
     days : float, optional
         The end time, by default 1.
     method : str or Tableau
@@ -119,6 +132,22 @@ def simulate(
         True for a bar, or a function that takes the fraction done.
     until : str or date, optional
         The end as a date, such as "2024-01-15T12", for a model from a dated analysis.
+
+    Returns
+    -------
+    Run
+
+    Raises
+    ------
+    ConvergenceError
+        If the run blows up. The message says when.
+    InputError, InputTypeError, OSError
+        For a wrong argument, or an output that exists or cannot be written.
+
+    Examples
+    --------
+    >>> sw.simulate(sw.Model.from_case("mountain", 2), days=2, dt=7200).stats.steps
+    24
     """
     if not isinstance(model, Model):
         raise InputTypeError(
@@ -154,6 +183,28 @@ def resume(
     """Continue the run in `path` with its own settings, to `days` or to the end it was to reach.
 
     On the same machine, backend and ranks, the result has the bits of a run that never stopped.
+
+    Parameters
+    ----------
+    path : path
+        The `output` of an earlier run.
+    days, until, backend, callback, progress
+        As for `simulate` and `Model`. The end is counted from the run's own start.
+
+    Returns
+    -------
+    Run
+
+    Raises
+    ------
+    InputError, OSError
+        If the file is not a run's own, is in use, or has passed that end.
+
+    Examples
+    --------
+    >>> first = sw.simulate(sw.Model.from_case("mountain", 2), days=1, output="short.nc")
+    >>> sw.resume("short.nc", days=2).t
+    172800.0
     """
     started = time.perf_counter()
     backend = get_backend(backend or "numpy")

@@ -12,7 +12,21 @@ CHECKS: dict[str, Callable[[Backend], None]] = {**operations.CHECKS, **solvers.C
 
 
 def check_backend(backend: str | Backend) -> None:
-    """Run every check, and raise `AssertionError` naming those that fail."""
+    """Run the conformance suite.
+
+    Parameters
+    ----------
+    backend : str or Backend
+
+    Raises
+    ------
+    AssertionError
+        Naming each check that fails.
+
+    Examples
+    --------
+    >>> xpexp.testing.check_backend("numpy")
+    """
     backend, failures = get_backend(backend), []
     for name, check in CHECKS.items():
         try:

@@ -16,7 +16,19 @@ SCHEMES = REGISTRY["general"]
 
 
 def register_scheme(*schemes: Scheme) -> None:
-    """Make ``method=scheme.name`` work."""
+    """Make ``method=scheme.name`` work.
+
+    Parameters
+    ----------
+    *schemes : Scheme
+        Each takes the place of any that has its name.
+
+    Examples
+    --------
+    >>> xpexp.ode.register_scheme(xpexp.Tableau("third", 3, [0.5], {3: [8]}, embedded={}))
+    >>> xpexp.solve_ivp(lambda t, y: -y * y, (0, 1), [1.0], "third").success
+    True
+    """
     for scheme in schemes:
         REGISTRY[scheme.form][scheme.name.lower()] = scheme
 

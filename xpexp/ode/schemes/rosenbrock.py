@@ -75,6 +75,16 @@ class Tableau(Scheme):
         The same for each stage. A key (k, c) stands for φ_k[c] at another node.
     embedded, embedded_order : mapping and int, optional
         A solution of lower order, which allows adaptive steps. ``{}`` is E(1), of order 2.
+
+    Raises
+    ------
+    InputError
+        If an order condition fails. The message names it.
+
+    Examples
+    --------
+    >>> xpexp.Tableau("mine", order=3, nodes=[0.5], weights={3: [8]}, embedded={}).error_power
+    3
     """
 
     name: str

@@ -46,6 +46,17 @@ class SemilinearTableau(Scheme):
         As for `Tableau`.
     stiff_order : int
         The order that holds however stiff L is, up to 4.
+
+    Raises
+    ------
+    InputError
+        If an order condition fails. The message names it.
+
+    Examples
+    --------
+    >>> etd2 = xpexp.SemilinearTableau("etd2", 2, [1], weights={2: [1]}, stages=[{}], stiff_order=2)
+    >>> xpexp.solve_ivp(lambda t, y: 0 * y + t, (0, 1), [0.0], etd2, linear=[[-1.0]], dt=1).y
+    array([[0.        , 0.36787944]])
     """
 
     name: str

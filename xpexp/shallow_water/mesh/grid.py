@@ -62,6 +62,13 @@ def check_level(level: int) -> int:
 class Grid:
     """The icosahedron bisected `level` times: 10·4^level + 2 nodes.
 
+    Parameters
+    ----------
+    level : int
+        From 0 to 10.
+    radius : float
+        In metres; by default the Earth's.
+
     Attributes
     ----------
     lon, lat : ndarray
@@ -72,6 +79,16 @@ class Grid:
         Unit vectors, shaped (3, size).
     size : int
         The nodes held. In a model spread over MPI ranks, this rank's.
+
+    Raises
+    ------
+    InputError
+        For a level or a radius out of range.
+
+    Examples
+    --------
+    >>> sw.Grid(3).size
+    642
     """
 
     def __init__(self, level: int = 6, radius: float = EARTH_RADIUS) -> None:
