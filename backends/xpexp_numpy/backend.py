@@ -49,6 +49,10 @@ class NumpyBackend(Backend):
     kernels = {  # noqa: RUF012
         "shallow_water.stencil": "xpexp_numpy.shallow_water.stencil:CompiledStencil",
         "shallow_water.wide_stencil": "xpexp_numpy.shallow_water.wide_stencil:CompiledWideStencil",
+        **{
+            f"host.{name}": f"xpexp_numpy.compiled:kernels.{name}"
+            for name in ("phi_table", "phi_ladder", "ladder_action")
+        },
     }
 
     def __init__(self) -> None:
@@ -97,7 +101,8 @@ class NumpyBackend(Backend):
 
     def kernel(self, name: str) -> Callable[..., Any]:
         if compiled.kernels is None and name in NumpyBackend.kernels:
-            _warn_of_slowness()
+            if not name.startswith("host."):
+                _warn_of_slowness()
             return portable_kernel(name)
         return super().kernel(name)
 

@@ -11,6 +11,7 @@ from tests.equipment import processes, strict
 from tests.equipment.truth import noise
 from xpexp import get_backend
 from xpexp.backend import Backend
+from xpexp.phi import dense, squaring
 from xpexp.shallow_water.equations import wide_stencil
 from xpexp.shallow_water.mesh import tiles
 from xpexp.testing import CHECKS, check_backend, solvers
@@ -146,3 +147,28 @@ def test_diagonals_that_are_constant_or_absent_in_places(scale):
     parts = [A.with_values(A.values), A.with_values(noise(matrix.nnz) * (matrix.data == 1))]
     total = A.combination([2, 1j], parts, complex)
     assert np.allclose(total.apply(x), 2 * parts[0].native @ x + 1j * (parts[1].native @ x))
+
+
+def agree(kernel, *arguments, rtol):
+    found = getattr(compiled.kernels, kernel.__name__)(*arguments)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found, kernel.__wrapped__(*arguments), rtol, 1e-300)
+    return found
+
+
+@pytest.mark.parametrize("phase", [1, -1, 1j, -0.6 + 0.8j])
+@pytest.mark.parametrize("order", [0, 1, 4, 7])
+def test_phi_functions_of_numbers(order, phase):
+    sizes = [0, *np.geomspace(1e-30, 500, 3000), *[1e9, 1e200] * (phase.real <= 0)]
+    agree(dense.phi_table, phase * np.array(sizes), order, rtol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("size", "scale"), [(1, 1e-9), (3, 1), (12, 1e7)])
+def test_phi_functions_of_small_matrices(size, scale, dtype):
+    matrix = scale * (noise(size, size, dtype=dtype) - size * np.eye(size))
+    norm = abs(matrix).sum(axis=0).max()
+    ladder = compiled.kernels.phi_ladder(matrix.T, norm, 0.9, 4, 2)
+    assert np.allclose(ladder, squaring.phi_ladder.__wrapped__(matrix.T, norm, 0.9, 4, 2), 1e-9, 1e-15)
+    vectors = list(noise(3, size, dtype=dtype))
+    agree(squaring.ladder_action, ladder[0] + 0.1, noise(4, 3), -0.7, vectors, rtol=1e-10)

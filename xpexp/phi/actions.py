@@ -99,9 +99,11 @@ class Actions:
 
     def total(self, actions: Sequence[Action], sources: Sources) -> Array:
         """The sum of the actions' values, each times its factor."""
+        if len(actions) == 1 and actions[0].factors == (1,):
+            return self.each(actions[0], sources)[0]
         factors = [factor for action in actions for factor in action.factors]
         values = [value for action in actions for value in self.each(action, sources)]
-        return values[0] if factors == [1] else self.backend.combine(factors, values)
+        return self.backend.combine(factors, values)
 
     def damp(self, defect: Array) -> Array:
         """Roughly h φ₁(Z) defect: the error that a constant defect leaves at the step's end."""

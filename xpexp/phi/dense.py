@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.host import host_kernel
+
 #: For matrices between these sizes BLAS wakes threads that then compete with the kernels'.
 _THREADED_SIZES = 24, 400
 #: The series of φ_k takes this many terms, and two more for each order, within `_series_radius`.
@@ -108,6 +110,7 @@ def _series(order: int) -> np.ndarray:
     return np.array([[1 / math.factorial(j + k) for j in terms] for k in range(order + 1)])
 
 
+@host_kernel
 def phi_table(z: np.ndarray, order: int) -> np.ndarray:
     """`phis` of a short host vector as rows, in few NumPy calls."""
     table = np.empty((order + 1, len(z)), z.dtype)

@@ -7,8 +7,11 @@ section 10.7.4), so a decay chain comes out right in any order and any units.
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
+
+from ..backend.host import host_kernel
 
 #: The Taylor series has this degree, and reaches rounding for a 1-norm up to the bound.
 _DEGREE, _REACH = 16, 0.5
@@ -67,6 +70,7 @@ def _rules(order: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return taylor, np.hstack([np.eye(order + 1), kept]) / 2.0 ** np.arange(order + 1)[:, None]
 
 
+@host_kernel
 def phi_ladder(
     matrix: np.ndarray, norm: float, factor: float, order: int, rungs: int
 ) -> list[np.ndarray]:
@@ -103,3 +107,13 @@ def phi_ladder(
         multiply(exponential, products)
         doubled[...] = double(rows)
     return [functions, *ladder[::-1]]
+
+
+@host_kernel
+def ladder_action(
+    table: np.ndarray, weights: np.ndarray, h: float, vectors: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Σ_j x_j (weights[0, j] E + h Σ_k weights[k, j] φ_k), for a `table` of `phi_ladder`."""
+    size, mixed = table.shape[1], weights.dot(np.array(vectors))
+    value = h * mixed[1:].ravel().dot(table[size : mixed.size])
+    return value + mixed[0].dot(table[:size]) + mixed[0] if weights[0].any() else value

@@ -11,8 +11,12 @@ __device__ inline float mad(float a, float b, float c) {
     return c;
 }
 __device__ inline double mad(double a, double b, double c) { return a * b + c; }
-__device__ inline void convert(float& to, double x) { asm("cvt.rn.f32.f64 %0, %1;" : "=f"(to) : "d"(x)); }
-__device__ inline void convert(double& to, float x) { asm("cvt.f64.f32 %0, %1;" : "=d"(to) : "f"(x)); }
+__device__ inline void convert(float& to, double x) {
+    asm("cvt.rn.f32.f64 %0, %1;" : "=f"(to) : "d"(x));
+}
+__device__ inline void convert(double& to, float x) {
+    asm("cvt.f64.f32 %0, %1;" : "=d"(to) : "f"(x));
+}
 template <class T> __device__ inline void convert(T& to, T x) { to = x; }
 template <class To, class From> __device__ inline To as(From x) {
     To converted;
@@ -59,13 +63,13 @@ struct Slot {
     length words[WORDS - 1], is_used;
 };
 
-#define KERNEL(name, Arguments)                                                      \
-    static_assert(sizeof(Arguments) < sizeof(Slot), "raise WORDS");                  \
-    __device__ __forceinline__ void run_##name(const Arguments& a);                  \
-    extern "C" __global__ void name(const Arguments a) { run_##name(a); }            \
-    extern "C" __global__ void name##_replayed(const Slot* __restrict__ slot) {      \
-        if (slot->is_used) run_##name(Arguments(*(const Arguments*)slot->words));    \
-    }                                                                                \
+#define KERNEL(name, Arguments)                                                   \
+    static_assert(sizeof(Arguments) < sizeof(Slot), "raise WORDS");               \
+    __device__ __forceinline__ void run_##name(const Arguments& a);               \
+    extern "C" __global__ void name(const Arguments a) { run_##name(a); }         \
+    extern "C" __global__ void name##_replayed(const Slot* __restrict__ slot) {   \
+        if (slot->is_used) run_##name(Arguments(*(const Arguments*)slot->words)); \
+    }                                                                             \
     __device__ __forceinline__ void run_##name(const Arguments& a)
 
 struct Scalar {
@@ -88,7 +92,8 @@ struct Step {
     __device__ void take(length i, number product) const {
         number next = mad(beta.value(), current[i], times(gamma.value(), previous[i]));
         previous[i] = next = mad(alpha.value(), product, next);
-        for (int k = 0; k < count; ++k) sums[k * size + i] = mad(weights[k], next, sums[k * size + i]);
+        for (int k = 0; k < count; ++k)
+            sums[k * size + i] = mad(weights[k], next, sums[k * size + i]);
     }
 };
 

@@ -10,7 +10,8 @@ struct Vector {
 #if IS_COMPLEX
         return ((const number*)values)[i];
 #else
-        return is_double ? as<real>(((const double*)values)[i]) : as<real>(((const float*)values)[i]);
+        return is_double ? as<real>(((const double*)values)[i])
+                         : as<real>(((const float*)values)[i]);
 #endif
     }
 };
@@ -32,8 +33,10 @@ KERNEL(dot_partials, Dots) {
         number total = {};
 #pragma unroll 1
         for (length i = thread_index(); i < pair.size; i += (length)gridDim.x * THREADS)
-            total = pair.y.values ? mad(conjugate(pair.x[i]), pair.y[i], total) : Larger()(pair.x[i], total);
-        total = pair.y.values ? join_threads(total, THREADS, Add()) : join_threads(total, THREADS, Larger());
+            total = pair.y.values ? mad(conjugate(pair.x[i]), pair.y[i], total)
+                                  : Larger()(pair.x[i], total);
+        total = pair.y.values ? join_threads(total, THREADS, Add())
+                              : join_threads(total, THREADS, Larger());
         if (threadIdx.x == 0) a.partial[k * gridDim.x + blockIdx.x] = total;
     }
 }
@@ -66,7 +69,8 @@ struct Partials {
 };
 KERNEL(add_partials, Partials) {
     number total = {};
-    for (int i = threadIdx.x; i < a.count; i += THREADS) total = Add()(total, a.partial[blockIdx.x * a.count + i]);
+    for (int i = threadIdx.x; i < a.count; i += THREADS)
+        total = Add()(total, a.partial[blockIdx.x * a.count + i]);
     total = join_threads(total, THREADS, Add());
     if (threadIdx.x == 0) a.totals[blockIdx.x] = total;
 }
@@ -82,11 +86,13 @@ struct Window {
 };
 KERNEL(gram_schmidt, Window) {
     __shared__ number dots[2 * THREADS + 2], fresh[THREADS];
-    const int width = a.width, last = width - 1, pitch = a.old_width, dropped = pitch - last, i = threadIdx.x;
+    const int width = a.width, last = width - 1, pitch = a.old_width, dropped = pitch - last,
+              i = threadIdx.x;
     const number minus = make_number(-1);
     for (int k = i / 32; k < 2 * width + 2; k += THREADS / 32) {
         number total = {};
-        for (int part = i % 32; part < a.blocks; part += 32) total = total + a.partial[k * a.blocks + part];
+        for (int part = i % 32; part < a.blocks; part += 32)
+            total = total + a.partial[k * a.blocks + part];
         total = join_lanes(total, 32, Add());
         if (i % 32 == 0) dots[k] = total;
     }
@@ -94,9 +100,11 @@ KERNEL(gram_schmidt, Window) {
         if (k < i && i < pitch) {
             number pivot = a.old[k * pitch + k];
             real size = magnitude(pivot);
-            number inverse = times(times(conjugate(pivot), make_number(1 / size)), make_number(-1 / size));
+            number inverse =
+                times(times(conjugate(pivot), make_number(1 / size)), make_number(-1 / size));
             number ratio = times(a.old[i * pitch + k], inverse);
-            for (int j = k + 1; j < pitch; ++j) a.old[i * pitch + j] = mad(ratio, a.old[k * pitch + j], a.old[i * pitch + j]);
+            for (int j = k + 1; j < pitch; ++j)
+                a.old[i * pitch + j] = mad(ratio, a.old[k * pitch + j], a.old[i * pitch + j]);
         }
         __syncthreads();
     }
@@ -121,8 +129,9 @@ KERNEL(gram_schmidt, Window) {
     if (i == 0) a.record[width] = make_number(shrink), a.record[width + 1] = dots[2 * last];
 }
 
-// out = the sum of `count` weighted vectors, of which the first may be `out` itself. The last weight
-// is multiplied by *factor, if there is one. With `narrow`, a real result is stored as float.
+// out = the sum of `count` weighted vectors, of which the first may be `out` itself. The last
+// weight is multiplied by *factor, if there is one. With `narrow`, a real result is stored as
+// float.
 struct Combination {
     void* out;
     length narrow, size, count;

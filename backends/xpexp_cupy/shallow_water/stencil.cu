@@ -1,6 +1,7 @@
 // The second-order stencils. A row of a tile has WIDTH threads, one for each node, and starts on a
 // memory sector. A neighbour is found through a table, which leads past a ghost to the node that it
-// stands for, so no pass is spent on filling ghosts. The launch code defines the layout's constants.
+// stands for, so no pass is spent on filling ghosts. The launch code defines the layout's
+// constants.
 
 constexpr int STATE_ROW = 4 * PITCH, GEOMETRY_ROW = GEOMETRY * PITCH;
 
@@ -32,7 +33,8 @@ struct Node {
         packed = row * STATE_ROW + MARGIN + column, slot = row * PITCH + MARGIN + column;
         geometry = tiles.geometry + row * GEOMETRY_ROW + MARGIN + column;
 #pragma unroll
-        for (int d = 0; d < 6; ++d) around[d] = exists ? tiles.sources[slot + towards(d, PITCH)] : 0;
+        for (int d = 0; d < 6; ++d)
+            around[d] = exists ? tiles.sources[slot + towards(d, PITCH)] : 0;
     }
     __device__ real inverse_area() const { return geometry[INVERSE_AREA * PITCH]; }
     __device__ vec up() const { return three(geometry + POSITION * PITCH); }
@@ -53,7 +55,8 @@ struct Node {
     __device__ real curl(const real* x) const {
         vec total = {};
 #pragma unroll
-        for (int d = 0; d < 6; ++d) total = total + cross(normal(d), three(x + around[d]) - three(x + packed));
+        for (int d = 0; d < 6; ++d)
+            total = total + cross(normal(d), three(x + around[d]) - three(x + packed));
         return inverse_area() / 2 * dot(up(), total);
     }
 };
@@ -110,7 +113,8 @@ KERNEL(survey, Survey) {
     real frequency = 0;
     if (node.exists) {
         const real* here = a.state + node.packed;
-        real speed = sqrt(dot(three(here), three(here))) + sqrt(real(a.gravity) * fabs(here[3 * PITCH]));
+        real speed =
+            sqrt(dot(three(here), three(here))) + sqrt(real(a.gravity) * fabs(here[3 * PITCH]));
         frequency = a.wavenumber[node.slot] * speed;
         a.vorticity[node.slot] = node.curl(a.state) + real(a.coriolis) * node.up().z;
     }

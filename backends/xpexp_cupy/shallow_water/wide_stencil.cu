@@ -11,7 +11,8 @@ struct Rings {
     const real* tangents;
 
     // sums[i * WIDE + c] = the sum over the neighbours of weight i times (neighbour − node).
-    template <int WIDE> __device__ void differences(real* sums, const real* values, length node) const {
+    template <int WIDE>
+    __device__ void differences(real* sums, const real* values, length node) const {
         real centre[WIDE];
 #pragma unroll
         for (int c = 0; c < WIDE; ++c) centre[c] = values[WIDE * node + c];
@@ -24,7 +25,8 @@ struct Rings {
             for (int i = 0; i < SETS; ++i) {
                 real weight = weights[(k * SETS + i) * points + point[node]];
 #pragma unroll
-                for (int c = 0; c < WIDE; ++c) sums[i * WIDE + c] += weight * (there[c] - centre[c]);
+                for (int c = 0; c < WIDE; ++c)
+                    sums[i * WIDE + c] += weight * (there[c] - centre[c]);
             }
         }
     }
@@ -61,7 +63,8 @@ KERNEL(survey, Survey) {
     if (node >= a.rings.nodes) return;
     real slopes[SETS * 4];
     a.rings.differences<4>(slopes, a.state, node);
-    vec one = a.rings.tangent(node, 0), two = a.rings.tangent(node, 1), wind = three(a.state + 4 * node);
+    vec one = a.rings.tangent(node, 0), two = a.rings.tangent(node, 1),
+        wind = three(a.state + 4 * node);
     real relative = dot(two, three(slopes)) - dot(one, three(slopes + 4));
     real speed = sqrt(dot(wind, wind)) + sqrt(real(a.gravity) * fabs(a.state[4 * node + 3]));
     a.vorticity[node] = relative + real(a.coriolis) * cross(one, two).z;
@@ -104,6 +107,7 @@ KERNEL(advance, Advance) {
     real spread = 0;
 #pragma unroll
     for (int k = 0; k < 6; ++k)
-        spread += a.filtered[4 * (length)a.rings.others[k * a.rings.nodes + node] + j % 4] - a.filtered[j];
+        spread += a.filtered[4 * (length)a.rings.others[k * a.rings.nodes + node] + j % 4] -
+                  a.filtered[j];
     a.step.take(j, real(a.viscosity) * a.inverse_area[node] * spread - a.loss[j]);
 }

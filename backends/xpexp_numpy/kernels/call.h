@@ -87,10 +87,14 @@ public:
     template <class T> Term<T> term(PyObject* term, Index size) {
         PyObject* weights = item(term, 4);
         Index first = integer(item(term, 5)), all = this->size(weights);
-        return {number<T>(item(term, 0)), number<T>(item(term, 1)), number<T>(item(term, 2)),
+        return {number<T>(item(term, 0)),
+                number<T>(item(term, 1)),
+                number<T>(item(term, 2)),
                 all > first ? rows<T>(item(term, 3), first, all, size) : nullptr,
                 input<T>(weights, all) + first,
-                length(term) > 6 ? input<T>(item(term, 6), all) + first : nullptr, all - first, size};
+                length(term) > 6 ? input<T>(item(term, 6), all) + first : nullptr,
+                all - first,
+                size};
     }
 
     PyObject* vector(int type, Index size) { return own(PyArray_SimpleNew(1, &size, type)); }

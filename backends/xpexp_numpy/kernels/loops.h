@@ -12,7 +12,8 @@ template <bool ADD, class T, class X> void scale(T* __restrict out, T a, const X
 }
 
 // out = a x + b y + c out
-template <class T> void add_three(T* __restrict out, T a, const T* x, T b, const T* y, T c, Index count) {
+template <class T>
+void add_three(T* __restrict out, T a, const T* x, T b, const T* y, T c, Index count) {
     if constexpr (IS_COMPLEX<T>)
         if (a.im == 0 && b.im == 0 && c.im == 0)
             return add_three(&out->re, a.re, &x->re, b.re, &y->re, c.re, 2 * count);

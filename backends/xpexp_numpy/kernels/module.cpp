@@ -77,7 +77,8 @@ static void* data_of(PyArrayObject* array, Index size) {
 const void* Call::readable(PyObject* object, int type, Index size) {
     PyArrayObject* found = array(object);
     if (PyArray_TYPE(found) != type || !PyArray_ISCARRAY_RO(found))
-        found = array(own(PyArray_FROM_OTF(object, type, NPY_ARRAY_IN_ARRAY | NPY_ARRAY_FORCECAST)));
+        found =
+            array(own(PyArray_FROM_OTF(object, type, NPY_ARRAY_IN_ARRAY | NPY_ARRAY_FORCECAST)));
     return data_of(found, size);
 }
 

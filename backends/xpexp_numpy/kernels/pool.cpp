@@ -63,8 +63,10 @@ void work(int self) {
         for (uint64_t seen = left; uint32_t(seen >> 32) < uint32_t(seen);) {
             uint64_t first = seen >> 32, stop = uint32_t(seen);
             uint64_t count = most((stop - first) / CLAIM_DIVISOR, 1);
-            if (!left.compare_exchange_weak(seen, k ? seen - count : seen + (count << 32))) continue;
-            for (uint64_t i = 0; i < count; ++i) pool->run(pool->body, (k ? stop - count : first) + i);
+            if (!left.compare_exchange_weak(seen, k ? seen - count : seen + (count << 32)))
+                continue;
+            for (uint64_t i = 0; i < count; ++i)
+                pool->run(pool->body, (k ? stop - count : first) + i);
             pool->unfinished -= count;
             seen = left;
         }
@@ -78,7 +80,8 @@ void* serve(void* number) {
         while (pool->round == seen && now() - since < patience) relax(since);
         if (pool->round == seen) {
             pthread_mutex_lock(&pool->mutex);
-            for (++pool->sleepers; pool->round == seen;) pthread_cond_wait(&pool->wake, &pool->mutex);
+            for (++pool->sleepers; pool->round == seen;)
+                pthread_cond_wait(&pool->wake, &pool->mutex);
             --pool->sleepers;
             pthread_mutex_unlock(&pool->mutex);
         }

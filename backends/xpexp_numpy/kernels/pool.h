@@ -15,12 +15,12 @@ void run_on_pool(Index tasks, void (*run)(void*, Index), void* body);
 template <class Body> void in_parallel(Index tasks, Index bytes, Body body) {
     auto run = [](void* body, Index task) { (*(Body*)body)(task); };
     if (bytes >= THREADED_BYTES) run_on_pool(tasks, run, &body);
-    else for (Index task = 0; task < tasks; ++task) run(&body, task);
+    else
+        for (Index task = 0; task < tasks; ++task) run(&body, task);
 }
 
 // body(start, count) for each chunk of `size` entries.
 template <class Body> void in_chunks(Index size, Index bytes, Body body) {
-    in_parallel(parts(size, CHUNK), bytes, [&](Index chunk) {
-        body(chunk * CHUNK, least(CHUNK, size - chunk * CHUNK));
-    });
+    in_parallel(parts(size, CHUNK), bytes,
+                [&](Index chunk) { body(chunk * CHUNK, least(CHUNK, size - chunk * CHUNK)); });
 }

@@ -22,21 +22,24 @@ template <class T, class Y> Wide<T> dot(const T* x, const Y* y, Index count) {
     P re = (straight[0] + straight[1]) + (straight[2] + straight[3]);
     P im = (crossed[0] + crossed[1]) + (crossed[2] + crossed[3]);
     Complex<double> lanes = {};
-    for (int lane = 0; lane < LANES<R>; ++lane) lanes += {re[lane], lane % 2 ? -im[lane] : im[lane]};
+    for (int lane = 0; lane < LANES<R>; ++lane)
+        lanes += {re[lane], lane % 2 ? -im[lane] : im[lane]};
     auto total = convert<Wide<T>>(lanes);
     for (; i < count; ++i) total += convert<Wide<T>>(conj(x[i]) * convert<T>(y[i]));
     return total;
 }
 
 // out[k] = the sum over the chunks of part(k, start, count).
-template <class T, class Part> void reduce(T* out, Index number, Index size, Index bytes, Part part) {
+template <class T, class Part>
+void reduce(T* out, Index number, Index size, Index bytes, Part part) {
     if (size <= CHUNK) {
         for (Index k = 0; k < number; ++k) out[k] = convert<T>(part(k, 0, size));
         return;
     }
     std::vector<Wide<T>> partial(parts(size, CHUNK) * number);
     in_chunks(size, bytes, [&](Index start, Index count) {
-        for (Index k = 0; k < number; ++k) partial[start / CHUNK * number + k] = part(k, start, count);
+        for (Index k = 0; k < number; ++k)
+            partial[start / CHUNK * number + k] = part(k, start, count);
     });
     for (size_t i = number; i < partial.size(); ++i) partial[i % number] += partial[i];
     for (Index k = 0; k < number; ++k) out[k] = convert<T>(partial[k]);
@@ -63,9 +66,10 @@ KERNEL(local_dots) {
             Index size = call.size(arrays[2 * k]);
             auto with = [&](auto* y) {
                 const T* x = call.input<T>(arrays[2 * k], size);
-                reduce(out + k, 1, size, 2 * size * sizeof(T), [&](Index, Index start, Index count) {
-                    return dot(x + start, y + start, count);
-                });
+                reduce(out + k, 1, size, 2 * size * sizeof(T),
+                       [&](Index, Index start, Index count) {
+                           return dot(x + start, y + start, count);
+                       });
             };
             if constexpr (std::is_same_v<T, double>)
                 if (call.type(arrays[2 * k + 1]) == NPY_FLOAT) {
@@ -86,9 +90,8 @@ KERNEL(square) {
         Index size = call.size(call[0]), reals = size * (sizeof zero / sizeof(R));
         auto* x = (const R*)call.input<decltype(zero)>(call[0], size);
         double total;
-        reduce(&total, 1, reals, 2 * reals * sizeof(R), [&](Index, Index start, Index count) {
-            return dot(x + start, x + start, count);
-        });
+        reduce(&total, 1, reals, 2 * reals * sizeof(R),
+               [&](Index, Index start, Index count) { return dot(x + start, x + start, count); });
         return call.own(PyFloat_FromDouble(total));
     });
 }
@@ -124,8 +127,10 @@ KERNEL(magnitudes) {
 KERNEL(local_gram) {
     return with_type(call.type(call[0]), [&](auto zero) {
         using T = decltype(zero);
-        Index size = call.extent(call[0], 1), first = call.integer(call[1]), stop = call.integer(call[2]);
-        const T *rows = call.rows<T>(call[0], first, stop, size), *last = call.rows<T>(call[0], stop - 2, stop, size);
+        Index size = call.extent(call[0], 1), first = call.integer(call[1]),
+              stop = call.integer(call[2]);
+        const T *rows = call.rows<T>(call[0], first, stop, size),
+                *last = call.rows<T>(call[0], stop - 2, stop, size);
         Index number = 2 * (stop - first);
         PyObject* result = call.matrix(type_of<T>, stop - first, 2);
         auto part = [&](Index k, Index start, Index count) {
@@ -157,13 +162,15 @@ KERNEL(gram_schmidt) {
         constexpr R eps = std::numeric_limits<R>::epsilon(), tiny = std::numeric_limits<R>::min();
         Index width = call.extent(call[0], 0) - 1, old = call.extent(call[1], 0), last = width - 1;
         if (width < 1 || old < last) fail(PyExc_ValueError, "the window grows by one row at most");
-        const T *dots = call.input<T>(call[0], 2 * width + 2), *given = call.input<T>(call[1], old * old);
+        const T *dots = call.input<T>(call[0], 2 * width + 2),
+                *given = call.input<T>(call[1], old * old);
         std::vector<T> kept(given, given + old * old), fresh(width, convert<T>(1.0));
         Index dropped = old - last;
         for (Index k = 0; k < dropped; ++k)
             for (Index i = k + 1; i < old; ++i) {
                 T ratio = kept[i * old + k] * inverse_of(kept[k * old + k]);
-                for (Index j = k + 1; j < old; ++j) kept[i * old + j] += -(ratio * kept[k * old + j]);
+                for (Index j = k + 1; j < old; ++j)
+                    kept[i * old + j] += -(ratio * kept[k * old + j]);
             }
         auto before = [&](Index i, Index j) { return kept[(dropped + i) * old + dropped + j]; };
         T overlap = dots[2 * last];
@@ -175,12 +182,14 @@ KERNEL(gram_schmidt) {
         R square = __builtin_hypot(real(overlap), imag(overlap)) + eps * eps * eps * eps;
         if (last) square += eps * real(dots[2 * last]);
         PyObject* inverse = call.matrix(type_of<T>, width, width);
-        T *next = call.output<T>(inverse, width * width), *record = call.output<T>(call[2], 2 * width + 2);
+        T *next = call.output<T>(inverse, width * width),
+          *record = call.output<T>(call[2], 2 * width + 2);
         R shrink = 1 / __builtin_sqrt(real(dots[2 * width + 1]) + tiny);
         for (Index i = 0; i < width; ++i) {
             T weight = T(), share = 1 / square * fresh[i];
             for (Index j = 0; j < width; ++j) {
-                next[i * width + j] = (i < last && j < last ? before(i, j) : T()) + share * conj(fresh[j]);
+                next[i * width + j] =
+                    (i < last && j < last ? before(i, j) : T()) + share * conj(fresh[j]);
                 weight += next[i * width + j] * dots[2 * j + 1];
             }
             record[i] = -shrink * weight, record[width + 2 + i] = dots[2 * i + 1];

@@ -116,7 +116,8 @@ void by_diagonals(const Matrix<T>& matrix, const T* x, T* out, Index start, Inde
         V kept = entries[matrix.rows + start / CHUNK];
         if (first >= stop || (real(kept) == 0 && imag(kept) == 0)) continue;
         if (stop - first < count)
-            Diagonals<T, const V*>{out + first - start, stop - first}.add(entries + first, x + first + offset);
+            Diagonals<T, const V*>{out + first - start, stop - first}.add(entries + first,
+                                                                          x + first + offset);
         else if (real(kept) == real(kept)) constant.add(kept, x + start + offset);
         else varying.add(entries + start, x + start + offset);
     }
@@ -150,9 +151,13 @@ template <class T> Matrix<T> read_matrix(Call& call, PyObject* given, Index colu
     auto read_slices = [&](auto zero) {
         using V = decltype(zero);
         Index entries = call.size(values), rows = call.size(call.item(given, 1));
-        return Matrix<T>{by_slices<T, V>, call.input<npy_int64>(first, parts(rows, SLICE) + 1),
+        return Matrix<T>{by_slices<T, V>,
+                         call.input<npy_int64>(first, parts(rows, SLICE) + 1),
                          call.input<npy_int32>(call.item(given, 2), entries),
-                         call.input<V>(values, entries), rows, columns, 0,
+                         call.input<V>(values, entries),
+                         rows,
+                         columns,
+                         0,
                          entries * Index(sizeof(V) + sizeof(T)),
                          call.input<npy_int32>(call.item(given, 1), rows)};
     };
@@ -170,9 +175,8 @@ KERNEL(sparse_product) {
         Matrix<T> matrix = read_matrix<T>(call, call[0], call.size(call[1]));
         const T* x = call.input<T>(call[1], matrix.columns);
         T* out = call.output<T>(call[2], matrix.rows);
-        matrix.in_chunks([&](Index start, Index count) {
-            matrix.times(matrix, x, out + start, start, count);
-        });
+        matrix.in_chunks(
+            [&](Index start, Index count) { matrix.times(matrix, x, out + start, start, count); });
         return call[2];
     });
 }

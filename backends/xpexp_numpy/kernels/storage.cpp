@@ -29,14 +29,16 @@ template <class Body> PyObject* with_rows(Call& call, Body body) {
 }
 
 // The chunk's rows, longest first, and the entries that each of its slices holds.
-template <class M> void sort_chunk(const M& rows, Index start, Index count, npy_int32* order, npy_int64* sizes) {
+template <class M>
+void sort_chunk(const M& rows, Index start, Index count, npy_int32* order, npy_int64* sizes) {
     int before[BINS + 1] = {};
     auto bin = [&](Index row) { return BINS - 1 - least(rows.length(start + row), BINS - 1); };
     for (Index row = 0; row < count; ++row) ++before[bin(row) + 1];
     for (Index k = 0; k < BINS; ++k) before[k + 1] += before[k];
     for (Index row = 0; row < count; ++row) order[before[bin(row)]++] = row;
     for (Index k = 0; k < count; ++k)
-        sizes[k / SLICE] = most(k % SLICE ? sizes[k / SLICE] : 0, SLICE * rows.length(start + order[k]));
+        sizes[k / SLICE] =
+            most(k % SLICE ? sizes[k / SLICE] : 0, SLICE * rows.length(start + order[k]));
 }
 }  // namespace
 
@@ -63,7 +65,8 @@ KERNEL(by_diagonals) {
         });
         if (count > limit) return Py_None;
         Index pitch = size + parts(size, CHUNK), number = count;
-        PyObject *listed = call.vector(NPY_INT64, count), *diagonals = call.matrix(type_of<V>, count, pitch);
+        PyObject *listed = call.vector(NPY_INT64, count),
+                 *diagonals = call.matrix(type_of<V>, count, pitch);
         npy_int64* sorted = call.output<npy_int64>(listed, count);
         for (Index k = 0; k < count; ++k) {
             Index rank = 0;
@@ -76,7 +79,8 @@ KERNEL(by_diagonals) {
             auto* middle = numbers.data() + size;
             const V* values = rows.values;
             V* out = all;
-            for (Index k = 0; k < number; ++k) std::memset(out + k * pitch + start, 0, length * sizeof(V));
+            for (Index k = 0; k < number; ++k)
+                std::memset(out + k * pitch + start, 0, length * sizeof(V));
             for (Index row = start; row < start + length; ++row)
                 for (Index e = starts[row], stop = starts[row + 1]; e < stop; ++e) {
                     Index k = middle[places[e] - row].load(std::memory_order_relaxed) - 1;
@@ -92,35 +96,44 @@ KERNEL(by_diagonals) {
     });
 }
 
-// by_slices(indptr, indices, values), for fewer than 2³¹ columns. Values that float32 holds exactly,
-// as a graph's often are, are kept so.
+// by_slices(indptr, indices, values), for fewer than 2³¹ columns. Values that float32 holds
+// exactly, as a graph's often are, are kept so.
 KERNEL(by_slices) {
     return with_rows(call, [&](auto rows, auto zero) {
         Index slices = parts(rows.size, SLICE);
-        PyObject *starts = call.vector(NPY_INT64, slices + 1), *order = call.vector(NPY_INT32, rows.size);
+        PyObject *starts = call.vector(NPY_INT64, slices + 1),
+                 *order = call.vector(NPY_INT32, rows.size);
         npy_int64* first = call.output<npy_int64>(starts, slices + 1);
         npy_int32* sorted = call.output<npy_int32>(order, rows.size);
         std::atomic<bool> exact{true};
         in_chunks(rows.size, rows.bytes, [&](Index start, Index count) {
             sort_chunk(rows, start, count, sorted + start, first + 1 + start / SLICE);
             int misses = !exact;
-            for (Index e = rows.starts[start], stop = misses ? 0 : rows.starts[start + count]; e < stop; ++e)
-                misses += (float(real(rows.values[e])) != real(rows.values[e])) | (imag(rows.values[e]) != 0);
+            for (Index e = rows.starts[start], stop = misses ? 0 : rows.starts[start + count];
+                 e < stop; ++e)
+                misses += (float(real(rows.values[e])) != real(rows.values[e])) |
+                          (imag(rows.values[e]) != 0);
             if (misses) exact = false;
         });
         first[0] = 0;
         for (Index k = 0; k < slices; ++k) first[k + 1] += first[k];
         auto fill = [&](auto padding) {
             using W = decltype(padding);
-            PyObject *indices = call.vector(NPY_INT32, first[slices]), *values = call.vector(type_of<W>, first[slices]);
+            PyObject *indices = call.vector(NPY_INT32, first[slices]),
+                     *values = call.vector(type_of<W>, first[slices]);
             npy_int32* places = call.output<npy_int32>(indices, first[slices]);
             W* entries = call.output<W>(values, first[slices]);
             in_chunks(rows.size, rows.bytes, [&](Index start, Index count) {
                 for (Index k = start; k < start + parts(count, SLICE) * SLICE; ++k) {
-                    Index row = k < rows.size ? start + sorted[k] : 0, to = first[k / SLICE] + k % SLICE;
-                    Index e = rows.starts[row], stop = k < rows.size ? rows.starts[row + 1] : e, place = 0;
-                    for (; e < stop; ++e, to += SLICE) places[to] = place = rows.places[e], entries[to] = convert<W>(rows.values[e]);
-                    for (; to < first[k / SLICE + 1]; to += SLICE) places[to] = place, entries[to] = padding;
+                    Index row = k < rows.size ? start + sorted[k] : 0,
+                          to = first[k / SLICE] + k % SLICE;
+                    Index e = rows.starts[row], stop = k < rows.size ? rows.starts[row + 1] : e,
+                          place = 0;
+                    for (; e < stop; ++e, to += SLICE)
+                        places[to] = place = rows.places[e],
+                        entries[to] = convert<W>(rows.values[e]);
+                    for (; to < first[k / SLICE + 1]; to += SLICE)
+                        places[to] = place, entries[to] = padding;
                 }
             });
             return call.own(PyTuple_Pack(4, starts, order, indices, values));

@@ -27,7 +27,9 @@ template <class T>
 void add_rows(T* __restrict out, bool keep, const T* rows, const T* weights, Index number,
               Index size, Index count) {
     Index k = 0;
-    if (!keep) number ? scale<false>(out, weights[k++], rows, count) : (void)std::memset(out, 0, count * sizeof(T));
+    if (!keep)
+        number ? scale<false>(out, weights[k++], rows, count)
+               : (void)std::memset(out, 0, count * sizeof(T));
     for (; k + 4 <= number; k += 4) {
         const T *w = rows + k * size, *x = w + size, *y = x + size, *z = y + size;
         T a = weights[k], b = weights[k + 1], c = weights[k + 2], d = weights[k + 3];
@@ -39,10 +41,12 @@ void add_rows(T* __restrict out, bool keep, const T* rows, const T* weights, Ind
 // Σ left rightᴴ over N of the pairs, for `run` rows that each lie one place along from the last.
 // The first has `length` entries, in `columns`. Each diagonal of those has a row in `totals`.
 template <int N, class T, class I>
-void sample_run(const T* const* pairs, Index row, const I* columns, Index length, Index run, T* __restrict totals) {
+void sample_run(const T* const* pairs, Index row, const I* columns, Index length, Index run,
+                T* __restrict totals) {
     for (Index j = 0; j < length; ++j, totals += run) {
         const T *left[N], *right[N];
-        for (int k = 0; k < N; ++k) left[k] = pairs[2 * k] + row, right[k] = pairs[2 * k + 1] + columns[j];
+        for (int k = 0; k < N; ++k)
+            left[k] = pairs[2 * k] + row, right[k] = pairs[2 * k + 1] + columns[j];
         for (Index i = 0; i < run; ++i) {
             T total = totals[i];
             for (int k = 0; k < N; ++k) total += left[k][i] * conj(right[k][i]);
@@ -73,7 +77,8 @@ KERNEL(combine) {
         for (Index k = 0; k < number; ++k) {
             PyObject* x = call.item(call[1], k);
             bool single = !IS_COMPLEX<T> && call.type(x) == NPY_FLOAT;
-            const void* values = single ? (const void*)call.input<float>(x, size) : call.input<T>(x, size);
+            const void* values =
+                single ? (const void*)call.input<float>(x, size) : call.input<T>(x, size);
             operands[k] = {call.number<T>(call.item(call[0], k)), values, single};
         }
         void* out = PyArray_DATA(call.array(result));
@@ -97,7 +102,8 @@ KERNEL(accumulate) {
         PyObject* result = keep ? call[3] : call.vector(type_of<T>, size);
         T* out = call.output<T>(result, size);
         in_chunks(size, (number + 1) * size * sizeof(T), [&](Index start, Index count) {
-            if (keep) for (Index i = start; i < start + count; ++i) out[i] = weights[number] * out[i];
+            if (keep)
+                for (Index i = start; i < start + count; ++i) out[i] = weights[number] * out[i];
             add_rows(out + start, keep, rows + start, weights, number, size, count);
         });
         return result;
@@ -122,7 +128,8 @@ KERNEL(multiples) {
 KERNEL(augment) {
     return with_type(call.type(call[0]), [&](auto zero) {
         using T = decltype(zero);
-        Index size = call.size(call[0]), whole = call.size(call[1]), number = call.extent(call[2], 0);
+        Index size = call.size(call[0]), whole = call.size(call[1]),
+              number = call.extent(call[2], 0);
         if (whole - size < most(number, 1)) fail(PyExc_ValueError, "the tail is too short");
         const T *product = call.input<T>(call[0], size), *x = call.input<T>(call[1], whole);
         const T *forcing = call.rows<T>(call[2], 0, number, size), rate = call.number<T>(call[3]);
@@ -160,7 +167,8 @@ KERNEL(product_sum) {
         Index number = call.length(call[1]), size = call.size(first), distinct = size;
         const npy_int64* places = nullptr;
         if (call[2] != Py_None)
-            places = call.input<npy_int64>(call[2], size), distinct = call.size(call.item(call[0], 0));
+            places = call.input<npy_int64>(call[2], size),
+            distinct = call.size(call.item(call[0], 0));
         std::vector<const T*> pairs(2 * number);
         for (Index k = 0; k < number; ++k) {
             pairs[2 * k] = call.input<T>(call.item(call[0], k), distinct);
@@ -173,8 +181,10 @@ KERNEL(product_sum) {
             std::memset(out + start, 0, count * sizeof(T));
             for (Index k = 0; k < number; ++k) {
                 const T *a = pairs[2 * k], *x = pairs[2 * k + 1];
-                if (places) for (Index i = start; i < start + count; ++i) out[i] += a[places[i]] * x[i];
-                else for (Index i = start; i < start + count; ++i) out[i] += a[i] * x[i];
+                if (places)
+                    for (Index i = start; i < start + count; ++i) out[i] += a[places[i]] * x[i];
+                else
+                    for (Index i = start; i < start + count; ++i) out[i] += a[i] * x[i];
             }
         });
         return result;
@@ -199,12 +209,16 @@ KERNEL(sampled_products) {
                 Index length = 1;
                 while (e + length < stop && rows[e + length] == rows[e]) ++length;
                 Index end = e + length;
-                while (end < stop && rows[end] == rows[end - length] + 1 && columns[end] == columns[end - length] + 1) ++end;
+                while (end < stop && rows[end] == rows[end - length] + 1 &&
+                       columns[end] == columns[end - length] + 1)
+                    ++end;
                 Index run = (end - e) / length, k = 0;
                 T totals[CHUNK];
                 std::memset(totals, 0, run * length * sizeof(T));
-                for (; k + 4 <= number; k += 4) sample_run<4>(&pairs[2 * k], rows[e], columns + e, length, run, totals);
-                for (; k < number; ++k) sample_run<1>(&pairs[2 * k], rows[e], columns + e, length, run, totals);
+                for (; k + 4 <= number; k += 4)
+                    sample_run<4>(&pairs[2 * k], rows[e], columns + e, length, run, totals);
+                for (; k < number; ++k)
+                    sample_run<1>(&pairs[2 * k], rows[e], columns + e, length, run, totals);
                 for (Index i = 0; i < run; ++i)
                     for (Index j = 0; j < length; ++j) out[e++] = totals[j * run + i];
             }

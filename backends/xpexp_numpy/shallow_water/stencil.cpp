@@ -45,7 +45,8 @@ template <class R> struct Tiles {
             Index first = band * BAND, stop = least(first + BAND, rows);
             Index end = first_ghosts[least(stop + 1, rows)];
             for (Index k = first_ghosts[most(first - 1, 0)]; k < end; ++k)
-                for (int c = 0; c < 4; ++c) x[ghosts[2 * k] + c * PITCH] = x[ghosts[2 * k + 1] + c * PITCH];
+                for (int c = 0; c < 4; ++c)
+                    x[ghosts[2 * k] + c * PITCH] = x[ghosts[2 * k + 1] + c * PITCH];
             body(first, stop);
         });
     }
@@ -63,7 +64,8 @@ template <class R, class Body> INLINE void along(Index count, Body body) {
 template <class R> INLINE void request(const R* row, Index components, Index column) {
     constexpr Index PACKS = (PITCH - 2 * MARGIN) / LANES<R>;
     Index lines = parts(components * PITCH * sizeof(R), LINE * PACKS);
-    const char* from = (const char*)row + column / LANES<R> * (components * PITCH * sizeof(R) / PACKS);
+    const char* from =
+        (const char*)row + column / LANES<R> * (components * PITCH * sizeof(R) / PACKS);
 #pragma GCC unroll 16
     for (Index k = 0; k < lines; ++k) __builtin_prefetch(from + k * LINE);
 }
@@ -91,7 +93,8 @@ template <class P, class R> struct Laplacian {
     INLINE P operator()(const R* x) const {
         P here = load<P>(x), total = {};
 #pragma GCC unroll 6
-        for (int d = 0; d < 6; ++d) total += weights[d] * (load<P>(x + towards(d, STATE_ROW)) - here);
+        for (int d = 0; d < 6; ++d)
+            total += weights[d] * (load<P>(x + towards(d, STATE_ROW)) - here);
         return total;
     }
 };
@@ -105,7 +108,8 @@ template <class R> void diffuse_row(const R* geometry, const R* x, R* __restrict
         Laplacian<P, R> laplacian(geometry + i);
         P inverse_area = load<P>(geometry + i + INVERSE_AREA * PITCH);
 #pragma GCC unroll 4
-        for (Index c = 0; c < 4; ++c) store(out + i + c * PITCH, inverse_area * laplacian(x + i + c * PITCH));
+        for (Index c = 0; c < 4; ++c)
+            store(out + i + c * PITCH, inverse_area * laplacian(x + i + c * PITCH));
     });
 }
 
@@ -116,11 +120,13 @@ template <class R> struct Sweep {
 
     void carry(Index row, R* __restrict carried) const {
         using P = Pack<R>;
-        const R *base = state + row * STATE_ROW, *change = x + row * STATE_ROW, g = gravity, m = midway;
+        const R *base = state + row * STATE_ROW, *change = x + row * STATE_ROW, g = gravity,
+                m = midway;
         for (Index i = 0; i < PITCH; i += LANES<R>) {
             Carried<P> here(base + i, change + i, PITCH, g, m);
             store(carried + i, here.flux.x), store(carried + i + PITCH, here.flux.y);
-            store(carried + i + 2 * PITCH, here.flux.z), store(carried + i + 3 * PITCH, here.energy);
+            store(carried + i + 2 * PITCH, here.flux.z),
+                store(carried + i + 3 * PITCH, here.energy);
         }
     }
 
@@ -185,18 +191,21 @@ template <class R> struct Sweep {
                 R share = step.weights[k], owed = step.owed ? step.owed[k] : 0;
 #pragma GCC unroll 4
                 for (Index c = 0, j = i; c < 4; ++c, j += PITCH)
-                    store(sum + j, load<P>(sum + j) + owed * load<P>(change + j) + share * values[c]);
+                    store(sum + j,
+                          load<P>(sum + j) + owed * load<P>(change + j) + share * values[c]);
             }
         });
     }
 };
 
 template <class R>
-void survey_row(const R* geometry, const R* state, R coriolis, R* __restrict vorticity, Index count) {
+void survey_row(const R* geometry, const R* state, R coriolis, R* __restrict vorticity,
+                Index count) {
     along<R>(count, [&](auto kind, Index column) {
         using P = decltype(kind);
         Index i = MARGIN + column;
-        request(geometry + GEOMETRY_ROW, GEOMETRY, column), request(state + 2 * STATE_ROW, 4, column);
+        request(geometry + GEOMETRY_ROW, GEOMETRY, column),
+            request(state + 2 * STATE_ROW, 4, column);
         Triple<P> swirl = {}, here = triple<P>(state + i, PITCH);
 #pragma GCC unroll 6
         for (int d = 0; d < 6; ++d) {
@@ -232,11 +241,16 @@ KERNEL(stencil_advance) {
         Tiles<R> tiles(call, call[0]);
         Index size = tiles.size;
         R* laplacian = call.output<R>(call[3], size);
-        Sweep<R> sweep = {
-            tiles.geometry, call.input<R>(call.item(call[1], 0), size),
-            call.input<R>(call.item(call[1], 1), size / 4), call.input<R>(call[2], size), laplacian,
-            call.output<R>(call[4], size), call.number<R>(call.item(call[1], 2)),
-            call.number<R>(call.item(call[1], 3)), call.number<R>(call[6]), call.term<R>(call[5], size)};
+        Sweep<R> sweep = {tiles.geometry,
+                          call.input<R>(call.item(call[1], 0), size),
+                          call.input<R>(call.item(call[1], 1), size / 4),
+                          call.input<R>(call[2], size),
+                          laplacian,
+                          call.output<R>(call[4], size),
+                          call.number<R>(call.item(call[1], 2)),
+                          call.number<R>(call.item(call[1], 3)),
+                          call.number<R>(call[6]),
+                          call.term<R>(call[5], size)};
         tiles.in_bands(laplacian, [&](Index first, Index stop) {
             alignas(LINE) R carried[(BAND + 2) * STATE_ROW], losses[STATE_ROW];
             Index ready = 0;  // the first row that has not been carried
@@ -260,18 +274,22 @@ KERNEL(stencil_survey) {
         const R* wavenumber = call.input<R>(call[1], tiles.size / 4);
         R *state = call.output<R>(call[2], tiles.size), coriolis = call.number<R>(call[3]);
         R gravity = call.number<R>(call[4]);
-        PyObject *spins = call.vector(type_of<R>, tiles.size / 4), *rates = call.vector(type_of<R>, tiles.rows);
-        R *vorticity = call.output<R>(spins, tiles.size / 4), *frequency = call.output<R>(rates, tiles.rows);
+        PyObject *spins = call.vector(type_of<R>, tiles.size / 4),
+                 *rates = call.vector(type_of<R>, tiles.rows);
+        R *vorticity = call.output<R>(spins, tiles.size / 4),
+          *frequency = call.output<R>(rates, tiles.rows);
         tiles.in_bands(state, [&](Index first, Index stop) {
             std::memset(vorticity + first * PITCH, 0, (stop - first) * PITCH * sizeof(R));
             for (Index row = first; row < stop; ++row) {
-                const R *fields = state + row * STATE_ROW, *cells = tiles.geometry + row * GEOMETRY_ROW;
+                const R *fields = state + row * STATE_ROW,
+                        *cells = tiles.geometry + row * GEOMETRY_ROW;
                 Index count = tiles.counts[row];
                 survey_row(cells, fields, coriolis, vorticity + row * PITCH, count);
                 R local[PITCH], fastest = 0;
                 for (Index i = MARGIN; i < MARGIN + count; ++i)
                     local[i] = wavenumber[row * PITCH + i] * wave_speed(fields + i, PITCH, gravity);
-                for (Index i = MARGIN; i < MARGIN + count; ++i) fastest = local[i] > fastest ? local[i] : fastest;
+                for (Index i = MARGIN; i < MARGIN + count; ++i)
+                    fastest = local[i] > fastest ? local[i] : fastest;
                 frequency[row] = fastest;
             }
         });

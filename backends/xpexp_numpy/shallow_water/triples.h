@@ -9,7 +9,9 @@ template <class P> struct Triple {
     friend INLINE Triple operator+(Triple a, Triple b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
     friend INLINE Triple operator-(Triple a, Triple b) { return {a.x - b.x, a.y - b.y, a.z - b.z}; }
     friend INLINE Triple operator-(Triple a) { return {-a.x, -a.y, -a.z}; }
-    template <class S> friend INLINE Triple operator*(S s, Triple a) { return {s * a.x, s * a.y, s * a.z}; }
+    template <class S> friend INLINE Triple operator*(S s, Triple a) {
+        return {s * a.x, s * a.y, s * a.z};
+    }
 };
 
 // These add to `total` term by term, so that each product is one fused multiply-add.
@@ -31,7 +33,8 @@ template <class P> struct Carried {
     Triple<P> flux;
     P energy;
 
-    template <class R> INLINE Carried(const R* state, const R* x, Index stride, R gravity, R midway) {
+    template <class R>
+    INLINE Carried(const R* state, const R* x, Index stride, R gravity, R midway) {
         Triple<P> wind = triple<P>(x, stride), velocity = triple<P>(state, stride) + midway * wind;
         P rise = load<P>(x + 3 * stride), depth = load<P>(state + 3 * stride) + midway * rise;
         flux = rise * velocity + depth * wind, energy = dot(velocity, wind, gravity * rise);
@@ -41,7 +44,8 @@ template <class P> struct Carried {
 // |u| + √(g h)
 template <class R> INLINE R wave_speed(const R* state, Index stride, R gravity) {
     Triple<R> wind = triple<R>(state, stride);
-    R depth = state[3 * stride], squares[] = {dot(wind, wind), gravity * (depth < 0 ? -depth : depth)};
+    R depth = state[3 * stride],
+      squares[] = {dot(wind, wind), gravity * (depth < 0 ? -depth : depth)};
     if constexpr (sizeof(R) == 4) return __builtin_sqrtf(squares[0]) + __builtin_sqrtf(squares[1]);
     else return __builtin_sqrt(squares[0]) + __builtin_sqrt(squares[1]);
 }

@@ -27,12 +27,14 @@ template <class R> struct Rings {
     template <class Body> void over_nodes(Body body) const {
         in_chunks(nodes, nodes * POINTS * sizeof(R) * 4, [&](Index start, Index count) {
             for (Index node = start; node < start + count; ++node)
-                body(node, triple<R>(tangents + 6 * node, 1), triple<R>(tangents + 6 * node + 3, 1));
+                body(node, triple<R>(tangents + 6 * node, 1),
+                     triple<R>(tangents + 6 * node + 3, 1));
         });
     }
 
     // sums[set][c] = Σ weight (neighbour − node), for `WIDTH` components.
-    template <int WIDTH> INLINE void differences(R (&sums)[SETS][WIDTH], const R* values, Index node) const {
+    template <int WIDTH>
+    INLINE void differences(R (&sums)[SETS][WIDTH], const R* values, Index node) const {
         constexpr int STEP = WIDTH < LANES<R> ? WIDTH : LANES<R>, PACKS = WIDTH / STEP;
         constexpr int CHAINS = PACKS > 1 ? 1 : 2;  // six sums hide the latency of each addition
         using P = Pack<R, STEP>;
@@ -43,12 +45,15 @@ template <class R> struct Rings {
             const R* there = values + Index(others[node * POINTS + k]) * WIDTH;
             for (int p = 0; p < PACKS; ++p) {
                 P change = load<P>(there + p * STEP) - load<P>(values + node * WIDTH + p * STEP);
-                for (int set = 0; set < SETS; ++set) totals[k % CHAINS][set][p] += factors[k * SETS + set] * change;
+                for (int set = 0; set < SETS; ++set)
+                    totals[k % CHAINS][set][p] += factors[k * SETS + set] * change;
             }
         }
         for (int set = 0; set < SETS; ++set)
             for (int p = 0; p < PACKS; ++p)
-                store(sums[set] + p * STEP, CHAINS > 1 ? totals[0][set][p] + totals[CHAINS - 1][set][p] : totals[0][set][p]);
+                store(sums[set] + p * STEP, CHAINS > 1
+                                                ? totals[0][set][p] + totals[CHAINS - 1][set][p]
+                                                : totals[0][set][p]);
     }
 };
 
@@ -62,7 +67,8 @@ KERNEL(wide_carry) {
     return with_real_type(call.type(call[1]), [&](auto zero) {
         using R = decltype(zero);
         Index size = call.size(call[1]), nodes = size / 4;
-        const R *state = call.input<R>(call.item(call[0], 0), size), *x = call.input<R>(call[1], size);
+        const R *state = call.input<R>(call.item(call[0], 0), size),
+                *x = call.input<R>(call[1], size);
         R gravity = call.number<R>(call.item(call[0], 2)), midway = call.number<R>(call[2]);
         PyObject* result = call.vector(type_of<R>, nodes * CARRIED);
         R* whole = call.output<R>(result, nodes * CARRIED);
@@ -84,7 +90,8 @@ KERNEL(wide_differentiate) {
         using R = decltype(zero);
         Rings<R> rings(call, call[0]);
         Index size = most(call.size(call[2]), 4 * rings.nodes);
-        const R *state = call.input<R>(call.item(call[1], 0), size), *x = call.input<R>(call[2], size);
+        const R *state = call.input<R>(call.item(call[1], 0), size),
+                *x = call.input<R>(call[2], size);
         const R* vorticity = call.input<R>(call.item(call[1], 1), size / 4);
         const R* carried = call.input<R>(call[3], size / 4 * CARRIED);
         R mean = call.number<R>(call[4]), twice_midway = 2 * call.number<R>(call[5]);
@@ -95,8 +102,10 @@ KERNEL(wide_differentiate) {
             const R *along = sums[0], *across = sums[1];
             R curl = dot(two, triple<R>(along + WIND, 1)) - dot(one, triple<R>(across + WIND, 1));
             R absolute = vorticity[node] + twice_midway * curl;
-            Triple<R> swept = absolute * triple<R>(x + 4 * node, 1) + curl * triple<R>(state + 4 * node, 1);
-            Triple<R> force = cross(cross(one, two), swept, along[ENERGY] * one + across[ENERGY] * two);
+            Triple<R> swept =
+                absolute * triple<R>(x + 4 * node, 1) + curl * triple<R>(state + 4 * node, 1);
+            Triple<R> force =
+                cross(cross(one, two), swept, along[ENERGY] * one + across[ENERGY] * two);
             R outflow = dot(one, triple<R>(along + FLUX, 1), dot(two, triple<R>(across + FLUX, 1)));
             put(loss + 4 * node, force, outflow - mean);
             std::memcpy(filtered + 4 * node, sums[2] + WIND, 4 * sizeof(R));
@@ -112,7 +121,8 @@ KERNEL(wide_advance) {
         using P = Pack<R, 4>;
         Rings<R> rings(call, call[0]);
         Index size = most(call.size(call[5]), 4 * rings.nodes);
-        const R *inverse_area = call.input<R>(call[1], rings.nodes), *loss = call.input<R>(call[2], size);
+        const R *inverse_area = call.input<R>(call[1], rings.nodes),
+                *loss = call.input<R>(call[2], size);
         const R *filtered = call.input<R>(call[3], size), *x = call.input<R>(call[5], size);
         R viscosity = call.number<R>(call[4]), *previous = call.output<R>(call[6], size);
         Term<R> term = call.term<R>(call[7], size);
@@ -120,8 +130,11 @@ KERNEL(wide_advance) {
             R rates[CHUNK];
             for (Index i = start; i < start + count; i += 4) {
                 P here = load<P>(filtered + i), spread = {};
-                for (int k = 0; k < 6; ++k) spread += load<P>(filtered + 4 * Index(rings.others[i / 4 * POINTS + k])) - here;
-                store(rates + i - start, viscosity * inverse_area[i / 4] * spread - load<P>(loss + i));
+                for (int k = 0; k < 6; ++k)
+                    spread +=
+                        load<P>(filtered + 4 * Index(rings.others[i / 4 * POINTS + k])) - here;
+                store(rates + i - start,
+                      viscosity * inverse_area[i / 4] * spread - load<P>(loss + i));
             }
             recur(term, rates, x, previous, start, count);
         });
@@ -135,9 +148,11 @@ KERNEL(wide_survey) {
         using R = decltype(zero);
         Rings<R> rings(call, call[0]);
         Index size = most(call.size(call[2]), 4 * rings.nodes);
-        const R *wavenumber = call.input<R>(call[1], rings.nodes), *state = call.input<R>(call[2], size);
+        const R *wavenumber = call.input<R>(call[1], rings.nodes),
+                *state = call.input<R>(call[2], size);
         R coriolis = call.number<R>(call[3]), gravity = call.number<R>(call[4]);
-        R *vorticity = call.output<R>(call[5], size / 4), *frequency = call.output<R>(call[6], rings.nodes);
+        R *vorticity = call.output<R>(call[5], size / 4),
+          *frequency = call.output<R>(call[6], rings.nodes);
         rings.over_nodes([&](Index node, Triple<R> one, Triple<R> two) {
             R sums[SETS][4];
             rings.differences(sums, state, node);

@@ -1,6 +1,6 @@
-// CuPy's compiled modules call CUDA through tables of C pointers. These functions take their places,
-// and pass each call on to Python, whose exceptions then reach the caller. All the arguments are
-// integers or pointers, so one signature serves for every function.
+// CuPy's compiled modules call CUDA through tables of C pointers. These functions take their
+// places, and pass each call on to Python, whose exceptions then reach the caller. All the
+// arguments are integers or pointers, so one signature serves for every function.
 #include <cstdint>
 #include <utility>
 
@@ -20,10 +20,13 @@ static struct {
     Word on_error;
 } targets[MOST];
 
-template <int N> Word pass_on(Word a, Word b, Word c, Word d, Word e, Word f, Word g, Word h, Word i, Word j, Word k) {
+template <int N>
+Word pass_on(Word a, Word b, Word c, Word d, Word e, Word f, Word g, Word h, Word i, Word j,
+             Word k) {
     // What CuPy frees while Python shuts down needs no freeing.
     if (!Py_IsInitialized()) return targets[N].gives_object ? Word(Py_BuildValue("")) : 0;
-    void* result = PyObject_CallFunction(targets[N].function, "LLLLLLLLLLL", a, b, c, d, e, f, g, h, i, j, k);
+    void* result =
+        PyObject_CallFunction(targets[N].function, "LLLLLLLLLLL", a, b, c, d, e, f, g, h, i, j, k);
     if (targets[N].gives_object) return Word(result);
     if (!result) return targets[N].on_error;
     Word value = PyLong_AsLongLong(result);

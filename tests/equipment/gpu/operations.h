@@ -32,23 +32,29 @@ template <> struct Codec<Flushed> {
 static std::map<std::string, decltype(Instruction::run)> operations;
 
 // An operation on up to three values a, b and c of type T. Its raw operands are x[1] on.
-#define OPERATION(name, Result, ...)                                                  \
-    operations[name + suffix] = [](Warp& warp, Instruction& in, Lanes lanes) {        \
-        u64 *x[5];                                                                    \
-        for (int k = 0; k < 5; ++k) x[k] = warp[in.operands[k]];                      \
-        each(lanes, [&, number = in.number](int lane) {                               \
-            auto a = Codec<T>::get(x[1][lane]), b = Codec<T>::get(x[2][lane]), c = Codec<T>::get(x[3][lane]); \
-            x[0][lane] = Codec<Result>::put(__VA_ARGS__);                             \
-        });                                                                           \
+#define OPERATION(name, Result, ...)                                           \
+    operations[name + suffix] = [](Warp& warp, Instruction& in, Lanes lanes) { \
+        u64* x[5];                                                             \
+        for (int k = 0; k < 5; ++k) x[k] = warp[in.operands[k]];               \
+        each(lanes, [&, number = in.number](int lane) {                        \
+            auto a = Codec<T>::get(x[1][lane]), b = Codec<T>::get(x[2][lane]), \
+                 c = Codec<T>::get(x[3][lane]);                                \
+            x[0][lane] = Codec<Result>::put(__VA_ARGS__);                      \
+        });                                                                    \
     }
 
 // `number` has a bit for each of less, equal, greater and unordered.
-#define COMPARED u64((number & 1 && a < b) | (number & 2 && a == b) | (number & 4 && a > b) | (number & 8 && (a != a || b != b)))
+#define COMPARED                                                                 \
+    u64((number & 1 && a < b) | (number & 2 && a == b) | (number & 4 && a > b) | \
+        (number & 8 && (a != a || b != b)))
 
 template <class To, class From> To saturated(From x) {
     if constexpr (std::is_integral_v<To> && std::is_floating_point_v<From>) {
         using Limits = std::numeric_limits<To>;
-        return x != x ? 0 : x <= Limits::min() ? Limits::min() : x >= Limits::max() ? Limits::max() : To(x);
+        return x != x               ? 0
+               : x <= Limits::min() ? Limits::min()
+               : x >= Limits::max() ? Limits::max()
+                                    : To(x);
     }
     return To(x);
 }
@@ -56,11 +62,24 @@ template <class To, class From> To saturated(From x) {
 // A conversion goes by way of the widest type of its source's kind.
 template <class Own> void conversions(std::string suffix) {
     using V = typename Codec<Own>::Type;
-    using Wide = std::conditional_t<!std::is_integral_v<V>, double, std::conditional_t<std::is_signed_v<V>, int64_t, u64>>;
-    { using T = Own; OPERATION("widen.", Wide, Wide(a)); }
-    { using T = double; OPERATION("from.f.", Own, saturated<V>(a)); }
-    { using T = int64_t; OPERATION("from.s.", Own, V(a)); }
-    { using T = u64; OPERATION("from.u.", Own, V(a)); }
+    using Wide = std::conditional_t<!std::is_integral_v<V>, double,
+                                    std::conditional_t<std::is_signed_v<V>, int64_t, u64>>;
+    {
+        using T = Own;
+        OPERATION("widen.", Wide, Wide(a));
+    }
+    {
+        using T = double;
+        OPERATION("from.f.", Own, saturated<V>(a));
+    }
+    {
+        using T = int64_t;
+        OPERATION("from.s.", Own, V(a));
+    }
+    {
+        using T = u64;
+        OPERATION("from.u.", Own, V(a));
+    }
 }
 
 template <class T> void floats(std::string suffix) {
@@ -95,11 +114,15 @@ template <class T> void floats(std::string suffix) {
 template <class T> void accesses(std::string suffix) {
     operations["ld." + suffix] = [](Warp& warp, Instruction& in, Lanes lanes) {
         u64 *to = warp[in.operands[0]], *from = warp[in.operands[1]];
-        each(lanes, [&](int lane) { to[lane] = *(T*)warp.reach(in, from[lane] + in.number, sizeof(T), lane); });
+        each(lanes, [&](int lane) {
+            to[lane] = *(T*)warp.reach(in, from[lane] + in.number, sizeof(T), lane);
+        });
     };
     operations["st." + suffix] = [](Warp& warp, Instruction& in, Lanes lanes) {
         u64 *from = warp[in.operands[0]], *to = warp[in.operands[1]];
-        each(lanes, [&](int lane) { *(T*)warp.reach(in, to[lane] + in.number, sizeof(T), lane) = from[lane]; });
+        each(lanes, [&](int lane) {
+            *(T*)warp.reach(in, to[lane] + in.number, sizeof(T), lane) = from[lane];
+        });
     };
 }
 
@@ -118,18 +141,26 @@ template <class T> void integers(std::string suffix) {
         OPERATION("mul.wide.", u64, u64(a) * u64(b));
         OPERATION("mad.lo.", T, u64(a) * u64(b) + u64(c));
         OPERATION("mad.wide.", u64, u64(a) * u64(b) + x[3][lane]);
-        OPERATION("div.", T, !b ? T(-1) : std::is_signed_v<T> && b == T(-1) ? T(-u64(a)) : T(a / b));
+        OPERATION("div.", T,
+                  !b                                  ? T(-1)
+                  : std::is_signed_v<T> && b == T(-1) ? T(-u64(a))
+                                                      : T(a / b));
         OPERATION("rem.", T, !b ? a : std::is_signed_v<T> && b == T(-1) ? T(0) : T(a % b));
         OPERATION("neg.", T, -u64(a));
         OPERATION("abs.", T, a < 0 ? -u64(a) : u64(a));
         OPERATION("min.", T, a < b ? a : b);
         OPERATION("max.", T, a > b ? a : b);
         OPERATION("shl.", T, uint32_t(x[2][lane]) < BITS ? u64(a) << uint32_t(x[2][lane]) : 0);
-        OPERATION("shr.", T, uint32_t(x[2][lane]) < BITS ? T(a >> uint32_t(x[2][lane])) : T(a < 0 ? -1 : 0));
+        OPERATION("shr.", T,
+                  uint32_t(x[2][lane]) < BITS ? T(a >> uint32_t(x[2][lane])) : T(a < 0 ? -1 : 0));
         OPERATION("popc.", u64, __builtin_popcountll(U(a)));
         OPERATION("clz.", u64, a ? __builtin_clzll(U(a)) + BITS - 64 : BITS);
-        OPERATION("bfe.", T, uint8_t(c) ? T(T(u64(a >> uint8_t(b)) << (BITS - uint8_t(c))) >> (BITS - uint8_t(c))) : T(0));
-        OPERATION("bfi.", T, b ^ ((b ^ u64(a) << uint8_t(c)) & low_bits(uint8_t(x[4][lane])) << uint8_t(c)));
+        OPERATION("bfe.", T,
+                  uint8_t(c)
+                      ? T(T(u64(a >> uint8_t(b)) << (BITS - uint8_t(c))) >> (BITS - uint8_t(c)))
+                      : T(0));
+        OPERATION("bfi.", T,
+                  b ^ ((b ^ u64(a) << uint8_t(c)) & low_bits(uint8_t(x[4][lane])) << uint8_t(c)));
         OPERATION("setp.", u64, COMPARED);
     }
 }
@@ -153,8 +184,10 @@ static void define_operations() {
 #ifdef __FLT16_MAX__
     conversions<_Float16>("f16");
 #endif
-    integers<int8_t>("s8"), integers<int16_t>("s16"), integers<int32_t>("s32"), integers<int64_t>("s64");
-    integers<uint8_t>("u8"), integers<uint16_t>("u16"), integers<uint32_t>("u32"), integers<u64>("u64");
+    integers<int8_t>("s8"), integers<int16_t>("s16"), integers<int32_t>("s32"),
+        integers<int64_t>("s64");
+    integers<uint8_t>("u8"), integers<uint16_t>("u16"), integers<uint32_t>("u32"),
+        integers<u64>("u64");
     using T = u64;
     std::string suffix;
     OPERATION("mov", T, a);
@@ -176,7 +209,8 @@ static void define_operations() {
     operations["shfl"] = shuffle;
     operations["aligned"] = [](Warp& warp, Instruction& in, Lanes lanes) {
         each(lanes, [&](int lane) {
-            if ((warp[in.operands[1]][lane] + in.number) % warp[in.operands[0]][lane]) throw Fault{"a misaligned access"};
+            if ((warp[in.operands[1]][lane] + in.number) % warp[in.operands[0]][lane])
+                throw Fault{"a misaligned access"};
         });
     };
 }

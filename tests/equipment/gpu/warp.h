@@ -50,20 +50,28 @@ struct Warp {
 
     char* reach(Instruction& instruction, u64 address, u64 bytes, int lane) {
         if (address % bytes) throw Fault{"a misaligned access"};
-        if (instruction.cached[0] <= address && address + bytes <= instruction.cached[1]) return (char*)address;
+        if (instruction.cached[0] <= address && address + bytes <= instruction.cached[1])
+            return (char*)address;
         u64 space = address >> SPACE, offset = address << 4 >> 4;
-        if (space == SHARED && offset + bytes <= block->shared.size()) return &block->shared[offset];
-        if (space == LOCAL && offset + bytes <= block->local_bytes) return &local[lane * block->local_bytes + offset];
-        if (space == CONSTANT && offset + bytes <= block->constant.size()) return &block->constant[offset];
+        if (space == SHARED && offset + bytes <= block->shared.size())
+            return &block->shared[offset];
+        if (space == LOCAL && offset + bytes <= block->local_bytes)
+            return &local[lane * block->local_bytes + offset];
+        if (space == CONSTANT && offset + bytes <= block->constant.size())
+            return &block->constant[offset];
         auto after = arrays.upper_bound(address);
-        if (after == arrays.begin() || address + bytes > (--after)->second.end) throw Fault{"an access out of bounds"};
-        if (after->second.device != block->device) throw Fault{"an access to another device's memory"};
+        if (after == arrays.begin() || address + bytes > (--after)->second.end)
+            throw Fault{"an access out of bounds"};
+        if (after->second.device != block->device)
+            throw Fault{"an access to another device's memory"};
         instruction.cached[0] = after->first, instruction.cached[1] = after->second.end;
         return (char*)address;
     }
 };
 
 template <class Body> inline void each(Lanes lanes, Body body) {
-    if (lanes == ~0u) for (int lane = 0; lane < 32; ++lane) body(lane);
-    else for (; lanes; lanes &= lanes - 1) body(__builtin_ctz(lanes));
+    if (lanes == ~0u)
+        for (int lane = 0; lane < 32; ++lane) body(lane);
+    else
+        for (; lanes; lanes &= lanes - 1) body(__builtin_ctz(lanes));
 }

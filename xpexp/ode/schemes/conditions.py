@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import InputError, check_count
-from ...phi.dense import phi_table
+from ...phi.dense import phis
 
 #: (k, c, row) stands for φ_k(c h L) Σ_j row[j] D_{j+2}.
 Term = tuple[int, float, Sequence[float]]
@@ -76,8 +76,8 @@ def check_stiff_order(
     with np.errstate(all="ignore"):
         for i, terms in enumerate(stages):
             for k, at, row in terms:
-                a[i, : len(row)] += np.outer(row, phi_table(at * z, k)[k])
-        exact = np.array([phi_table(node * z, 4) for node in c])
+                a[i, : len(row)] += np.outer(row, phis(at * z, k)[k])
+        exact = np.array([phis(node * z, 4) for node in c])
     # ψ_j at each stage: what it misses of the integral of a power of time.
     psi = {
         j: c[:, None] ** j * exact[:, j]

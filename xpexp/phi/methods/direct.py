@@ -15,7 +15,7 @@ from ..actions import PHI1, Action, Actions, Sources
 from ..dense import ONE_THREAD, one_thread, phi, phi_table, phis
 from ..method import Method
 from ..problem import Answer, Problem, non_finite_product, precision
-from ..squaring import graded_expm, phi_ladder
+from ..squaring import graded_expm, ladder_action, phi_ladder
 
 #: The most unknowns for which a dense exponential is attempted.
 MAX_SIZE = 4000
@@ -179,20 +179,15 @@ class DenseActions(Actions):
         return table
 
     def each(self, action: Action, sources: Sources) -> list[Array]:
-        backend, dtype, size = self.backend, self.problem.dtype, self._size
-        used, weights, keeps_state = _at_fractions(action, tuple([x is None for x in sources]))
+        backend, dtype, order = self.backend, self.problem.dtype, len(action.weights) - 1
+        used, weights = _at_fractions(action, tuple([x is None for x in sources]))
         if not used:
             return [self.problem.zeros() for _ in weights]
-        stacked = np.array([backend.to_host(sources[j]) for j in used])  # type: ignore[arg-type]
-        order, values, scaled = len(action.weights) - 1, [], self.h * stacked
-        state = action.weights[0, used].dot(stacked) if keeps_state else None
-        for s, rows in zip(action.fractions, weights, strict=True):
-            table = self._table(s, order)
-            value = rows.dot(scaled).ravel().dot(table[size : (order + 1) * size])
-            if state is not None:
-                value = value + state.dot(table[:size]) + state
-            values.append(backend.asarray(value, dtype))
-        return values
+        vectors = [backend.to_host(sources[j]) for j in used]  # type: ignore[arg-type]
+        return [
+            backend.asarray(ladder_action(self._table(s, order), rows, self.h, vectors), dtype)
+            for s, rows in zip(action.fractions, weights, strict=True)
+        ]
 
     def damp(self, defect: Array) -> Array:
         first = self._table(1.0, 1)[self._size : 2 * self._size]
@@ -210,14 +205,11 @@ class DenseActions(Actions):
 
 
 @functools.lru_cache(maxsize=128)
-def _at_fractions(
-    action: Action, absent: tuple[bool, ...]
-) -> tuple[list[int], list[np.ndarray], bool]:
-    """The sources in use, their weights times s^k for each s, and whether exp(sZ) has any."""
+def _at_fractions(action: Action, absent: tuple[bool, ...]) -> tuple[list[int], list[np.ndarray]]:
+    """The sources in use, and their weights times s^k for each s."""
     used = [j for j, column in enumerate(action.weights.T) if column.any() and not absent[j]]
     powers = np.arange(len(action.weights))[:, None]
-    weights = [(s**powers * action.weights[:, used])[1:] for s in action.fractions]
-    return used, weights, bool(action.weights[0].any())
+    return used, [np.ascontiguousarray(s**powers * action.weights[:, used]) for s in action.fractions]
 
 
 class _Terms(NamedTuple):
