@@ -1,6 +1,8 @@
 # Each target makes its own virtual environment. Choose the interpreter with PYTHON=python3.12.
 PYTHON ?= python3
 ARGS ?= galewsky --level 6 --order 6 --dt 2h --days 6 --plot jet.png
+# The environments compile each module when it is first used, and must be able to keep it.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test lint docs
 

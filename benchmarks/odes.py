@@ -97,7 +97,7 @@ def curve(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--side", type=int, default=200, help="points along each side")
+    parser.add_argument("--side", type=int, default=150, help="points along each side")
     side, figure, rows, data = parser.parse_args().side, new_figure(13, 4.2), [], {}
     systems = allen_cahn, brusselator, advection_diffusion_reaction
     for system, axes in zip(systems, figure.subplots(1, 3, sharey=True), strict=True):

@@ -28,7 +28,7 @@ def test_the_docstring_is_whole(name):
     assert "Examples\n---" in text
     if inspect.isfunction(thing):
         signature = inspect.signature(thing)
-        assert signature.return_annotation is None or "Returns\n---" in text
+        assert str(signature.return_annotation) == "None" or "Returns\n---" in text
         listed = text.partition("Parameters\n---")[2].partition("\n\n")[0]
         assert {*signature.parameters} - {"options"} <= {*re.findall(r"\w+", listed)}
 

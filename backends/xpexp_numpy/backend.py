@@ -51,7 +51,7 @@ class NumpyBackend(Backend):
         "shallow_water.wide_stencil": "xpexp_numpy.shallow_water.wide_stencil:CompiledWideStencil",
         **{
             f"host.{name}": f"xpexp_numpy.compiled:kernels.{name}"
-            for name in ("phi_table", "phi_ladder", "ladder_action")
+            for name in ("phi_table", "phi_ladder", "ladder_action", "worst_misses")
         },
     }
 

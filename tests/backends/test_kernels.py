@@ -12,6 +12,7 @@ from tests.equipment.truth import noise
 from xpexp import get_backend
 from xpexp.backend import Backend
 from xpexp.phi import dense, squaring
+from xpexp.phi.methods.rational.basis import worst_misses
 from xpexp.shallow_water.equations import wide_stencil
 from xpexp.shallow_water.mesh import tiles
 from xpexp.testing import CHECKS, check_backend, solvers
@@ -169,6 +170,16 @@ def test_phi_functions_of_small_matrices(size, scale, dtype):
     matrix = scale * (noise(size, size, dtype=dtype) - size * np.eye(size))
     norm = abs(matrix).sum(axis=0).max()
     ladder = compiled.kernels.phi_ladder(matrix.T, norm, 0.9, 4, 2)
-    assert np.allclose(ladder, squaring.phi_ladder.__wrapped__(matrix.T, norm, 0.9, 4, 2), 1e-9, 1e-15)
+    assert np.allclose(
+        ladder, squaring.phi_ladder.__wrapped__(matrix.T, norm, 0.9, 4, 2), 1e-9, 1e-15
+    )
     vectors = list(noise(3, size, dtype=dtype))
     agree(squaring.ladder_action, ladder[0] + 0.1, noise(4, 3), -0.7, vectors, rtol=1e-10)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("split", [4, 9])
+def test_the_misses_of_an_interpolant(dtype, split):
+    columns = np.triu(noise(7, 10, dtype=dtype)) + 0.3 * np.eye(7, 10, -1)
+    values = noise(9, dtype=dtype), noise(18, seed=1), noise(2, 6, dtype=dtype)
+    assert agree(worst_misses, columns, *values, split, rtol=1e-11)[0].all()

@@ -45,11 +45,10 @@ def test_a_chebyshev_term(device, simulated):
     assert np.array_equal(same.y.get(), long.y.get())
 
 
-@pytest.mark.parametrize("level", [3, pytest.param(6, marks=pytest.mark.slow)])
-def test_the_headline_job(device, simulated, level):
-    """Thirty steps. The counts do not depend on the level."""
-    on_host, model = (sw.Model.from_case("rossby_haurwitz", level, b) for b in ("numpy", device))
-    days = 1 if level == 6 else 4
+def test_the_headline_job(device, simulated):
+    """Its thirty steps, on a grid that the simulation can afford. No count is of the nodes."""
+    on_host, model = (sw.Model.from_case("rossby_haurwitz", 3, b) for b in ("numpy", device))
+    days = 4
     sw.simulate(model, days / 30, "exprb42", 2880 * days)  # converts the geometry
     with simulated.measuring() as counts:
         run = sw.simulate(model, days, "exprb42", 2880 * days)
@@ -83,7 +82,8 @@ def test_the_other_families_keep_their_vectors_on_the_device(device, simulated):
     ]
     counts, sol = counted(simulated, jobs[0])
     assert counts.kernels["product_sum"] >= sol.nfev / 2
-    assert counts.largest_download < 8 * SIZE
+    assert counts.launches < 15 * sol.nfev
+    assert counts.syncs < sol.nfev
     counts, sol = counted(simulated, jobs[1])
     assert counts.syncs < sol.nmatvec
 

@@ -155,3 +155,40 @@ KERNEL(ladder_action) {
         return result;
     });
 }
+
+KERNEL(worst_misses) {
+    Index size = call.extent(call[0], 0) - 1, pitch = call.extent(call[0], 1);
+    Index count = call.size(call[1]), outputs = call.extent(call[3], 0),
+          split = call.integer(call[4]);
+    if (pitch < size) fail(PyExc_ValueError, "the Hessenberg matrix has too few columns");
+    int type = NPY_DOUBLE;
+    for (int k = 0; k < 4; ++k) type = promoted(type, call.type(call[k]));
+    return in_double(type, [&](auto zero) {
+        using T = decltype(zero);
+        const T *columns = call.input<T>(call[0], (size + 1) * pitch),
+                *points = call.input<T>(call[1], count);
+        const T *exact = call.input<T>(call[2], outputs * count),
+                *coordinates = call.input<T>(call[3], outputs * size);
+        PyObject* result = call.matrix(NPY_DOUBLE, 2, outputs);
+        double* worst = call.output<double>(result, 2 * outputs);
+        std::memset(worst, 0, 2 * outputs * sizeof(double));
+        std::vector<T> values(size + 1, convert<T>(1.0));
+        for (Index i = 0; i < count; ++i) {
+            double squares = 1;
+            for (Index j = 0; j < size; ++j) {
+                T following = points[i] * values[j];
+                for (Index k = 0; k <= j; ++k) following += -columns[k * pitch + j] * values[k];
+                // What lies below the diagonal is a length.
+                values[j + 1] = 1 / real(columns[(j + 1) * pitch + j]) * following;
+                squares += real(values[j + 1] * conj(values[j + 1]));
+            }
+            for (Index s = 0; s < outputs; ++s) {
+                T miss = exact[s * count + i];
+                for (Index j = 0; j < size; ++j) miss += -coordinates[s * size + j] * values[j];
+                double& kept = worst[(i >= split) * outputs + s];
+                kept = std::fmax(kept, std::hypot(real(miss), imag(miss)) / std::sqrt(squares));
+            }
+        }
+        return result;
+    });
+}

@@ -29,7 +29,7 @@ from ..ellipse import (
 from ..method import Declined, Method
 from ..problem import Answer, Problem, taylor
 from ..spectrum import Survey, survey
-from .krylov import Krylov, products_forecast
+from .krylov import products_forecast, second_opinion
 
 #: Below this many unknowns, inner products are too cheap for the series to repay its survey.
 MIN_SIZE = 8000
@@ -102,7 +102,7 @@ class ChebyshevMethod(Method):
         return solve(problem, ellipse, self.sizes if guesses else None)
 
     def solve_again(self, problem: Problem, attempt: int) -> Answer:
-        return Krylov(problem, window=0).solve()
+        return second_opinion(problem, attempt)
 
 
 @lru_cache(maxsize=4)  # the actions of a step ask the same

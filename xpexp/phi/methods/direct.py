@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import Array
+from ...backend import Array, Backend, get_backend
 from ...backend.contract import scalar
 from ...errors import InputError
 from ..actions import PHI1, Action, Actions, Sources
@@ -31,7 +31,8 @@ _ORDER, _RUNGS = 4, 2
 _HARMLESS = 1e-13
 _EPS = float(np.finfo(float).eps)
 _KEPT_TABLES = 16
-#: A shorter diagonal costs less to evaluate in full than to sort and to look up.
+#: A shorter diagonal costs less to evaluate in full than to sort and to look up, and less to
+#: evaluate on the host than the hundreds of launches that it takes on a device.
 _DISTINCT_SIZE = 16_000
 #: For a longer one, BLAS would wake threads that then compete with the kernels'.
 _SHORT = 1000
@@ -209,7 +210,9 @@ def _at_fractions(action: Action, absent: tuple[bool, ...]) -> tuple[list[int], 
     """The sources in use, and their weights times s^k for each s."""
     used = [j for j, column in enumerate(action.weights.T) if column.any() and not absent[j]]
     powers = np.arange(len(action.weights))[:, None]
-    return used, [np.ascontiguousarray(s**powers * action.weights[:, used]) for s in action.fractions]
+    return used, [
+        np.ascontiguousarray(s**powers * action.weights[:, used]) for s in action.fractions
+    ]
 
 
 class _Terms(NamedTuple):
@@ -250,12 +253,12 @@ class DiagonalActions(Actions):
         self._functions, self._coefficients = notes["functions"], notes["coefficients"]
         if "distinct" not in notes:
             notes["distinct"] = _distinct(problem, diagonal)
-        self._values, self._places = notes["distinct"]
+        self._home, self._values, self._places = notes["distinct"]
         self._orders: dict[float, int] = notes.setdefault("orders", {})
 
     def _tables(self, fractions: Sequence[float], order: int) -> list[Array]:
         """For each s, φ_0 to φ_order of s Z as rows."""
-        xp, size = self.backend.xp, self._values.shape[0]
+        xp, size = self._home.xp, self._values.shape[0]
         z = xp.concat([scalar(s * self.problem.scale) * self._values for s in fractions])
         table = phi_table(z, order) if xp is np else xp.stack(phis(z, order, xp))
         return [table[:, i * size : (i + 1) * size] for i in range(len(fractions))]
@@ -274,13 +277,13 @@ class DiagonalActions(Actions):
 
     def _expand(self, terms: _Terms, keep: bool) -> tuple[list[int], list[Array]]:
         """The sources in use, and the coefficient of each."""
-        backend, total = self.backend, None
+        home, total = self._home, None
         with ONE_THREAD.held() if self._values.shape[0] > _SHORT else contextlib.nullcontext():
             for s, free, scaled in terms.rows:
                 table = self._phis(s, free.shape[1] - 1, keep)
-                part = backend.asarray(free + self.h * scaled, backend.dtype_of(table)) @ table
+                part = home.asarray(free + self.h * scaled, home.dtype_of(table)) @ table
                 total = part if total is None else total + part
-        total = backend.asarray(total, self.problem.dtype)
+        total = self.backend.asarray(total, self.problem.dtype)
         return terms.used, [total[i, :] for i in range(len(terms.used))]
 
     def _apply(self, expansion: tuple[list[int], list[Array]], sources: Sources) -> Array:
@@ -308,15 +311,22 @@ class DiagonalActions(Actions):
         return self.total([PHI1], [defect])
 
 
-def _distinct(problem: Problem, diagonal: Array) -> tuple[Array, Array | None]:
-    """A symbol in two or three dimensions repeats its values, and each needs its φ just once."""
-    xp = problem.backend.xp
-    is_complex = problem.backend.dtype_of(diagonal).kind == "c"
-    if is_complex and not problem.backend.to_host(xp.any(xp.imag(diagonal) != 0)):
+def _distinct(problem: Problem, diagonal: Array) -> tuple[Backend, Array, Array | None]:
+    """Where to evaluate the φ functions, at which values, and each entry's place among those.
+
+    A symbol in two or three dimensions repeats its values, and each needs its φ just once.
+    """
+    backend, xp = problem.backend, problem.backend.xp
+    is_complex = backend.dtype_of(diagonal).kind == "c"
+    if is_complex and not backend.to_host(xp.any(xp.imag(diagonal) != 0)):
         diagonal = xp.real(diagonal)
-    if problem.notes.get("constant") and diagonal.shape[0] > _DISTINCT_SIZE:
-        # Once a run, so on the host: few libraries can sort complex numbers.
-        values, places = np.unique_inverse(problem.backend.to_host(diagonal))
-        if 2 * len(values) < diagonal.shape[0]:
-            return problem.backend.asarray(values), problem.backend.asarray(places)
-    return diagonal, None
+    if not problem.notes.get("constant"):
+        return backend, diagonal, None
+    # Once a run, so on the host: few libraries can sort complex numbers.
+    values, places = backend.to_host(diagonal), None
+    if len(values) > _DISTINCT_SIZE:
+        distinct, inverse = np.unique_inverse(values)
+        if 2 * len(distinct) < len(values):
+            values, places = distinct, backend.asarray(inverse)
+    home = get_backend("numpy") if len(values) <= _DISTINCT_SIZE else backend
+    return home, home.asarray(values), places

@@ -50,6 +50,8 @@ _FORECAST_EVERY = 32
 _UNKNOWN_PRODUCTS = 60
 #: Transient growth by more than this factor casts doubt on the error estimate.
 _HUMP = 3.0
+#: Each further solution starts with this many vectors more, and its full basis has this many fewer.
+_OTHER_SIZES = 3
 
 
 def products_forecast(problem: Problem) -> float:
@@ -82,7 +84,13 @@ class KrylovMethod(Method):
         return answer
 
     def solve_again(self, problem: Problem, attempt: int) -> Answer:
-        return Krylov(problem, window=0).solve()
+        return second_opinion(problem, attempt)
+
+
+def second_opinion(problem: Problem, attempt: int) -> Answer:
+    """With bases of other sizes. The same ones would repeat an error that had room to spare."""
+    offset = _OTHER_SIZES * (attempt + 1)
+    return Krylov(problem, 0, TRIAL_SIZE + offset, offset).solve()
 
 
 class LanczosMethod(KrylovMethod):
@@ -138,14 +146,19 @@ class Krylov:
 
     `window` is 2 for a short recurrence, 0 for full orthogonalisation, and None to decide from the
     first vectors. `size` ends as the basis size at which a similar problem should first be checked.
+    A basis that is full holds `fewer` vectors than it could.
     """
 
-    def __init__(self, problem: Problem, window: int | None = None, size: int = TRIAL_SIZE) -> None:
+    def __init__(
+        self, problem: Problem, window: int | None = None, size: int = TRIAL_SIZE, fewer: int = 0
+    ) -> None:
         self.problem, self.backend = problem, problem.backend
         self.size = size
         unknowns = problem.total_size + problem.order
-        self._capacity = min(problem.max_basis - 1, unknowns + 1)
-        self._full_capacity = min(self._capacity, _FULL_BASIS if unknowns > _LARGE else MAX_BASIS)
+        most = problem.max_basis - 1
+        self._capacity = min(most - min(fewer, most // 4), unknowns + 1)
+        full = _FULL_BASIS - fewer if unknowns > _LARGE else MAX_BASIS
+        self._full_capacity = min(self._capacity, full)
         if window is None and unknowns < self._full_capacity:
             window = 0
         self._window = window

@@ -14,6 +14,7 @@ import numpy as np
 
 from ....backend import Array
 from ....backend.factors import routine
+from ....backend.host import host_kernel
 from ...dense import one_thread, phi_columns, phi_table
 from ...problem import Problem, non_finite_product
 from ...spectrum import rough_vector
@@ -35,7 +36,6 @@ _SURVEY_SIZE = 10
 _AMPLIFYING = 1.5
 
 
-@functools.lru_cache(maxsize=64)
 def test_points(frequency: float, mirrored: bool) -> np.ndarray:
     """Values of γz, for a spectrum whose imaginary parts are within `frequency` / γ."""
     if not frequency:
@@ -55,9 +55,28 @@ def _functions(z: np.ndarray, fractions: tuple[float, ...], order: int) -> np.nd
 @functools.lru_cache(maxsize=256)
 def _at_test_points(
     frequency: float, mirrored: bool, gamma: float, fractions: tuple[float, ...], order: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of B that the points stand for, and `_functions` there."""
+    points = test_points(frequency, mirrored)
+    return 1 / (1 - points), _functions(points / gamma, fractions, order).reshape(order + 1, -1)
+
+
+@host_kernel
+def worst_misses(
+    columns: np.ndarray, points: np.ndarray, exact: np.ndarray, coordinates: np.ndarray, split: int
 ) -> np.ndarray:
-    table = _functions(test_points(frequency, mirrored) / gamma, fractions, order)
-    return table.reshape(order + 1, -1)
+    """The largest |F(x) − p(x)| times x's share, over the points before `split` and those after.
+
+    `columns` is the Hessenberg matrix, and each row of `coordinates` gives one p.
+    """
+    size = len(columns) - 1
+    values = np.ones((size + 1, len(points)), np.result_type(points, columns))
+    for j in range(size):
+        following = points * values[j] - columns[: j + 1, j].dot(values[: j + 1])
+        values[j + 1] = following / columns[j + 1, j]
+    misses = abs(exact.reshape(len(coordinates), -1) - coordinates.dot(values[:size]))
+    misses *= (abs(values) ** 2).sum(axis=0) ** -0.5
+    return np.array([np.fmax.reduce(x, axis=1, initial=0) for x in np.hsplit(misses, [split])])
 
 
 class Basis:
@@ -80,7 +99,6 @@ class Basis:
         self._noise = np.zeros(capacity)
         self.size, self.exhausted, self._loss = 0, False, problem.eps
         self._diagonalised = 0
-        self._tested: tuple[float, int] = (-1.0, 0)
 
     @property
     def full(self) -> bool:
@@ -103,7 +121,7 @@ class Basis:
                 x = x - backend.accumulate(rows, 0, overlaps)
                 found, length = backend.to_host(overlaps), backend.norm(x)
                 column += found
-                loss *= math.sqrt(abs(np.vdot(found, found)) + length**2) / (length + 1e-300)
+                loss *= math.hypot(length, *map(abs, found.tolist())) / (length + 1e-300)
                 if loss < max(_ORTHOGONALITY, 100 * eps) or not length:
                     break
                 loss = min(loss, 1.0) * self._loss + eps
@@ -111,7 +129,8 @@ class Basis:
                 raise non_finite_product()
             self._loss, self.size = max(self._loss, min(loss, _ORTHOGONALITY)), j + 1
             # B maps a unit vector to about 1 at most, so below rounding nothing is left to find.
-            self.exhausted = length <= eps * abs(column).max() or j + 1 >= self.problem.total_size
+            largest = max(map(abs, column.tolist()))
+            self.exhausted = length <= eps * largest or j + 1 >= self.problem.total_size
             if not self.exhausted:
                 self._columns[j + 1, j], rows[j + 1] = length, backend.divide(x, length)
 
@@ -153,23 +172,6 @@ class Basis:
         found = np.array([phi_columns(s * z, order) @ (weights * s**powers) for s in fractions])
         return found, (1 + abs(z).max() * self.gamma) * abs(found).max(axis=1)
 
-    def _polynomials(self, frequency: float) -> tuple[np.ndarray, np.ndarray]:
-        """q_0 to q_{m−1} at the test points, and the largest share of b that each can have."""
-        size, columns = self.size, self._columns
-        tested, done = self._tested
-        if tested != frequency:
-            self._points = 1 / (1 - test_points(frequency, self.problem.dtype.kind == "c"))
-            dtype = np.result_type(self._points, columns)
-            self._values, done = np.ones((self.capacity + 1, len(self._points)), dtype), 0
-        values = self._values
-        if done < size:
-            for j in range(done, size):
-                following = self._points * values[j] - columns[: j + 1, j].dot(values[: j + 1])
-                values[j + 1] = following / columns[j + 1, j]
-            self._shares = (abs(values[: size + 1]) ** 2).sum(axis=0) ** -0.5
-        self._tested = frequency, size
-        return values[:size], self._shares
-
     def evaluate(
         self, weights: np.ndarray, fractions: tuple[float, ...], frequency: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -184,17 +186,15 @@ class Basis:
         rounding = stretch * (self.problem.eps * summed + sizes.dot(self._noise[:size]))
         if self.exhausted:
             return coordinates, 0 * rounding, 0 * rounding, rounding
-        values, shares = self._polynomials(frequency)
-        mirrored = self.problem.dtype.kind == "c"
-        exact = _at_test_points(frequency, mirrored, self.gamma, fractions, len(weights) - 1)
-        misses = abs(weights.dot(exact).reshape(len(fractions), -1) - coordinates.dot(values))
-        misses *= shares
+        mirrored, order = self.problem.dtype.kind == "c", len(weights) - 1
+        points, exact = _at_test_points(frequency, mirrored, self.gamma, fractions, order)
+        misses = worst_misses(
+            self._columns[: size + 1], points, weights.dot(exact), coordinates, len(_REAL_POINTS)
+        )
         # Test points say little of an operator that is far from normal. The last term does.
         last = sizes[:, -1] * min(1.0, abs(self._columns[size, size - 1]) / self.gamma)
-        real = len(_REAL_POINTS)
-        truncation = self.norm * np.fmax(np.fmax.reduce(misses[:, :real], axis=1), last)
-        unseen = np.fmax.reduce(misses[:, real:], axis=1, initial=0)
-        return coordinates, truncation + 0 * rounding, self.norm * unseen, rounding
+        truncation = self.norm * np.fmax(misses[0], last)
+        return coordinates, truncation + 0 * rounding, self.norm * misses[1], rounding
 
     def slowest_rate(self) -> float:
         """The real part of Z's rightmost eigenvalue, from a basis that starts on every mode."""
