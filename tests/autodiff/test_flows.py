@@ -3,10 +3,15 @@ import pytest
 import scipy.integrate
 
 import xpexp
+from tests.autodiff.conftest import Jax, Torch
 from tests.equipment.truth import noise, relative_error, second_difference
 from xpexp.autodiff.flow import Checkpoints
 
 TIGHT = {"rtol": 1e-9, "atol": 1e-12}
+# The rules are the same for both libraries, and JAX has to compile each function.
+JAX_IS_SLOW = pytest.mark.parametrize(
+    "lib", [Torch, pytest.param(Jax, marks=pytest.mark.slow)], ids=["torch", "jax"], indirect=True
+)
 
 
 def both_modes(lib, f, inputs, truth, tolerance):
@@ -41,6 +46,7 @@ def test_the_libraries_own_checks(lib, options):
 
 
 @pytest.mark.parametrize("with_jac", [False, True])
+@JAX_IS_SLOW
 def test_stiff_kinetics(lib, with_jac):
     def fun(t, y, k):
         a, b, c = 0.04 * k[0] * y[0], 1e4 * k[1] * y[1] * y[2], 3e7 * k[2] * y[1] ** 2
@@ -61,6 +67,7 @@ def test_stiff_kinetics(lib, with_jac):
 
 
 @pytest.mark.parametrize("form", ["whole", "linear"])
+@JAX_IS_SLOW
 def test_reaction_and_diffusion(lib, form):
     size = 120 if form == "whole" else 16  # beyond 100 the Jacobian is known by its products
     L = 30 * second_difference(size).toarray()
@@ -104,6 +111,7 @@ def test_a_complex_system_that_is_not_analytic(lib, semilinear):
 
 
 @pytest.mark.parametrize("form", ["terms", "function", "block"])
+@JAX_IS_SLOW
 def test_a_driven_system(lib, form):
     H0, H1 = -1j * np.diag([1.0, -1, 2]), -1j * (np.eye(3, k=1) + np.eye(3, k=-1))
 

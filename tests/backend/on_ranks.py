@@ -104,13 +104,15 @@ def shallow_water():
         (6, True, {"precision": "double"}, 1e-10, 1e-10),
         (6, False, {}, 1e-7, 1e-5),
     ]
+    # A GPU guesses the lengths of its series, and so differs from NumPy by the φ tolerance.
+    serial = "cupy" if backend.queues_work else "numpy"
     for order, fused, options, tolerance, wind_tolerance in runs:
         part, whole = (
-            sw.Model.from_case("mountain", 2, b, fused, order=order) for b in (backend, "numpy")
+            sw.Model.from_case("mountain", 2, b, fused, order=order) for b in (backend, serial)
         )
         run, expected = (sw.simulate(model, 0.25, **options) for model in (part, whole))
         assert sum(comm.allgather(part.grid.size)) == whole.grid.size
-        fields = expected.y.reshape(4, -1)[:, part.grid.nodes]
+        fields = whole.backend.to_host(expected.y).reshape(4, -1)[:, part.grid.nodes]
         close(run.y[: 3 * part.grid.size], fields[:3].ravel(), wind_tolerance)
         close(run.y[3 * part.grid.size :], fields[3], tolerance)
         assert np.allclose(run.conservation(), expected.conservation(), rtol=0, atol=tolerance)

@@ -113,7 +113,7 @@ def test_times_and_tolerances_on_the_device(device):
         assert np.allclose(y.get(), np.exp([-0.5, -1]), rtol=1e-5)
 
 
-@pytest.mark.parametrize("named", [None, "cupy", "auto"])
+@pytest.mark.parametrize("named", [None, "cupy", pytest.param("auto", marks=pytest.mark.slow)])
 def test_work_follows_the_arrays_to_their_device_and_stream(device, simulated, named):
     cupy, A, v = device.cupy, second_difference(120), noise(120)
     with cupy.cuda.Device(1):

@@ -19,7 +19,9 @@ from xpexp.testing import CHECKS, check_backend, solvers
 from xpexp_numpy import compiled, threads
 
 
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "solve_ivp")) for name in CHECKS]
+)
 def test_conformance(fused_backend, name):
     CHECKS[name](fused_backend)
 

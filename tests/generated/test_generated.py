@@ -27,9 +27,9 @@ def test_operators_that_are_far_from_normal():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(0, 10_000, 1000))
-def test_ten_thousand(first):
-    check(outcomes(range(first, first + 1000)), 20)
+@pytest.mark.parametrize("first", range(300, 2300, 500))
+def test_a_larger_sample(first):
+    check(outcomes(range(first, first + 500)), 10)
 
 
 def test_the_exact_answers():

@@ -31,7 +31,7 @@ def test_the_order(method, order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
 
 
-@pytest.mark.parametrize("form", [list, as_function])
+@pytest.mark.parametrize("form", [list, pytest.param(as_function, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("end", [3, -3])
 def test_a_block_and_its_output(backend, form, end):
     sol = xpexp.propagate(

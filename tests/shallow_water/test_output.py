@@ -55,6 +55,7 @@ def test_what_the_file_holds(model, path):
     xr.testing.assert_identical(in_memory, xr.decode_cf(data))
 
 
+@pytest.mark.slow  # uxarray compiles for half a minute
 def test_ugrid_readers_find_the_mesh(model, path):
     uxarray, xugrid = pytest.importorskip("uxarray"), pytest.importorskip("xugrid")
     sw.simulate(model, 0.1, output=path)
