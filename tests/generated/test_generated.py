@@ -5,7 +5,7 @@ from .exact import exact_phi_sum
 from .search import outcome, problem
 
 #: Problems on which an error estimate alone is too low, or a substep ends on an output by rounding.
-HARD = [166, 362, 462, 1237, 1318, 1424, 1544, 1732, 2260, 2797, 7265]
+HARD = [166, 362, 462, 1237, 1318, 1424, 1544, 1732, 2260, 2797, 5550, 7265]
 
 
 def outcomes(seeds):

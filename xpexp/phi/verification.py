@@ -88,7 +88,8 @@ def _verified(method: Method, problem: Problem, judged: Problem, answer: Answer)
         else:
             errors = np.fmin(answer.errors, gaps)
         if doubtful:
-            errors = np.fmax(errors, gaps / SLACK)
+            # Once two solutions have disagreed, the next two may agree by chance, so three must.
+            errors = np.fmax(errors, (np.fmax(gaps, earlier_gaps) if attempt else gaps) / SLACK)
         answer.errors, earlier_gaps = errors.tolist(), gaps
         norms, excess = _assess(judged, answer.values, answer.errors)
         if excess <= SLACK:
