@@ -23,7 +23,7 @@ def oscillator(t, y):
     return [y[1], -y[0]]
 
 
-@pytest.mark.parametrize("method", ["exprb32", "exprb42", "exprb43", "exprb54"])
+@pytest.mark.parametrize("method", ["exprb32", "exprb42", "exprb43", "exprb54", "exprb54c"])
 @pytest.mark.parametrize(
     "force",
     [

@@ -57,7 +57,7 @@ def test_a_short_last_step_keeps_the_order(method):
     assert observed_order(method, end=0.99, **TIGHT) > SCHEMES[method].order - 0.7
 
 
-@pytest.mark.parametrize("method", ["epi5", "exprb43", "exprb54"])
+@pytest.mark.parametrize("method", ["epi5", "exprb43", "exprb54", "exprb54c"])
 def test_dense_output_keeps_the_order_when_stiff(method):
     times = np.linspace(0.5, 1, 78).tolist()
     assert observed_order(method, t_eval=times, **TIGHT) > SCHEMES[method].order - 0.7

@@ -184,3 +184,20 @@ class Exprb54(_Exponential):
     """
 
     scheme = "exprb54"
+
+
+class Exprb54c(_Exponential):
+    """`Exprb54` with a more accurate last stage, and the default of `xpexp.solve_ivp`.
+
+    Parameters
+    ----------
+    fun, t0, y0, t_bound, vectorized, rtol, atol
+        As for SciPy's solvers. Further options are those of `xpexp.Stepper`.
+
+    Examples
+    --------
+    >>> scipy.integrate.solve_ivp(lambda t, y: -y, (0, 1), [1.0], xpexp.compat.Exprb54c).success
+    True
+    """
+
+    scheme = "exprb54c"

@@ -103,8 +103,8 @@ def solve_ivp(
     y0 : array
         Of any shape. `fun` sees that shape, and a matrix acts on the state flattened in C order.
     method : str or scheme
-        Adaptive or fixed: exprb32, exprb42, exprb43, pexprb43, exprb53, exprb54.
-        The default is exprb54, or exprb43 with `dt`.
+        Adaptive or fixed: exprb32, exprb42, exprb43, pexprb43, exprb53, exprb54, exprb54c.
+        The default is exprb54c, or exprb43 with `dt`.
         Fixed only: exprb2, epi3, epi4, epi5, epi6, rk4.
         With `linear`: etd43 and etd65 (the default); fixed only: etd1, etdrk4, krogstad, hochost4.
     t_eval : sequence, optional

@@ -39,7 +39,7 @@ register_scheme(*explicit.SCHEMES)
 register_scheme(*semilinear.SCHEMES)
 register_scheme(*magnus.SCHEMES)
 
-_DEFAULTS = {"general": "exprb54", "semilinear": semilinear.DEFAULT, "linear": magnus.DEFAULT}
+_DEFAULTS = {"general": "exprb54c", "semilinear": semilinear.DEFAULT, "linear": magnus.DEFAULT}
 _KINDS = {
     "general": "solve_ivp without linear=",
     "semilinear": "solve_ivp with linear=",

@@ -198,45 +198,52 @@ class Tableau(Scheme):
 
     def _assumed(self, s: float) -> list[float]:
         """The weights integrate a polynomial in place of N. These give it at the fraction s."""
-        values = [0.0] * len(self.nodes)
-        for k, row in self.weights.items():
-            power = s ** (k - 1) / math.factorial(k - 1)
-            for j, weight in enumerate(row):
-                values[j] += power * weight
+        values = []
+        for coefficients in self._polynomials:
+            value = 0.0
+            for coefficient in coefficients:
+                value = value * s + coefficient
+            values.append(value)
         return values
+
+    @functools.cached_property
+    def _polynomials(self) -> list[list[float]]:
+        """Each remainder's share of that polynomial, with the highest power first."""
+        orders = range(max(self.weights, default=1), 0, -1)
+        rows = [self._row(self.weights, k) / math.factorial(k - 1) for k in orders]
+        return np.transpose(rows).tolist()
+
+
+def _table(weights: Weights) -> np.ndarray:
+    return weight_table({k: row for k, row in weights.items() if any(row)}, FIRST_REMAINDER)
+
+
+def _stage_actions(scheme: Tableau, i: int, looseness: float) -> list[Action]:
+    """Terms share an expansion if they have one node, or one φ_k and one sum of remainders."""
+    terms, slot = [term for term in scheme.stage_terms(i) if any(term[2])], f"stage {i}"
+    if len(terms) > 1 and len(nodes := {c for _, c, _ in terms}) == 1:
+        weights = _table({k: np.divide(row, c**k).tolist() for k, c, row in terms})
+        return [Action(weights, tuple(nodes), slot, looseness)]
+    groups: dict[tuple[int, tuple[float, ...]], dict[float, float]] = {}
+    for k, c, row in terms:
+        size = max(row, key=abs)
+        groups.setdefault((k, tuple(np.divide(row, size).tolist())), {})[c] = size / c**k
+    actions = []
+    for (k, row), factors in groups.items():
+        fractions, ordered = zip(*sorted(factors.items()), strict=True)
+        actions.append(Action(_table({k: row}), fractions, slot, looseness, ordered))
+    return actions
 
 
 @functools.lru_cache(maxsize=64)
 def _plan(scheme: Tableau, shares_outputs: bool, inspect: bool) -> _Plan:
     """phipm carries on from each output time, so for it E(1) is left to the last action."""
-
-    def table(weights: Weights) -> np.ndarray:
-        return weight_table({k: row for k, row in weights.items() if any(row)}, FIRST_REMAINDER)
-
     times = {*map(float, scheme.nodes), *[1.0] * shares_outputs, *[0.25, 0.5, 1.0] * inspect}
-    stages = []
-    for i in range(len(scheme.nodes)):
-        # Terms that apply one φ_k to one combination of remainders share an expansion.
-        groups: dict[tuple[int, tuple[float, ...]], dict[float, float]] = {}
-        for k, c, row in scheme.stage_terms(i):
-            if size := max(row, key=abs, default=0):
-                groups.setdefault((k, tuple(np.divide(row, size).tolist())), {})[c] = size / c**k
-        looseness = _STAGE_LOOSENESS if shares_outputs else 1.0
-        stages.append(
-            [
-                Action(
-                    table({k: row}),
-                    tuple(sorted(at)),
-                    f"stage {i}",
-                    looseness,
-                    tuple(at[c] for c in sorted(at)),
-                )
-                for (k, row), at in groups.items()
-            ]
-        )
-    weights, error = table(scheme.weights), None
+    looseness = _STAGE_LOOSENESS if shares_outputs else 1.0
+    stages = [_stage_actions(scheme, i, looseness) for i in range(len(scheme.nodes))]
+    weights, error = _table(scheme.weights), None
     if scheme.embedded is not None:
-        error = Action(table(scheme.error_weights()), slot="error", looseness=ESTIMATE_LOOSENESS)
+        error = Action(_table(scheme.error_weights()), slot="error", looseness=ESTIMATE_LOOSENESS)
     return _Plan(
         EULER.at(sorted(times), "euler"),
         stages,
@@ -292,4 +299,17 @@ EXPRB54 = Tableau(
     embedded_order=4,
 )
 
-SCHEMES = [EXPRB2, EXPRB32, EXPRB42, EXPRB43, PEXPRB43, EXPRB53, EXPRB54]
+# The last stage of exprb54 takes N for a parabola through D₃. Here it takes the cubic through D₂
+# and D₃, which removes most of the error of order 6. The embedded solution lies halfway to that
+# cubic's integral, which makes the estimate about as cautious as the other schemes' are.
+EXPRB54C = Tableau(
+    "exprb54c",
+    order=5,
+    nodes=EXPRB54.nodes,
+    stages=[{}, {3: [4]}, {3: [64 * 0.9**3, -8 * 0.9**3], 4: [-384 * 0.9**4, 96 * 0.9**4]}],
+    weights=EXPRB54.weights,
+    embedded={3: [32, 5, -125 / 81], 4: [-192, 18, 250 / 27]},
+    embedded_order=4,
+)
+
+SCHEMES = [EXPRB2, EXPRB32, EXPRB42, EXPRB43, PEXPRB43, EXPRB53, EXPRB54, EXPRB54C]
