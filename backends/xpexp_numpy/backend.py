@@ -24,6 +24,10 @@ from . import compiled, threads
 _fused: Any = compiled.kernels or Backend(np)
 #: From this many unknowns on, the want of compiled kernels is worth a warning.
 _LARGE = 16_384
+_HOST_KERNELS = (
+    *("phi_table", "phi_ladder", "ladder_action"),
+    *("ritz_modes", "in_modes", "worst_errors", "band_sweeps"),
+)
 
 
 def _processor() -> str:
@@ -49,10 +53,7 @@ class NumpyBackend(Backend):
     kernels = {  # noqa: RUF012
         "shallow_water.stencil": "xpexp_numpy.shallow_water.stencil:CompiledStencil",
         "shallow_water.wide_stencil": "xpexp_numpy.shallow_water.wide_stencil:CompiledWideStencil",
-        **{
-            f"host.{name}": f"xpexp_numpy.compiled:kernels.{name}"
-            for name in ("phi_table", "phi_ladder", "ladder_action", "worst_misses")
-        },
+        **{f"host.{name}": f"xpexp_numpy.compiled:kernels.{name}" for name in _HOST_KERNELS},
     }
 
     def __init__(self) -> None:
@@ -160,6 +161,11 @@ class NumpyBackend(Backend):
 
     def recurrence(self, product: Array, current: Array, previous: Array, term: Term) -> Array:
         return _fused.recurrence(product, current, previous, term)
+
+    def project_out(self, block: Block, count: int, x: Array) -> tuple[np.ndarray, float]:
+        is_plain = self.team is Backend.team and not self._has_own_dots
+        found = is_plain and _fused.project_out(block, count, x)
+        return found or super().project_out(block, count, x)
 
     def recur_through(
         self, operator: Operator, current: Array, previous: Array, terms: Terms

@@ -11,8 +11,9 @@ from tests.equipment import processes, strict
 from tests.equipment.truth import noise
 from xpexp import get_backend
 from xpexp.backend import Backend
+from xpexp.backend.bands import band_factors
 from xpexp.phi import dense, squaring
-from xpexp.phi.methods.rational.basis import worst_misses
+from xpexp.phi.methods.rational import ritz
 from xpexp.shallow_water.equations import wide_stencil
 from xpexp.shallow_water.mesh import tiles
 from xpexp.testing import CHECKS, check_backend, solvers
@@ -20,7 +21,8 @@ from xpexp_numpy import compiled, threads
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "solve_ivp")) for name in CHECKS]
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == "solve_ivp")) for name in CHECKS],
 )
 def test_conformance(fused_backend, name):
     CHECKS[name](fused_backend)
@@ -179,9 +181,46 @@ def test_phi_functions_of_small_matrices(size, scale, dtype):
     agree(squaring.ladder_action, ladder[0] + 0.1, noise(4, 3), -0.7, vectors, rtol=1e-10)
 
 
-@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("kinds", [(float, float), (float, complex), (complex, complex)])
 @pytest.mark.parametrize("split", [4, 9])
-def test_the_misses_of_an_interpolant(dtype, split):
-    columns = np.triu(noise(7, 10, dtype=dtype)) + 0.3 * np.eye(7, 10, -1)
-    values = noise(9, dtype=dtype), noise(18, seed=1), noise(2, 6, dtype=dtype)
-    assert agree(worst_misses, columns, *values, split, rtol=1e-11)[0].all()
+def test_the_errors_of_an_interpolant(kinds, split):
+    columns = np.triu(noise(7, 10, dtype=kinds[0])) + 0.3 * np.eye(7, 10, -1)
+    given = abs(noise(10)), noise(2, 6, dtype=kinds[0]), *noise(3, 9, dtype=kinds[1])
+    arguments = columns, *given[:3], np.concatenate(given[3:]), split, 20.0
+    assert agree(ritz.worst_errors, *arguments, rtol=1e-11)[0].all()
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("size", [1, 2, 9])
+@pytest.mark.parametrize("fused", [True, False])
+def test_a_function_in_ritz_modes(monkeypatch, dtype, size, fused):
+    if not fused:
+        monkeypatch.setattr("xpexp.backend.host.fused_host_kernel", lambda name: None)
+    hessenberg = 0.5 * np.eye(size) + 0.1 * np.triu(noise(size, size, dtype=dtype), -1)
+    rates, modes, condition = ritz.diagonalise(hessenberg, 0.2, 1e-16)
+    weights, z = np.array([1, -2, 0.5]), (np.eye(size) - np.linalg.inv(hessenberg)) / 0.2
+    found, largest = ritz.in_modes(rates, modes, weights, (0.1, 1.0), dtype is float)
+    assert condition == pytest.approx(np.linalg.norm(modes, axis=1).sum())
+    for s, row, most in zip((0.1, 1.0), found, largest, strict=True):
+        scaled = weights * s ** np.arange(3)
+        assert row.dtype == dtype
+        assert np.allclose(row, dense.phi_columns(s * z, 2) @ scaled, 1e-10, 1e-12)
+        assert most == pytest.approx(abs(scaled @ dense.phis(s * rates, 2)).max())
+
+
+@pytest.mark.parametrize("dtype", [float, complex, np.float32])
+@pytest.mark.parametrize("kind", ["definite", "dominant", "with exchanges"])
+@pytest.mark.parametrize(("size", "width"), [(1, 1), (2, 3), *((40, w) for w in (1, 2, 6, 12, 13))])
+def test_solves_with_a_band(size, width, kind, dtype):
+    matrix = np.triu(np.tril(noise(size, size, dtype=dtype), width), -width)
+    if kind == "definite":
+        matrix = matrix + matrix.conj().T
+    if kind != "with exchanges":
+        matrix = matrix + np.diag(abs(matrix).sum(axis=0) + 1 + abs(noise(size))).astype(dtype)
+    bands, (i, j) = np.zeros((2 * width + 1, size), dtype), matrix.nonzero()
+    bands[width + i - j, j] = matrix[i, j]
+    solve = band_factors(bands, kind == "definite").solve
+    for b in noise(size, dtype=dtype), noise(size, 2, dtype=dtype):
+        x = solve(b)
+        assert x.dtype == dtype
+        assert abs(matrix @ x - b).max() < 300 * np.finfo(dtype).eps * max(abs(x).max(), 1)

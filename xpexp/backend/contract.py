@@ -79,7 +79,8 @@ class Backend:
       `local_projections`, `gram_schmidt`, `combine`, `multiples`, `accumulate`, `augment`,
       `product_sum`, `sampled_products` and `recurrence`. Their defaults are their test oracles.
     - **Compound** operations are made of those, and save launches or waits on a device that
-      queues its work: `orthogonalise`, `recur_through`, `add_deflated` and `norms_and_largest`.
+      queues its work: `orthogonalise`, `project_out`, `recur_through`, `add_deflated` and
+      `norms_and_largest`.
     - **Named kernels** serve one model each. `kernels` lists those that the backend offers.
 
     Dtypes are always named as NumPy dtypes. An operation returns its result, and may reuse the
@@ -292,6 +293,18 @@ class Backend:
         if (new := self.accumulate(block, start, record[: stop - start], row)) is not row:
             block[stop - 1] = new
         return inverse, record
+
+    def project_out(self, block: Block, count: int, x: Array) -> tuple[np.ndarray, float]:
+        """Set row `count` to the unit vector along what the rows before it leave of `x`.
+
+        Those are orthonormal, and `x` is none of the rows. The results are on the host: their inner
+        products with `x`, and the length of what was left.
+        """
+        overlaps = self.team.sum(self.local_projections(block, count, x))
+        length = self.norm(x := x - self.accumulate(block, 0, overlaps))
+        block[count] = self.divide(x, length) if 0 < length < math.inf else x
+        found = self.to_host(overlaps)
+        return found.astype(np.promote_types(found.dtype, float)), length
 
     def recur_through(
         self, operator: Operator, current: Array, previous: Array, terms: Terms

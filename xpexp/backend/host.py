@@ -10,18 +10,24 @@ from .registry import get_backend
 _Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
 
 
+@functools.cache
+def fused_host_kernel(name: str) -> Callable[..., Any] | None:
+    """The NumPy backend's kernel "host.<name>", if it has one. That declines by returning None."""
+    register_kernel(key := f"host.{name}", declines := lambda *arguments: None)
+    return None if (kernel := get_backend("numpy").kernel(key)) is declines else kernel
+
+
 def host_kernel(portable: _Kernel) -> _Kernel:
-    """Use the NumPy backend's kernel "host.<name>", unless that declines by returning None.
+    """Use the fused kernel of the same name, wherever it serves.
 
     For a small array the time goes on NumPy's calls, and one compiled call saves most of it.
     """
-    name = f"host.{portable.__name__}"
-    register_kernel(name, portable)
-    compiled = functools.cache(lambda: get_backend("numpy").kernel(name))
+    name = portable.__name__
 
     @functools.wraps(portable)
     def kernel(*arguments: Any) -> Any:
-        result = compiled()(*arguments)
+        fused = fused_host_kernel(name)
+        result = fused and fused(*arguments)
         return portable(*arguments) if result is None else result
 
     return kernel  # type: ignore[return-value]

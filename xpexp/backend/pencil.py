@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .factors import Factors, band_factors, dense_factors, sparse_factors
+from .bands import band_factors
+from .factors import Factors, dense_factors, sparse_factors
 
 #: Banded LAPACK beats SuperLU up to about this half-width.
 NARROW = 32

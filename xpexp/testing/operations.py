@@ -81,6 +81,16 @@ def _orthogonalise(b: Backend, dtype: str, window: int) -> dict[str, Array]:
     return found
 
 
+def _project_out(b: Backend, dtype: str, size: int, scale: float) -> dict[str, Array]:
+    rows, found = b.block(4, size, dtype), {}
+    rows[0] = b.asarray(np.full(size, size**-0.5, dtype))
+    for j, x in enumerate(_noise(3, size, dtype=dtype), start=1):
+        overlaps, length = b.project_out(rows, j, b.asarray(scale * x))
+        found[f"project_out's row {j}"] = rows[j]
+        found[f"project_out's numbers {j}"] = b.asarray(np.append(overlaps, length), dtype)
+    return found
+
+
 def _through(b: Backend, operator: Operator, rows: Block, sums: Block) -> dict[str, Array]:
     """Five steps, during which the first sum drops out."""
     weights = _noise(5, 3, dtype=operator.dtype.name)
@@ -158,6 +168,7 @@ def _agree(operate: Callable[..., dict[str, Array]], arguments: tuple, backend: 
 _CASES: list[tuple[Callable[..., dict[str, Array]], tuple]] = [
     *((_vectors, (dtype, size)) for dtype in _REAL + _COMPLEX for size in (1, 255, 2100)),
     *((_orthogonalise, (dtype, window)) for dtype in _REAL + _COMPLEX for window in (2, 4)),
+    *((_project_out, (dtype, *c)) for dtype in _REAL + _COMPLEX for c in [(2100, 1), (50, 1e-25)]),
     (_mixed_precision, ("float32",)),
     *((_sparse, (dtype, k)) for dtype in _REAL + _COMPLEX for k in (0.5, 9, 150, "banded")),
     *((_stencil, (dtype, 2, k, nu)) for dtype in _REAL for k in (0, 3, 6) for nu in (0.0, 1e-3)),

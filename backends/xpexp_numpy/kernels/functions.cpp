@@ -1,38 +1,14 @@
 // φ functions of numbers and of small matrices. Each kernel has the arguments of its portable
 // default in `xpexp.phi`, and returns None where that is as fast or the type is not double.
-#include <array>
-#include <cmath>
-
 #include "pool.h"
+#include "scalars.h"
 
 namespace {
-// Those of `xpexp.phi.dense` and `xpexp.phi.squaring`.
-constexpr int SERIES_TERMS = 18, DEGREE = 16;
+// Those of `xpexp.phi.squaring`.
+constexpr int DEGREE = 16;
 constexpr double REACH = 0.5;
 // BLAS is faster on a larger matrix.
-constexpr Index MOST_ROWS = 12, MOST_ORDER = 12;
-
-constexpr auto INVERSE_FACTORIALS = [] {
-    std::array<double, SERIES_TERMS + 3 * MOST_ORDER + 1> values = {1};
-    for (size_t k = 1; k < values.size(); ++k) values[k] = values[k - 1] / k;
-    return values;
-}();
-
-template <class Body> PyObject* in_double(int type, Body body) {
-    return type == NPY_DOUBLE ? body(0.0) : type == NPY_CDOUBLE ? body(Complex<double>()) : Py_None;
-}
-
-double exponential(double z) { return std::exp(z); }
-Complex<double> exponential(Complex<double> z) {
-    return std::exp(z.re) * Complex<double>{std::cos(z.im), std::sin(z.im)};
-}
-
-// It is scaled first, so that no square overflows.
-template <class T> T reciprocal(T z) {
-    double scale = 1 / (std::abs(real(z)) + std::abs(imag(z)));
-    T unit = scale * z;
-    return scale / real(unit * conj(unit)) * conj(unit);
-}
+constexpr Index MOST_ROWS = 12;
 
 // out = left right, where `right` is square.
 template <class T>
@@ -58,24 +34,9 @@ KERNEL(phi_table) {
         const T* all = call.input<T>(call[0], size);
         PyObject* table = call.matrix(type_of<T>, order + 1, size);
         T* out = call.output<T>(table, (order + 1) * size);
-        double radius = std::fmax(1, 0.6 * order);
         // An entry takes as long as a few hundred bytes do in a pass over memory.
         in_chunks(size, 300 * size, [&](Index start, Index count) {
-            for (Index i = start; i < start + count; ++i) {
-                T z = all[i], value = {};
-                if (order && real(z * conj(z)) < radius * radius) {
-                    for (Index k = SERIES_TERMS + 3 * order - 1; k >= 0; --k) {
-                        value = value * z + convert<T>(INVERSE_FACTORIALS[k]);
-                        if (k <= order) out[k * size + i] = value;
-                    }
-                    continue;
-                }
-                T inverse = reciprocal(z);
-                out[i] = value = exponential(z);
-                for (Index k = 1; k <= order; ++k)
-                    out[k * size + i] = value =
-                        (value - convert<T>(INVERSE_FACTORIALS[k - 1])) * inverse;
-            }
+            for (Index i = start; i < start + count; ++i) phis(all[i], order, out + i, size);
         });
         return table;
     });
@@ -152,43 +113,6 @@ KERNEL(ladder_action) {
         for (Index row = terms * size - 1; row >= 0; --row)
             for (Index i = 0; i < size; ++i) out[i] += mixed[row] * table[row * size + i];
         add(out, 1, mixed.data(), size);
-        return result;
-    });
-}
-
-KERNEL(worst_misses) {
-    Index size = call.extent(call[0], 0) - 1, pitch = call.extent(call[0], 1);
-    Index count = call.size(call[1]), outputs = call.extent(call[3], 0),
-          split = call.integer(call[4]);
-    if (pitch < size) fail(PyExc_ValueError, "the Hessenberg matrix has too few columns");
-    int type = NPY_DOUBLE;
-    for (int k = 0; k < 4; ++k) type = promoted(type, call.type(call[k]));
-    return in_double(type, [&](auto zero) {
-        using T = decltype(zero);
-        const T *columns = call.input<T>(call[0], (size + 1) * pitch),
-                *points = call.input<T>(call[1], count);
-        const T *exact = call.input<T>(call[2], outputs * count),
-                *coordinates = call.input<T>(call[3], outputs * size);
-        PyObject* result = call.matrix(NPY_DOUBLE, 2, outputs);
-        double* worst = call.output<double>(result, 2 * outputs);
-        std::memset(worst, 0, 2 * outputs * sizeof(double));
-        std::vector<T> values(size + 1, convert<T>(1.0));
-        for (Index i = 0; i < count; ++i) {
-            double squares = 1;
-            for (Index j = 0; j < size; ++j) {
-                T following = points[i] * values[j];
-                for (Index k = 0; k <= j; ++k) following += -columns[k * pitch + j] * values[k];
-                // What lies below the diagonal is a length.
-                values[j + 1] = 1 / real(columns[(j + 1) * pitch + j]) * following;
-                squares += real(values[j + 1] * conj(values[j + 1]));
-            }
-            for (Index s = 0; s < outputs; ++s) {
-                T miss = exact[s * count + i];
-                for (Index j = 0; j < size; ++j) miss += -coordinates[s * size + j] * values[j];
-                double& kept = worst[(i >= split) * outputs + s];
-                kept = std::fmax(kept, std::hypot(real(miss), imag(miss)) / std::sqrt(squares));
-            }
-        }
         return result;
     });
 }

@@ -1,7 +1,7 @@
 // Inner products. Each kernel is the operation of that name in `xpexp.backend.Backend`.
 #include <limits>
 
-#include "pool.h"
+#include "loops.h"
 
 namespace {
 // conj(x) · y over a chunk. A real y may be in single precision.
@@ -152,6 +152,37 @@ KERNEL(local_projections) {
         };
         reduce(call.output<T>(result, number), number, size, (number + 1) * size * sizeof(T), part);
         return result;
+    });
+}
+
+// It returns None where the length's square may have underflowed or overflowed.
+KERNEL(project_out) {
+    return with_type(call.type(call[0]), [&](auto zero) {
+        using T = decltype(zero);
+        Index size = call.extent(call[0], 1), number = call.integer(call[1]);
+        T *rows = call.rows<T>(call[0], 0, number + 1, size), *row = rows + number * size;
+        const T* x = call.input<T>(call[2], size);
+        std::vector<T> overlaps(number);
+        Index bytes = (number + 1) * size * sizeof(T);
+        reduce(overlaps.data(), number, size, bytes, [&](Index k, Index start, Index count) {
+            return dot(rows + k * size + start, x + start, count);
+        });
+        Wide<T> square;
+        reduce(&square, 1, size, bytes, [&](Index, Index start, Index count) {
+            scale<false>(row + start, convert<T>(1.0), x + start, count);
+            for (Index k = 0; k < number; ++k)
+                scale<true>(row + start, -overlaps[k], rows + k * size + start, count);
+            return dot(row + start, row + start, count);
+        });
+        if (!(1e-28 < real(square) && real(square) < 1e37)) return Py_None;
+        double length = __builtin_sqrt(real(square));
+        in_chunks(size, size * sizeof(T), [&](Index start, Index count) {
+            for (Index i = start; i < start + count; ++i) row[i] = Real<T>(1 / length) * row[i];
+        });
+        PyObject* result = call.vector(type_of<Wide<T>>, number);
+        auto* out = call.output<Wide<T>>(result, number);
+        for (Index k = 0; k < number; ++k) out[k] = convert<Wide<T>>(overlaps[k]);
+        return call.own(Py_BuildValue("Od", result, length));
     });
 }
 

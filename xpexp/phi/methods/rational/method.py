@@ -1,5 +1,6 @@
 """When to use the rational method, its march in substeps, and its actions in a time step."""
 
+import functools
 import math
 import os
 
@@ -55,6 +56,7 @@ def _vector_time(problem: Problem) -> float:
     return 45 + 0.008 * problem.total_size
 
 
+@functools.cache
 def _memory() -> float:
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -250,18 +252,22 @@ class March:
         """The coordinates, the errors, each basis's truncation over its share, and that share."""
         problem, first = self.problem, next(iter(bases.values()))
         frequency = self._setup.frequency(problem, first.gamma, self._sharp)
-        found = {k: b.evaluate(np.eye(k + 1)[k], spans, frequency) for k, b in bases.items()}
-        sizes = np.max([bases[k].norm * np.linalg.norm(f[0], axis=1) for k, f in found.items()], 0)
+        coordinates, found = {}, {}
+        for k, basis in bases.items():
+            coordinates[k], found[k] = basis.evaluate(np.eye(k + 1)[k], spans, frequency)
+        sizes = np.max(
+            [b.norm * np.linalg.norm(coordinates[k], axis=1) for k, b in bases.items()], 0
+        )
         share = _SAFETY * max(spans[-1], _LEAST_SHARE) / len(bases)
         allowed = share * problem.tolerance(sizes)
-        floors = {k: np.maximum(allowed, f[3]) + 1e-300 for k, f in found.items()}
-        excess = {k: np.maximum(f[1], f[2]) / floors[k] for k, f in found.items()}
-        blocked = any((f[2] > np.maximum(10 * f[1], floors[k])).any() for k, f in found.items())
+        floors = {k: np.maximum(allowed, f[2]) + 1e-300 for k, f in found.items()}
+        excess = {k: np.maximum(f[0], f[1]) / floors[k] for k, f in found.items()}
+        blocked = any((f[1] > np.maximum(10 * f[0], floors[k])).any() for k, f in found.items())
         if blocked and not self._sharp and first.size >= _SHARPEN_SIZE:
             self._sharp = True
             return self._assess(bases, spans)
-        errors = np.sum([np.maximum(f[1], f[2]) + f[3] for f in found.values()], axis=0)
-        return {k: f[0] for k, f in found.items()}, errors, excess, float(allowed.min())
+        errors = np.sum([np.maximum(f[0], f[1]) + f[2] for f in found.values()], axis=0)
+        return coordinates, errors, excess, float(allowed.min())
 
     def _growth(
         self, bases: dict[int, Basis], coordinates: dict[int, np.ndarray], span: float
@@ -274,6 +280,13 @@ class March:
             slowest = max(slowest, next(iter(bases.values())).slowest_rate())
         # A Ritz value in the right half-plane may be spurious, so growth counts only if it is seen.
         return max(seen, math.exp(span * min(slowest, 0.0)))
+
+
+@functools.lru_cache(maxsize=128)
+def _by_source(action: Action) -> list[tuple[int, np.ndarray, np.ndarray]]:
+    """Each source in use, with its weights on the φ_k: those free of h, and those times h."""
+    first = np.eye(1, len(action.weights))[0]
+    return [(j, w * first, w - w * first) for j, w in enumerate(action.weights.T) if w.any()]
 
 
 class RationalActions(Actions):
@@ -314,20 +327,19 @@ class RationalActions(Actions):
 
     def each(self, action: Action, sources: Sources) -> list[Array]:
         self._plain.h = self.h
-        weights = self.h * action.weights.T
-        weights[:, 0] = action.weights[0]
         terms: list[list[Array]] = []
-        for j, (column, source) in enumerate(zip(weights, sources, strict=False)):
-            if self._failed or source is None or not column.any():
-                continue
-            if (basis := self._basis(source)) is not None:
-                coordinates = self._converge(basis, column, action, f"source {j}")
-                terms.append([basis.vector(row) for row in coordinates])
+        for j, free, scaled in _by_source(action):
+            source = sources[j] if j < len(sources) else None
+            if source is not None and not self._failed and (basis := self._basis(source)):
+                coordinates = self._converge(basis, free + self.h * scaled, action, f"source {j}")
+                terms.append([*map(basis.vector, coordinates)])
         if self._failed:
             return self._plain.each(action, sources)
         if not terms:
             return [self.problem.zeros() for _ in action.fractions]
-        return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
+        if len(terms) == 1:
+            return terms[0]
+        return [self.backend.combine([1] * len(parts), parts) for parts in zip(*terms, strict=True)]
 
     def _converge(self, basis: Basis, weights: np.ndarray, action: Action, slot: str) -> np.ndarray:
         if slot in self._in_solution and action.looseness >= ESTIMATE_LOOSENESS:
@@ -340,8 +352,8 @@ class RationalActions(Actions):
         basis.extend(start or self._sizes.get(slot, 3), accuracy)
         while True:
             frequency = self._setup.frequency(self.problem, self._gamma, self._sharp)
-            coordinates, *errors = basis.evaluate(weights, action.fractions, frequency)
-            truncation, unseen, rounding = (max(e.tolist()) for e in errors)
+            coordinates, errors = basis.evaluate(weights, action.fractions, frequency)
+            truncation, unseen, rounding = map(max, errors.tolist())
             excess = (
                 max(truncation, unseen / max(_UNSEEN_LOOSENESS / action.looseness, 1)) / allowed
             )
