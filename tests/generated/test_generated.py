@@ -26,6 +26,10 @@ def test_operators_that_are_far_from_normal():
     check(outcomes(HARD), 1)
 
 
+def test_a_spurious_ritz_value_does_not_loosen_the_tolerance():
+    assert outcome(problem(8016))[0] == "right"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("first", range(300, 2300, 500))
 def test_a_larger_sample(first):

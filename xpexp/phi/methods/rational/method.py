@@ -255,9 +255,9 @@ class March:
         coordinates, found = {}, {}
         for k, basis in bases.items():
             coordinates[k], found[k] = basis.evaluate(np.eye(k + 1)[k], spans, frequency)
-        sizes = np.max(
-            [b.norm * np.linalg.norm(coordinates[k], axis=1) for k, b in bases.items()], 0
-        )
+        # A spurious Ritz value can make the squares overflow, and then any error would be allowed.
+        lengths = [b.norm * np.hypot.reduce(abs(coordinates[k]), axis=1) for k, b in bases.items()]
+        sizes = np.max(lengths, axis=0)
         share = _SAFETY * max(spans[-1], _LEAST_SHARE) / len(bases)
         allowed = share * problem.tolerance(sizes)
         floors = {k: np.maximum(allowed, f[2]) + 1e-300 for k, f in found.items()}
