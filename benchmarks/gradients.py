@@ -45,15 +45,17 @@ def with_diffrax(name: str, rates: Any, tolerance: float) -> Any:
     term = diffrax.ODETerm(functools.partial(fisher, jnp.roll))
     # Enough checkpoints that each step is repeated about once.
     options = {"max_steps": 2**14, "adjoint": diffrax.RecursiveCheckpointAdjoint(checkpoints=1024)}
+    controller = diffrax.PIDController(tolerance, tolerance, dtmax=STABLE.get(name))
     if name == "Euler":
         solver, first = diffrax.Euler(), jnp.minimum(STABLE[name], tolerance / 10)
+    elif name in STABLE:
+        solver, first = getattr(diffrax, name)(), None
+        options["stepsize_controller"] = controller
     else:
-        newton = optimistix.Newton(1e-5, 1e-5, linear_solver=lineax.CG(1e-4, 1e-9))
-        implicit = {} if name in STABLE else {"root_finder": newton}
-        solver, first = getattr(diffrax, name)(**implicit), None
-        options["stepsize_controller"] = diffrax.PIDController(
-            tolerance, tolerance, dtmax=STABLE.get(name)
-        )
+        # Its default would factorise a dense Jacobian. Of lineax's iterations, GMRES converges.
+        newton = optimistix.Newton(1e-5, 1e-5, linear_solver=lineax.GMRES(1e-3, 1e-7, restart=30))
+        solver, first = getattr(diffrax, name)(root_finder=newton), 1e-3
+        options = {"max_steps": 256, "stepsize_controller": controller}
     return diffrax.diffeqsolve(term, solver, 0, 0.5, first, START, rates, **options).ys[0]
 
 
@@ -73,7 +75,8 @@ def jax_solvers(gradient: bool) -> dict[str, Any]:
         return jax.grad(lambda *x: jnp.sum(solve(*x) ** 2)) if gradient else solve
 
     jobs = {"xpexp": job(functools.partial(ours, jnp))}
-    for name in *STABLE, "Kvaerno4":
+    # The implicit scheme is far behind on the solve, and its gradient runs out of steps.
+    for name in [*STABLE] if gradient else [*STABLE, "Kvaerno4"]:
         jobs[name] = jax.jit(job(functools.partial(with_diffrax, name)))
     return {
         name: lambda tolerance, f=f: np.asarray(f(jnp.asarray(RATES), tolerance))
@@ -101,7 +104,8 @@ def races() -> tuple[list[str], list[Any]]:
             rows += race(
                 f"{library} {job}", solvers, relative_to(truths[gradient]), [TARGET], PATIENCE
             )
-        texts.append(summary(rows, list(solvers)[1:]))
+        rows = [dict.fromkeys(rows[0]) | row for row in rows]
+        texts.append(summary(rows, list(rows[0])[3:]))
         everything += rows
     return texts, everything
 
