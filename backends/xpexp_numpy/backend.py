@@ -26,7 +26,7 @@ _fused: Any = compiled.kernels or Backend(np)
 _LARGE = 16_384
 _HOST_KERNELS = (
     *("phi_table", "phi_ladder", "ladder_action"),
-    *("ritz_modes", "in_modes", "worst_errors", "band_sweeps"),
+    *("ritz_modes", "in_modes", "worst_errors", "band_sweeps", "wide_product"),
 )
 
 

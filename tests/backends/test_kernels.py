@@ -12,6 +12,7 @@ from tests.equipment.truth import noise
 from xpexp import get_backend
 from xpexp.backend import Backend
 from xpexp.backend.bands import band_factors
+from xpexp.backend.pencil import Pencil
 from xpexp.phi import dense, squaring
 from xpexp.phi.methods.rational import ritz
 from xpexp.shallow_water.equations import wide_stencil
@@ -224,3 +225,11 @@ def test_solves_with_a_band(size, width, kind, dtype):
         x = solve(b)
         assert x.dtype == dtype
         assert abs(matrix @ x - b).max() < 300 * np.finfo(dtype).eps * max(abs(x).max(), 1)
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, np.asarray])
+def test_a_residual_keeps_what_cancels_in_double(form):
+    matrix = np.eye(1500)
+    matrix[-1, [0, 1, -1]] = 2.0**60, 3, -(2.0**60)
+    residual = Pencil(form(matrix)).residual(0.5, 2 * np.ones(1500), np.ones(1500))
+    assert residual.tolist() == [1.5] * 1499 + [2.5]

@@ -8,6 +8,7 @@ import numpy as np
 
 from .bands import band_factors
 from .factors import Factors, dense_factors, sparse_factors
+from .host import fused_host_kernel
 
 #: Banded LAPACK beats SuperLU up to about this half-width.
 NARROW = 32
@@ -164,11 +165,14 @@ class Pencil:
     def times_mass(self, x: np.ndarray) -> np.ndarray:
         return self._matrices[1] @ x if len(self._matrices) > 1 else x
 
-    def residual(self, shift: complex, b: np.ndarray, x: np.ndarray, precise: bool) -> np.ndarray:
-        """M b − (M − shift K) x. In a stiff K the product cancels, so `precise` widens it."""
-        stiffness = self._wide if precise else self._matrices[0]
-        product = stiffness @ x.astype(stiffness.dtype, copy=False)
-        return self.times_mass(b - x) + shift * product.astype(x.dtype, copy=False)
+    def residual(self, shift: complex, b: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """M b − (M − shift K) x. In a stiff K the product cancels, so it is summed more widely."""
+        stiffness, product = self._matrices[0], None
+        if self.layout is not None and (fused := fused_host_kernel("wide_product")):
+            product = fused(stiffness.indptr, stiffness.indices, stiffness.data, x)
+        if product is None:
+            product = (self._wide @ x.astype(self._wide.dtype)).astype(x.dtype)
+        return self.times_mass(b - x) + shift * product
 
     @functools.cached_property
     def _wide(self) -> Any:

@@ -1,4 +1,4 @@
-// From a matrix by rows to the other forms of `storage.h`.
+// Passes over a matrix by rows, and from that to the other forms of `storage.h`.
 #include "storage.h"
 
 #include <atomic>
@@ -41,6 +41,26 @@ void sort_chunk(const M& rows, Index start, Index count, npy_int32* order, npy_i
             most(k % SLICE ? sizes[k / SLICE] : 0, SLICE * rows.length(start + order[k]));
 }
 }  // namespace
+
+// wide_product(indptr, indices, values, x): a square matrix times x, summed in long double.
+KERNEL(wide_product) {
+    if (call.type(call[2]) != NPY_DOUBLE || call.type(call[3]) != NPY_DOUBLE) return Py_None;
+    return with_index_type(call.type(call[0]), [&](auto index) {
+        Rows<double, decltype(index)> rows(call);
+        const double* x = call.input<double>(call[3], rows.size);
+        PyObject* result = call.vector(NPY_DOUBLE, rows.size);
+        double* out = call.output<double>(result, rows.size);
+        in_chunks(rows.size, rows.bytes, [&](Index start, Index count) {
+            for (Index i = start; i < start + count; ++i) {
+                long double total = 0;
+                for (Index k = rows.starts[i]; k < rows.starts[i + 1]; ++k)
+                    total += (long double)rows.values[k] * x[rows.places[k]];
+                out[i] = total;
+            }
+        });
+        return result;
+    });
+}
 
 // by_diagonals(indptr, indices, values, most): a square matrix so, or None if it has over `most`.
 KERNEL(by_diagonals) {

@@ -93,7 +93,7 @@ def factorised(
         solve = lambda b: inverse(times_mass(b))  # noqa: E731
 
     def correction(b: Array, x: Array) -> Array:
-        residual = pencil.residual(shift, backend.to_host(b), backend.to_host(x), precise=True)
+        residual = pencil.residual(shift, backend.to_host(b), backend.to_host(x))
         return inverse(backend.asarray(residual))
 
     noise = 1.0 if stale else problem.eps * (1 + stiffness)
