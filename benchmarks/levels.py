@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 from common import best_time, in_child, peak_megabytes, recurrence_step, report, table
+from race import REPEATS
 
 from xpexp import shallow_water as sw
 
@@ -12,7 +13,8 @@ from xpexp import shallow_water as sw
 def measure(level: int) -> list[object]:
     model = sw.Model.from_case("rossby_haurwitz", level)
     sw.simulate(model, 0.01)
-    stats, nodes = sw.simulate(model, 1).stats, model.grid.size
+    runs, nodes = (sw.simulate(model, 1).stats for _ in range(REPEATS)), model.grid.size
+    stats = min(runs, key=lambda stats: stats.seconds)
     megabytes = peak_megabytes()
     product = best_time(recurrence_step(model, np.float32)[0], 300)[0]
     in_run = stats.seconds / stats.matvecs
