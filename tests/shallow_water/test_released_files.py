@@ -5,12 +5,10 @@ to which it resumed them at day 1. Never regenerate them.
 """
 
 import hashlib
-import io
 import json
 import shutil
 import subprocess
 import sys
-import tarfile
 
 import numpy as np
 import pytest
@@ -66,8 +64,7 @@ def test_a_level_7_file_resumes(tmp_path):
     archive = subprocess.run(["git", "archive", "4625d97"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip("the release is not in this checkout's history")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-        tar.extractall(tmp_path, filter="data")
+    subprocess.run(["tar", "-x", "-C", tmp_path], input=archive.stdout, check=True)
     script = (
         "import os, numpy, xpexp.shallow_water as sw\n"
         "assert sw.__file__.startswith(os.getcwd())\n"
