@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import BackendUnavailableError, InputError, InputTypeError, check_choice, warn
+from ..errors import (
+    BackendUnavailableError,
+    InputError,
+    InputTypeError,
+    MissingExtraError,
+    check_choice,
+    warn,
+)
 from .contract import Backend, is_scipy_sparse
 from .operator import Operator
 
@@ -123,6 +130,8 @@ def _create(name: str) -> Backend:
     check_choice("backend", name, [*backend_names(), "auto"])
     try:
         backend = (_factories.get(name) or _installed[name].load())()
+    except MissingExtraError as error:  # it names the remedy
+        raise BackendUnavailableError(str(error)) from error
     except ImportError as error:
         raise BackendUnavailableError(
             f"the backend {name!r} cannot be imported ({error}); install what it needs"
