@@ -14,8 +14,9 @@ def band_factors(bands: np.ndarray, definite: bool) -> Factors:
     if definite and width == 1 and size > 2 and dtype.kind == "f":
         pivots, links = checked(routine("pttrf", dtype)(bands[1], bands[0, 1:]))
         pttrs = routine("pttrs", dtype)
-        lower, upper = np.append(links, dtype.type(0))[:, None], (bands[0] / pivots)[:, None]
-        return _swept(lower, upper, pivots, None, lambda b: pttrs(pivots, links, b)[0])
+        lower, upper = np.zeros((2, size, 2), dtype).transpose(0, 2, 1)
+        lower[1, :-1], upper[0] = links, bands[0] / pivots
+        return _swept(lower, upper, 1 / pivots, None, lambda b: pttrs(pivots, links, b)[0])
     if definite:
         (factor,) = checked(routine("pbtrf", dtype)(bands[: width + 1]))
         pbtrs = routine("pbtrs", dtype)
@@ -27,33 +28,36 @@ def band_factors(bands: np.ndarray, definite: bool) -> Factors:
     room = np.zeros((3 * width + 1, size), dtype, order="F")  # row exchanges widen U
     room[width:] = bands
     lu, rows = checked(routine("gbtrf", dtype)(room, width, width, overwrite_ab=True))
-    gbtrs, diagonal = routine("gbtrs", dtype), lu[2 * width]
+    gbtrs, tbsv, inverse = routine("gbtrs", dtype), routine("tbsv", dtype), 1 / lu[2 * width]
     exchanges = rows if np.count_nonzero(rows != np.arange(size)) else None
-    upper = lu[width * (exchanges is None) : 2 * width][::-1] / diagonal
-    return _swept(
-        lu[2 * width + 1 :].T,
-        upper.T,
-        diagonal,
-        exchanges,
-        lambda b: gbtrs(lu, width, width, b, rows)[0],
-    )
+    lower = np.asfortranarray(lu[2 * width :])
+    upper = np.asfortranarray(lu[width if exchanges is None else 0 : 2 * width + 1] / lu[2 * width])
+
+    def solve(b: np.ndarray) -> np.ndarray:
+        if exchanges is not None or b.ndim > 1:
+            return gbtrs(lu, width, width, b, rows)[0]
+        # With no exchanges, two unit triangular solves take half the time of LAPACK's own.
+        x = tbsv(width, lower, b, lower=1, diag=1)
+        return inverse * tbsv(width, upper, x, diag=1, overwrite_x=1)
+
+    return _swept(lower, upper, inverse, exchanges, solve)
 
 
 def _swept(
     lower: np.ndarray,
     upper: np.ndarray,
-    diagonal: np.ndarray,
+    inverse: np.ndarray,
     exchanges: np.ndarray | None,
     lapack: Callable[[np.ndarray], np.ndarray],
 ) -> Factors:
     """A compiled solve where one serves, since LAPACK calls BLAS for each row of a narrow band.
 
-    Row j of `lower` is column j of L below the diagonal. Row j of `upper` is column j of U from
-    just above the diagonal upwards, divided by `diagonal[j]`.
+    `lower` and `upper` are unit triangles in BLAS's band storage. The second is U with its columns
+    multiplied by `inverse`, that of its diagonal.
     """
     if (sweeps := fused_host_kernel("band_sweeps")) is None:
         return Factors(lapack)
-    parts = np.ascontiguousarray(lower), np.ascontiguousarray(upper), 1 / diagonal, exchanges
+    parts = lower.T, upper.T, inverse, exchanges
 
     def solve(b: np.ndarray) -> np.ndarray:
         x = sweeps(*parts, b)

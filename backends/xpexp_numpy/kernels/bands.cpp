@@ -1,4 +1,4 @@
-// A solve with the LU factors of a narrow band: `band_sweeps` in `xpexp.backend.bands`.
+// A solve with the LU factors of a narrow band: see `_swept` in `xpexp.backend.bands`.
 #include "scalars.h"
 
 namespace {
@@ -19,8 +19,10 @@ void sweep(const T* factors, const npy_int32* exchanges, const T* b, T* x, Index
             for (int k = 1; k <= WIDTH; ++k)
                 if (exchanges[i] == i + k) std::swap(window[0], window[k]);
         T known = x[i] = window[0];
+        const T* diagonal = factors + i * (WIDTH + 1) + (STEP > 0 ? 0 : WIDTH);
 #pragma GCC unroll 12
-        for (int k = 0; k < WIDTH; ++k) window[k] = window[k + 1] - factors[i * WIDTH + k] * known;
+        for (int k = 0; k < WIDTH; ++k)
+            window[k] = window[k + 1] - diagonal[STEP * (k + 1)] * known;
     }
 }
 
@@ -31,15 +33,15 @@ template <int STEP, int WIDTH = WIDEST, class... Rest> void sweep_of(Index width
 }  // namespace
 
 KERNEL(band_sweeps) {
-    Index size = call.size(call[2]), below = call.extent(call[0], 1),
-          above = call.extent(call[1], 1);
+    Index size = call.size(call[2]), below = call.extent(call[0], 1) - 1,
+          above = call.extent(call[1], 1) - 1;
     int type = call.type(call[2]);
     if (least(below, above) < 1 || most(below, above) > WIDEST) return Py_None;
     if (PyArray_NDIM(call.array(call[4])) != 1 || call.type(call[4]) != type) return Py_None;
     return in_double(type, [&](auto zero) {
         using T = decltype(zero);
-        const T *lower = call.input<T>(call[0], size * below),
-                *upper = call.input<T>(call[1], size * above);
+        const T *lower = call.input<T>(call[0], size * (below + 1)),
+                *upper = call.input<T>(call[1], size * (above + 1));
         const T *inverse = call.input<T>(call[2], size), *b = call.input<T>(call[4], size);
         const npy_int32 *none = nullptr, *exchanges = call[3] == Py_None
                                                           ? none
