@@ -53,7 +53,7 @@ class NumpyBackend(Backend):
     kernels = {  # noqa: RUF012
         "shallow_water.stencil": "xpexp_numpy.shallow_water.stencil:CompiledStencil",
         "shallow_water.wide_stencil": "xpexp_numpy.shallow_water.wide_stencil:CompiledWideStencil",
-        **{f"host.{name}": f"xpexp_numpy.compiled:kernels.{name}" for name in _HOST_KERNELS},
+        **{f"host.{name}": getattr(_fused, name) for name in _HOST_KERNELS if compiled.kernels},
     }
 
     def __init__(self) -> None:
@@ -102,8 +102,7 @@ class NumpyBackend(Backend):
 
     def kernel(self, name: str) -> Callable[..., Any]:
         if compiled.kernels is None and name in NumpyBackend.kernels:
-            if not name.startswith("host."):
-                _warn_of_slowness()
+            _warn_of_slowness()
             return portable_kernel(name)
         return super().kernel(name)
 

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .contract import register_kernel
 from .registry import get_backend
 
 _Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
@@ -13,8 +12,8 @@ _Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
 @functools.cache
 def fused_host_kernel(name: str) -> Callable[..., Any] | None:
     """The NumPy backend's kernel "host.<name>", if it has one. That declines by returning None."""
-    register_kernel(key := f"host.{name}", declines := lambda *arguments: None)
-    return None if (kernel := get_backend("numpy").kernel(key)) is declines else kernel
+    backend, key = get_backend("numpy"), f"host.{name}"
+    return backend.kernel(key) if key in backend.kernels else None
 
 
 def host_kernel(portable: _Kernel) -> _Kernel:
