@@ -55,9 +55,10 @@ class Basis:
     def extend(self, size: int, accuracy: float) -> None:
         backend, rows, eps = self.backend, self._rows, self.problem.eps
         enough = max(_ORTHOGONALITY, 100 * eps)
-        for j in range(self.size, 0 if self.exhausted else min(size, self.capacity)):
+        while self.size < size and not self.full:
+            j = self.size
             self.problem.work.spend()
-            looser = self.gamma * accuracy / _RELAXATION ** (j and j - 1)
+            looser = self.gamma * accuracy / _RELAXATION ** max(j - 1, 0)
             x, self._noise[j] = self._resolvent(rows[j], looser)
             column, length = backend.project_out(rows, j + 1, x)
             whole = math.hypot(length, *map(abs, column.tolist()))
@@ -70,14 +71,12 @@ class Basis:
                 loss = (min(loss, 1.0) * self._loss + eps) / (left + 1e-300)
             if not math.isfinite(length):
                 raise non_finite_product()
-            if loss > self._loss:
-                self._loss = max(self._loss, min(loss, _ORTHOGONALITY))
+            self._loss = max(self._loss, min(loss, _ORTHOGONALITY))
             self._columns[: j + 1, j], self.size = column, j + 1
             # B maps a unit vector to about 1 at most, so below rounding nothing is left to find.
-            if length <= eps * whole or j + 1 >= self.problem.total_size:
-                self.exhausted = True
-                return
-            self._columns[j + 1, j] = length
+            self.exhausted = length <= eps * whole or j + 1 >= self.problem.total_size
+            if not self.exhausted:
+                self._columns[j + 1, j] = length
 
     def _diagonalise(self) -> None:
         size = self._diagonalised = self.size
