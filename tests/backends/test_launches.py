@@ -84,6 +84,7 @@ def test_the_other_families_keep_their_vectors_on_the_device(device, simulated):
     assert counts.kernels["product_sum"] >= sol.nfev / 2
     assert counts.launches < 15 * sol.nfev
     assert counts.syncs < sol.nfev
+    assert counts.downloaded < 2 * 8 * SIZE  # the diagonal, once, and numbers
     counts, sol = counted(simulated, jobs[1])
     assert counts.syncs < sol.nmatvec
 

@@ -38,6 +38,7 @@ class Counts:
     #: Copies and fills that were queued.
     copies: int = 0
     largest_download: int = 0
+    downloaded: int = 0
     #: The most that CuPy's pool held.
     peak_bytes: int = 0
     kernels: collections.Counter = field(default_factory=collections.Counter)
@@ -185,6 +186,7 @@ class Cuda:
         self._queue(stream, size, target, source)
         if self._find(target)[0] is None:
             self.counts.largest_download = max(self.counts.largest_download, size)
+            self.counts.downloaded += size
         ctypes.memmove(target, source, size)
 
     def memcpy(self, target, source, size, kind):
