@@ -1,4 +1,4 @@
-"""Names from release 0.1 that have since moved, and still work."""
+"""The paths of modules that have moved since a release, which still work."""
 
 import importlib
 import importlib.abc
@@ -7,28 +7,35 @@ import sys
 from types import ModuleType
 
 _MODULES = {
+    "xpexp.backend.bands": "xpexp.linalg.bands",
+    "xpexp.backend.cache": "xpexp._cache",
+    "xpexp.backend.differentiation": "xpexp.backend.autodiff",
     "xpexp.backend.errors": "xpexp.errors",
+    "xpexp.backend.host": "xpexp.linalg.host",
+    "xpexp.backend.pencil": "xpexp.linalg.pencil",
     "xpexp.backend.stencil": "xpexp.shallow_water.equations.stencil",
-    **{
-        f"xpexp.phi.{name}": f"xpexp.phi.methods.{name}"
-        for name in ("chebyshev", "direct", "krylov", "phipm")
-    },
     "xpexp.ode.tableau": "xpexp.ode.schemes",
-    **{
-        f"xpexp.shallow_water.{old}": f"xpexp.shallow_water.{new}"
-        for old, new in {
-            "grid": "mesh.grid",
-            "lattice": "mesh.lattice",
-            "relaxation": "mesh.relaxation",
-            "tiling": "mesh.tiles",
-            "physics": "equations.physics",
-            "operators": "equations.operators",
-            "sparse_equations": "equations.sparse",
-            "fused_equations": "equations.fused",
-        }.items()
-    },
-    "xpexp_numpy.stencil": "xpexp_numpy.shallow_water.stencil",
+    "xpexp.phi.actions": "xpexp.phi.step_functions",
+    "xpexp.phi.chebyshev": "xpexp.phi.methods.chebyshev",
+    "xpexp.phi.dense": "xpexp.linalg.phi_dense",
+    "xpexp.phi.direct": "xpexp.phi.methods.direct",
+    "xpexp.phi.krylov": "xpexp.phi.methods.krylov",
+    "xpexp.phi.mass": "xpexp.linalg.mass",
+    "xpexp.phi.operators": "xpexp.linalg.operators",
+    "xpexp.phi.phipm": "xpexp.phi.methods.phipm",
+    "xpexp.phi.source": "xpexp.linalg.convert",
+    "xpexp.phi.squaring": "xpexp.linalg.squaring",
+    "xpexp.phi.sums": "xpexp.linalg.sums",
+    "xpexp.shallow_water.fused_equations": "xpexp.shallow_water.equations.fused",
+    "xpexp.shallow_water.grid": "xpexp.shallow_water.mesh.grid",
+    "xpexp.shallow_water.lattice": "xpexp.shallow_water.mesh.lattice",
+    "xpexp.shallow_water.operators": "xpexp.shallow_water.equations.operators",
+    "xpexp.shallow_water.physics": "xpexp.shallow_water.equations.physics",
+    "xpexp.shallow_water.relaxation": "xpexp.shallow_water.mesh.relaxation",
+    "xpexp.shallow_water.sparse_equations": "xpexp.shallow_water.equations.sparse",
+    "xpexp.shallow_water.tiling": "xpexp.shallow_water.mesh.tiles",
     "xpexp_cupy.stencil": "xpexp_cupy.shallow_water.stencil",
+    "xpexp_numpy.stencil": "xpexp_numpy.shallow_water.stencil",
 }
 
 

@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from xpexp.backend.differentiation import Pure, Rule, second_derivative
+from xpexp.backend.autodiff import Pure, Rule, second_derivative
 from xpexp.errors import DerivativeError
 
 

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from xpexp.backend.cache import cache_folder
+from xpexp._cache import cache_folder
 
 from . import build
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from xpexp.backend import Array, Backend, SparseOperator, get_backend
-from xpexp.backend.differentiation import Differentiable, Entries, Pure, Rule, hidden_parameter
+from xpexp.backend.autodiff import Differentiable, Entries, Pure, Rule, hidden_parameter
 from xpexp.errors import InputError, InputTypeError, require_extra
 
 torch: Any = require_extra("torch", "torch")

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from xpexp.backend.differentiation import Differentiable, Pure, Rule, second_derivative
+from xpexp.backend.autodiff import Differentiable, Pure, Rule, second_derivative
 from xpexp.errors import DerivativeError
 
 from . import transforms

@@ -15,7 +15,7 @@ from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from xpexp.backend.differentiation import hidden_parameter
+from xpexp.backend.autodiff import hidden_parameter
 
 _set_aside: contextvars.ContextVar[Any] = contextvars.ContextVar("transforms", default=())
 

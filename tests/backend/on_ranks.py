@@ -15,9 +15,9 @@ import xpexp
 from tests.equipment import gpu, strict
 from tests.equipment.truth import noise, second_difference
 from xpexp import shallow_water as sw
+from xpexp.linalg.operators import MatrixFree
 from xpexp.phi.arnoldi import Arnoldi
 from xpexp.phi.methods import chebyshev
-from xpexp.phi.operators import MatrixFree
 from xpexp.phi.problem import Problem
 from xpexp.shallow_water.files.store import RunFile
 

@@ -11,9 +11,10 @@ from tests.equipment import processes, strict
 from tests.equipment.truth import noise
 from xpexp import get_backend
 from xpexp.backend import Backend
-from xpexp.backend.bands import band_factors
-from xpexp.backend.pencil import Pencil
-from xpexp.phi import dense, squaring
+from xpexp.linalg import phi_dense as dense
+from xpexp.linalg import squaring
+from xpexp.linalg.bands import band_factors
+from xpexp.linalg.pencil import Pencil
 from xpexp.phi.methods.rational import ritz
 from xpexp.shallow_water.equations import wide_stencil
 from xpexp.shallow_water.mesh import tiles
@@ -196,7 +197,7 @@ def test_the_errors_of_an_interpolant(kinds, split):
 @pytest.mark.parametrize("fused", [True, False])
 def test_a_function_in_ritz_modes(monkeypatch, dtype, size, fused):
     if not fused:
-        monkeypatch.setattr("xpexp.backend.host.fused_host_kernel", lambda name: None)
+        monkeypatch.setattr("xpexp.linalg.host.fused_host_kernel", lambda name: None)
     hessenberg = 0.5 * np.eye(size) + 0.1 * np.triu(noise(size, size, dtype=dtype), -1)
     rates, modes, condition = ritz.diagonalise(hessenberg, 0.2, 1e-16)
     weights, z = np.array([1, -2, 0.5]), (np.eye(size) - np.linalg.inv(hessenberg)) / 0.2

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from .. import ode, phi
-from ..backend.differentiation import Differentiable, Rule
+from ..backend.autodiff import Differentiable, Rule
 from ..errors import DerivativeError, InputError, InputTypeError
+from ..linalg.convert import is_function, working_dtype
 from ..ode import OdeResult
 from ..ode.arguments import ends_of, read_span, read_state
 from ..phi import PhiResult
-from ..phi.source import is_function, working_dtype
 from .action import ActionRule
 from .dynamics import Driven, Dynamics, General
 from .flow import Checkpoints, FlowRule

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
+from ..linalg.convert import is_function
 from ..ode import Stepper
 from ..ode.driven import terms_of
 from ..ode.ivp import on_one_column
 from ..ode.propagation import driven_stepper
 from ..phi import Diagonal
 from ..phi.api import default_rtol
-from ..phi.source import is_function
 from .functions import Function
 from .operators import Linear, adjoint_of, hold_operator
 from .tape import Arguments, Changes, Tape, add_to

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import ode, phi
 from ..backend import get_backend
-from ..backend.differentiation import Differentiable
+from ..backend.autodiff import Differentiable
 from ..backend.registry import home_of, same_place
 from ..errors import InputError
 from ..phi import Diagonal

@@ -12,9 +12,9 @@ from ..backend import Array, Operator
 from ..backend.contract import is_scipy_sparse
 from ..backend.registry import home_of
 from ..errors import DerivativeError
+from ..linalg.convert import OperatorSource, is_function, working_dtype
+from ..linalg.operators import MatrixFree
 from ..phi import Diagonal
-from ..phi.operators import MatrixFree
-from ..phi.source import OperatorSource, is_function, working_dtype
 from .functions import Function, rough_like
 from .tape import Arguments, Changes, Tape, add_to
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..backend.differentiation import Differentiable
+from ..backend.autodiff import Differentiable
 from ..backend.registry import home_of
 from ..errors import InputTypeError
+from ..linalg.convert import is_function
 from ..phi import Diagonal
-from ..phi.source import is_function
 
 #: For each tracked input, by its place on the tape, an array of the engine. Absent means zero.
 Changes = dict[int, Any]

@@ -8,7 +8,7 @@ import numpy as np
 from ..backend import Array, Backend
 from ..backend.registry import move
 from ..errors import InputError, InputTypeError, check_number, warn
-from ..phi.source import working_dtype
+from ..linalg.convert import working_dtype
 from .control import AdaptiveSteps, Controller, FixedSteps, Tolerance
 from .control.diagnosis import Diagnosis
 from .control.inspection import Inspector

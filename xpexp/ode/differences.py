@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Array, Operator
 from ..errors import NonFiniteError
-from ..phi.operators import DenseOperator
+from ..linalg.operators import DenseOperator
 from ..phi.problem import precision
 from .bands import find_bands
 from .colouring import Colouring

@@ -10,12 +10,12 @@ import numpy as np
 from ..backend import Array, Backend, Operator
 from ..backend.contract import scalar
 from ..errors import InputError, InputTypeError, NonFiniteError
+from ..linalg.convert import OperatorSource, is_function, with_args, working_dtype
+from ..linalg.operators import Stacked, moderate
+from ..linalg.sums import Sum
 from ..phi.methods.direct import TINY_SIZE
-from ..phi.operators import Stacked, moderate
 from ..phi.problem import Problem, precision
-from ..phi.source import OperatorSource, is_function, with_args, working_dtype
 from ..phi.spectrum import rough_vector, survey
-from ..phi.sums import Sum
 from ..phi.verification import solve_verified
 from ..phi.workspace import Notes
 from .functions import ShapedSystem

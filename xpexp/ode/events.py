@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend import Array
 from ..errors import InputError, InputTypeError
-from ..phi.source import with_args
+from ..linalg.convert import with_args
 from .dense_output import Segment
 from .polynomials import Piece
 from .system import System

@@ -9,9 +9,9 @@ import numpy as np
 from ..backend import Array, Backend, Operator
 from ..backend.registry import move
 from ..errors import InputError, InputTypeError, warn
-from ..phi.mass import Mass, equipped
-from ..phi.operators import DenseOperator, Diagonal, WideOperator
-from ..phi.source import OperatorSource, is_function, working_dtype
+from ..linalg.convert import OperatorSource, is_function, working_dtype
+from ..linalg.mass import Mass, equipped
+from ..linalg.operators import DenseOperator, Diagonal, WideOperator
 from ..phi.workspace import Notes
 from ..typing import ShiftedSolver
 from .differences import DENSE_SIZE, Differences, time_derivative

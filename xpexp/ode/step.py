@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 from ..backend import Array, Operator
-from ..phi.actions import Actions
-from ..phi.operators import moderate
+from ..linalg.operators import moderate
 from ..phi.problem import MAX_BASIS, Problem, precision
 from ..phi.solver import Solver
+from ..phi.step_functions import Actions
 from ..phi.workspace import Notes, Workspace
 from .system import Point
 

@@ -7,8 +7,8 @@ from typing import Any
 from ..backend import Array, Backend
 from ..backend.registry import resolve_backend
 from ..errors import BudgetError, ConvergenceError, InputError, InputTypeError, check_count
+from ..linalg.convert import is_function, with_args
 from ..phi.solver import Solver
-from ..phi.source import is_function, with_args
 from ..typing import ArrayLike, ShiftedSolver
 from .arguments import read_control, read_span, read_state, read_tolerance
 from .dense_output import DenseSolution, Segment

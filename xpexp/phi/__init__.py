@@ -1,9 +1,9 @@
 """Actions of the exponential and the φ functions of an operator."""
 
+from ..linalg.operators import Diagonal
 from .api import PhiResult, PhiStats, expmv, phipm_simul_iom2, phiv
 from .ellipse import Ellipse
 from .method import Declined, Method, register_method
-from .operators import Diagonal
 from .problem import Answer, Problem
 from .workspace import Workspace
 

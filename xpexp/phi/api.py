@@ -17,15 +17,15 @@ from ..errors import (
     check_number,
     warn,
 )
+from ..linalg.convert import is_function, with_args
+from ..linalg.operators import Diagonal
 from ..typing import ArrayLike, OperatorLike, ShiftedSolver
 from .arguments import Request, read_times
 from .ellipse import Ellipse
 from .evaluation import Evaluation
 from .methods.phipm import Phipm, PhipmStats
-from .operators import Diagonal
 from .problem import MAX_BASIS, Answer, Problem, Work
 from .solver import Solver
-from .source import is_function, with_args
 from .spectrum import check_hermitian
 from .verification import SLACK, OutOfReach, solve_verified
 from .workspace import Workspace

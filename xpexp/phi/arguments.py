@@ -12,12 +12,12 @@ from ..backend import Array, Backend, Operator
 from ..backend.contract import scalar
 from ..backend.registry import home_of, move
 from ..errors import InputError, InputTypeError
+from ..linalg.convert import OperatorSource, working_dtype
+from ..linalg.mass import Mass, WithMass, equipped
+from ..linalg.operators import Stacked, moderate
 from ..typing import ShiftedSolver
 from .ellipse import Ellipse
-from .mass import Mass, WithMass, equipped
-from .operators import Stacked, moderate
 from .problem import Problem, Work, overflow
-from .source import OperatorSource, working_dtype
 from .spectrum import rough_vector
 from .workspace import Notes, Workspace
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, check_number
-from .dense import phi_table
+from ..linalg.phi_dense import phi_table
 
 #: How far right of the ellipse the second contour of `_expansion` reaches.
 _LIFT = 12.0

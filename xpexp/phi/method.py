@@ -9,7 +9,7 @@ from ..errors import InputError
 from .problem import Answer, Problem
 
 if TYPE_CHECKING:
-    from .actions import Actions
+    from .step_functions import Actions
 
 
 class Declined(Exception):

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from ..errors import ConvergenceError, check_choice
 from . import methods  # noqa: F401 (registers them)
-from .actions import Actions
 from .method import METHODS, Declined, Method
 from .problem import Answer, Problem
+from .step_functions import Actions
 
 #: A forecast below this many microseconds is not worth the time that other forecasts take.
 _NEGLIGIBLE = 50.0

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import InputError, check_count
-from ...phi.dense import phis
+from ...linalg.phi_dense import phis
 
 #: (k, c, row) stands for φ_k(c h L) Σ_j row[j] D_{j+2}.
 Term = tuple[int, float, Sequence[float]]

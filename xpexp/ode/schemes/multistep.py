@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...backend import Array
-from ...phi.actions import Action, weight_table
+from ...phi.step_functions import Action, weight_table
 from ..step import Result, Scheme, Step
 from .rosenbrock import (
     EXPRB2,

@@ -15,8 +15,8 @@ import numpy as np
 
 from ...backend import Array
 from ...errors import InputError, check_count
-from ...phi.actions import ESTIMATE_LOOSENESS, Action, weight_table
-from ...phi.dense import phi
+from ...linalg.phi_dense import phi
+from ...phi.step_functions import ESTIMATE_LOOSENESS, Action, weight_table
 from ..step import Defects, Result, Scheme, Step
 
 #: An error in a stage reaches the solution only through the nonlinear part, so its φ actions may be

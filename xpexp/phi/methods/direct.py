@@ -11,11 +11,11 @@ import numpy as np
 from ...backend import Array, Backend, get_backend
 from ...backend.contract import scalar
 from ...errors import InputError
-from ..actions import PHI1, Action, Actions, Sources
-from ..dense import ONE_THREAD, one_thread, phi, phi_table, phis
+from ...linalg.phi_dense import ONE_THREAD, one_thread, phi, phi_table, phis
+from ...linalg.squaring import graded_expm, ladder_action, phi_ladder
 from ..method import Method
 from ..problem import Answer, Problem, non_finite_product, precision
-from ..squaring import graded_expm, ladder_action, phi_ladder
+from ..step_functions import PHI1, Action, Actions, Sources
 
 #: The most unknowns for which a dense exponential is attempted.
 MAX_SIZE = 4000

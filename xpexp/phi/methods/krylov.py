@@ -19,8 +19,8 @@ import numpy as np
 from ...backend import Array
 from ...backend.contract import scalar
 from ...errors import ConvergenceError
+from ...linalg.phi_dense import expm, one_thread
 from ..arnoldi import Arnoldi, Projection
-from ..dense import expm, one_thread
 from ..ellipse import forecast_degree
 from ..method import Method
 from ..problem import MAX_BASIS, Answer, Problem, overflow, taylor

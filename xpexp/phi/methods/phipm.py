@@ -14,8 +14,8 @@ import numpy as np
 
 from ...backend import Array
 from ...errors import ConvergenceError
+from ...linalg.phi_dense import phi_columns
 from ..arnoldi import Arnoldi, Projection
-from ..dense import phi_columns
 from ..method import Method
 from ..problem import Answer, Problem, non_finite_product, overflow, taylor
 

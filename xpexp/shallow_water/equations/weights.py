@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backend.cache import cached
-from ...phi.dense import ONE_THREAD
+from ..._cache import cached
+from ...linalg.phi_dense import ONE_THREAD
 from ..mesh.grid import Grid, chunks
 from ..mesh.rings import POINTS, RINGS, frames, in_frame, wide_neighbours
 

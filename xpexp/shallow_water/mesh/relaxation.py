@@ -5,7 +5,7 @@ The grid has the icosahedron's symmetry, so one diamond is relaxed and nine are 
 
 import numpy as np
 
-from ...backend.cache import cached
+from ..._cache import cached
 from .lattice import Lattice
 
 _ITERATIONS = 240

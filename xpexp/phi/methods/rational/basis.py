@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ....backend import Array
-from ...dense import phi_columns
+from ....linalg.phi_dense import phi_columns
 from ...problem import Problem, non_finite_product
 from ...spectrum import rough_vector
 from .resolvent import Resolvent

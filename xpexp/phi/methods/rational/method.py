@@ -8,11 +8,11 @@ import numpy as np
 
 from ....backend import Array
 from ....backend.contract import scalar
-from ....backend.factors import Factors, SingularError
-from ....backend.pencil import Layout
-from ...actions import ESTIMATE_LOOSENESS, Action, Actions, Sources
+from ....linalg.factors import Factors, SingularError
+from ....linalg.pencil import Layout
 from ...method import Declined, Method
 from ...problem import Answer, Problem, overflow
+from ...step_functions import ESTIMATE_LOOSENESS, Action, Actions, Sources
 from .basis import Basis
 from .setup import Setup
 

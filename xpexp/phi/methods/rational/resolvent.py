@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ....backend import Array
-from ....backend.factors import Factors
-from ....backend.pencil import Pencil
 from ....errors import InputError
+from ....linalg.factors import Factors
+from ....linalg.pencil import Pencil
 from ....typing import Solve
 from ...problem import Problem
 

@@ -12,9 +12,9 @@ import math
 
 import numpy as np
 
-from ....backend.factors import routine
-from ....backend.host import host_kernel
-from ...dense import one_thread, phi_table
+from ....linalg.factors import routine
+from ....linalg.host import host_kernel
+from ....linalg.phi_dense import one_thread, phi_table
 
 #: Values of γz on the real axis at which the error is tested: growing, steady and decaying.
 REAL_POINTS = np.concatenate([[0.4, 0.15, 0.0], -np.geomspace(0.02, 300, 17)])

@@ -4,9 +4,9 @@ import functools
 import math
 
 from ....backend.contract import scalar
-from ....backend.factors import Factors
-from ....backend.pencil import Effort, Layout, Pencil
 from ....errors import InputError
+from ....linalg.factors import Factors
+from ....linalg.pencil import Effort, Layout, Pencil
 from ...problem import Problem
 from ...spectrum import rough_vector, survey
 from .resolvent import Resolvent, factorised, supplied

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Backend, Operator
-from ..backend.factors import SingularError
-from ..backend.pencil import Pencil
 from ..errors import InputError, InputTypeError
 from ..typing import ShiftedSolver, Solve
+from .convert import OperatorSource
+from .factors import SingularError
 from .operators import MatrixFree
-from .source import OperatorSource
+from .pencil import Pencil
 
 #: A matrix is singular if its condition number, with rows and columns scaled, is above this over ε.
 _SINGULAR = 0.01

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.host import host_kernel
+from .host import host_kernel
 
 #: For matrices between these sizes BLAS wakes threads that then compete with the kernels'.
 _THREADED_SIZES = 24, 400

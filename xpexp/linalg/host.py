@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .registry import get_backend
+from ..backend.registry import get_backend
 
 _Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
 

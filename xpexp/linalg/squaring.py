@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backend.host import host_kernel
+from .host import host_kernel
 
 #: The Taylor series has this degree, and reaches rounding for a 1-norm up to the bound.
 _DEGREE, _REACH = 16, 0.5
