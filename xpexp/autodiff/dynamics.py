@@ -9,9 +9,9 @@ import numpy as np
 from ..backend import Array
 from ..linalg.convert import is_function
 from ..ode import Stepper
-from ..ode.driven import terms_of
-from ..ode.ivp import on_one_column
 from ..ode.propagation import driven_stepper
+from ..ode.run import on_one_column
+from ..ode.systems.linear import terms_of
 from ..phi import Diagonal
 from ..phi.api import default_rtol
 from .functions import Function

@@ -16,8 +16,8 @@ import numpy as np
 from ..backend import Array
 from ..errors import ConvergenceError
 from ..ode import OdeResult, Stepper
-from ..ode.dense_output import DenseSolution
-from ..ode.ivp import run
+from ..ode.output.dense import DenseSolution
+from ..ode.run import run
 from ..phi.arguments import read_times
 from .dynamics import Dynamics
 from .functions import length

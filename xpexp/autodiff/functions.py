@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Array, Backend
 from ..errors import DerivativeError, XpexpError
-from ..ode.differences import OUTSIDE_DOMAIN
+from ..ode.jacobian.differences import OUTSIDE_DOMAIN
 from ..phi.problem import precision
 from .tape import Arguments, Changes, Tape
 

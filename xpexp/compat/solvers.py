@@ -9,7 +9,7 @@ import numpy as np
 from scipy.integrate import DenseOutput, OdeSolver
 
 from ..ode import Stepper
-from ..ode.dense_output import DenseSolution
+from ..ode.output.dense import DenseSolution
 
 #: A step turns back on itself if its path is this many times as long as the straight way.
 _WINDING = 1.5

@@ -10,9 +10,9 @@ from ..backend.registry import move
 from ..errors import InputError, InputTypeError, check_number, warn
 from ..linalg.convert import working_dtype
 from .control import AdaptiveSteps, Controller, FixedSteps, Tolerance
-from .control.diagnosis import Diagnosis
-from .control.inspection import Inspector
-from .functions import ShapedSystem
+from .control.defect import Inspector
+from .control.stalls import Diagnosis
+from .systems.general import ShapedSystem
 
 #: With fixed steps, the φ tolerance stays between these shares of the caller's.
 _LOOSEST, _TIGHTEST = 1e-2, 1e-6

@@ -11,7 +11,7 @@ from ..phi.workspace import Workspace
 from .control import Controller, Tolerance
 from .schemes import REGISTRY, is_adaptive
 from .step import Past, Result, Scheme, Step
-from .system import Point, System
+from .systems.base import Point, System
 
 
 class Integrator:

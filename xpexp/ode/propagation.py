@@ -15,13 +15,13 @@ from ..phi.arguments import read_times
 from ..phi.solver import Solver
 from ..typing import ArrayLike
 from .arguments import ends_of, read_control, read_span, read_state
-from .driven import driven_system
 from .integrator import Integrator
-from .ivp import OdeResult, run
+from .run import OdeResult, run
 from .schemes import find_scheme
 from .schemes.magnus import CF4
 from .step import Scheme
 from .stepper import Stepper
+from .systems.linear import driven_system
 from .tolerance import NormTolerance
 
 #: Where a rough vector would decay by e to this power over the span, going back in time for a

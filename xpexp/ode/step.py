@@ -10,7 +10,7 @@ from ..phi.problem import MAX_BASIS, Problem, precision
 from ..phi.solver import Solver
 from ..phi.step_functions import Actions
 from ..phi.workspace import Notes, Workspace
-from .system import Point
+from .systems.base import Point
 
 #: The states at increasing fractions of a step, within (0, 1].
 Path = Callable[[Sequence[float]], list[Array]]

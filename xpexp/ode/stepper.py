@@ -11,11 +11,11 @@ from ..linalg.convert import is_function, with_args
 from ..phi.solver import Solver
 from ..typing import ArrayLike, ShiftedSolver
 from .arguments import read_control, read_span, read_state, read_tolerance
-from .dense_output import DenseSolution, Segment
-from .functions import FunctionSystem, SemilinearSystem, ShapedSystem
 from .integrator import Integrator
+from .output.dense import DenseSolution, Segment
 from .schemes import find_scheme
 from .step import Scheme
+from .systems.general import FunctionSystem, SemilinearSystem, ShapedSystem
 
 _MAX_ADAPTIVE_STEPS = 10**6
 #: A fixed step gains no length from a higher order, so it takes the cheaper scheme.

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Array, Block, Operator, Term
 from ..errors import NonFiniteError
-from ..ode.system import Point, System
+from ..ode.systems.base import Point, System
 from .equations.fused import FusedEquations, Jacobian, Kernels
 from .equations.stencil import Flow
 from .model import Model

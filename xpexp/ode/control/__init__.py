@@ -2,7 +2,7 @@
 
 from ..tolerance import Tolerance
 from .adaptive import AdaptiveSteps
-from .controller import Controller
+from .base import Controller
 from .fixed import FixedSteps
 
 __all__ = ["AdaptiveSteps", "Controller", "FixedSteps", "Tolerance"]

@@ -7,11 +7,11 @@ from ...backend import Array
 from ...errors import BudgetError, ConvergenceError, NonFiniteError
 from ...phi.methods.direct import TINY_SIZE
 from ..step import Result, Scheme, Step
-from ..system import Point
+from ..systems.base import Point
 from ..tolerance import Norm, Tolerance
-from .controller import Controller, Proposal
-from .diagnosis import Diagnosis
-from .inspection import Inspector
+from .base import Controller, Proposal
+from .defect import Inspector
+from .stalls import Diagnosis
 
 #: The share of the length that the estimate allows, after an accepted step and a rejected one.
 SAFETY, RETRY_SAFETY = 0.9, 0.85

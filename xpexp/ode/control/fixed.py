@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from ...errors import ConvergenceError, NonFiniteError, warn
 from ..step import Result, Scheme, Step
-from ..system import Point
+from ..systems.base import Point
 from ..tolerance import Tolerance
-from .controller import Controller, Proposal
+from .base import Controller, Proposal
 
 #: An end time this close to a whole step, as a share of it, is taken to fall on it.
 SNAP = 1e-9

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, Operator
-from ..backend.registry import move
-from ..errors import InputError, InputTypeError, warn
-from ..linalg.convert import OperatorSource, is_function, working_dtype
-from ..linalg.mass import Mass, equipped
-from ..linalg.operators import DenseOperator, Diagonal, WideOperator
-from ..phi.workspace import Notes
-from ..typing import ShiftedSolver
-from .differences import DENSE_SIZE, Differences, time_derivative
-from .system import Point, System
+from ...backend import Array, Backend, Operator
+from ...backend.registry import move
+from ...errors import InputError, InputTypeError, warn
+from ...linalg.convert import OperatorSource, is_function, working_dtype
+from ...linalg.mass import Mass, equipped
+from ...linalg.operators import DenseOperator, Diagonal, WideOperator
+from ...phi.workspace import Notes
+from ...typing import ShiftedSolver
+from ..jacobian.differences import DENSE_SIZE, Differences, time_derivative
+from .base import Point, System
 
 
 class ShapedSystem(System):

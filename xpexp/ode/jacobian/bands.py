@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ...backend import Array, Backend
 from .colouring import Colouring, period_of
 
 #: The unknowns that are moved one at a time. The ends are among them, for periodic boundaries.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend
-from ..backend.registry import home_of
-from ..errors import InputError
+from ...backend import Array, Backend
+from ...backend.registry import home_of
+from ...errors import InputError
 
 #: Diagonals are given up to this many colours each, which spares a search column by column.
 _SPARE_COLOURS = 3

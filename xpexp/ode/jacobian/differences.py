@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Operator
-from ..errors import NonFiniteError
-from ..linalg.operators import DenseOperator
-from ..phi.problem import precision
+from ...backend import Array, Operator
+from ...errors import NonFiniteError
+from ...linalg.operators import DenseOperator
+from ...phi.problem import precision
+from ..systems.base import Point, System
 from .bands import find_bands
 from .colouring import Colouring
-from .system import Point, System
 
 #: Up to this many unknowns the whole matrix is formed, so that any stiffness costs the same.
 DENSE_SIZE = 100

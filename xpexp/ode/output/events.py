@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
-from ..errors import InputError, InputTypeError
-from ..linalg.convert import with_args
-from .dense_output import Segment
-from .polynomials import Piece
-from .system import System
+from ...backend import Array
+from ...errors import InputError, InputTypeError
+from ...linalg.convert import with_args
+from ..polynomials import Piece
+from ..systems.base import System
+from .dense import Segment
 
 #: An event is evaluated at these fractions of each piece of a step, and of a smooth step. A piece
 #: holds at most about one period of the solution.

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, Operator
-from ..backend.contract import scalar
-from ..errors import InputError, InputTypeError, NonFiniteError
-from ..linalg.convert import OperatorSource, is_function, with_args, working_dtype
-from ..linalg.operators import Stacked, moderate
-from ..linalg.sums import Sum
-from ..phi.methods.direct import TINY_SIZE
-from ..phi.problem import Problem, precision
-from ..phi.spectrum import rough_vector, survey
-from ..phi.verification import solve_verified
-from ..phi.workspace import Notes
-from .functions import ShapedSystem
-from .step import Step
+from ...backend import Array, Backend, Operator
+from ...backend.contract import scalar
+from ...errors import InputError, InputTypeError, NonFiniteError
+from ...linalg.convert import OperatorSource, is_function, with_args, working_dtype
+from ...linalg.operators import Stacked, moderate
+from ...linalg.sums import Sum
+from ...phi.methods.direct import TINY_SIZE
+from ...phi.problem import Problem, precision
+from ...phi.spectrum import rough_vector, survey
+from ...phi.verification import solve_verified
+from ...phi.workspace import Notes
+from ..step import Step
+from .general import ShapedSystem
 
 #: The share of the tolerance that all the exponentials of a run may use together, so that a unitary
 #: flow keeps its norm over any span. Rounding may take the second share in each.

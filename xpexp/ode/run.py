@@ -15,8 +15,8 @@ from ..errors import ConvergenceError, InputError
 from ..phi.arguments import read_times
 from ..typing import ArrayLike
 from .arguments import ends_of
-from .dense_output import DenseSolution, Segment, columns
-from .events import Event, record_events
+from .output.dense import DenseSolution, Segment, columns
+from .output.events import Event, record_events
 from .step import Scheme
 from .stepper import Stepper
 

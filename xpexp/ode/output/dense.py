@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, get_backend
-from ..errors import InputError
-from ..phi.arguments import read_times
-from ..phi.problem import precision
-from ..typing import ArrayLike
-from .integrator import Integrator
-from .polynomials import POINTS_A_PIECE, TO_CHEBYSHEV, Piece, fit, lagrange
+from ...backend import Array, Backend, get_backend
+from ...errors import InputError
+from ...phi.arguments import read_times
+from ...phi.problem import precision
+from ...typing import ArrayLike
+from ..integrator import Integrator
+from ..polynomials import POINTS_A_PIECE, TO_CHEBYSHEV, Piece, fit, lagrange
 
 #: The polynomials follow the formula to no less than this many units of rounding.
 _ROUNDING = 100

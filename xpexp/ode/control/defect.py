@@ -16,7 +16,7 @@ import numpy as np
 from ...backend import Array, Backend
 from ...errors import NonFiniteError
 from ...phi.problem import precision
-from ..differences import OUTSIDE_DOMAIN
+from ..jacobian.differences import OUTSIDE_DOMAIN
 from ..polynomials import POINTS_A_PIECE, fit
 from ..step import Result, Step
 from ..tolerance import Norm, Tolerance

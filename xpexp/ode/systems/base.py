@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backend import Array, Backend, Block, Operator
-from ..errors import NonFiniteError
-from ..phi.problem import Work
-from ..phi.workspace import Notes
+from ...backend import Array, Backend, Block, Operator
+from ...errors import NonFiniteError
+from ...phi.problem import Work
+from ...phi.workspace import Notes
 
 #: ∂F/∂t from differences is made again once the step is this many times shorter than it was for.
 _STALE_DFDT = 30

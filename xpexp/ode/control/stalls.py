@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 
 from ...errors import ConvergenceError
-from ..differences import OUTSIDE_DOMAIN
+from ..jacobian.differences import OUTSIDE_DOMAIN
 from ..step import Result, Step
-from ..system import Point
+from ..systems.base import Point
 from ..tolerance import Norm, Tolerance
 
 #: Progress is judged over this many steps. A run crawls if its longest step among them has not

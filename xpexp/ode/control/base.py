@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ...errors import ConvergenceError
 from ..step import Result, Scheme, Step
-from ..system import Point
+from ..systems.base import Point
 from ..tolerance import Tolerance
 
 

@@ -1,0 +1,1 @@
+"""Where a Jacobian comes from when the caller gives none."""

@@ -1,0 +1,1 @@
+"""The solution between steps, its events, and what a run keeps."""

@@ -1,0 +1,1 @@
+"""The forms that an equation takes, as the schemes see them."""
