@@ -9,7 +9,7 @@ import numpy as np
 from common import report, save_figure, table
 
 from xpexp import shallow_water as sw
-from xpexp.shallow_water.plots import new_figure
+from xpexp.shallow_water.analysis.plots import new_figure
 
 
 def divergence(model: sw.Model) -> np.ndarray:

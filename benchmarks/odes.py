@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from common import best_time, report, save_figure, square, table, time_at_error
 
 import xpexp
-from xpexp.shallow_water.plots import new_figure
+from xpexp.shallow_water.analysis.plots import new_figure
 
 ERROR = 1e-6
 #: The tolerances that each solver tries, and the error at which it stops.

@@ -10,7 +10,7 @@ import numpy as np
 from common import report, save_figure, table, time_at_error
 
 from xpexp import shallow_water as sw
-from xpexp.shallow_water.plots import new_figure
+from xpexp.shallow_water.analysis.plots import new_figure
 
 LEVELS = {2: (5, 6, 7, 8), 6: (4, 5, 6)}
 

@@ -11,7 +11,7 @@ from common import RESULTS, reference_states, report, save_figure, table
 from paper_values import METHODS, ORDERS, SPEED_UPS, STEPS, THRESHOLDS
 
 from xpexp import shallow_water as sw
-from xpexp.shallow_water.plots import Map, Raster, new_figure
+from xpexp.shallow_water.analysis.plots import Map, Raster, new_figure
 
 DAY = 86400
 

@@ -19,7 +19,7 @@ from lean_rk4 import lean_rk4
 import xpexp
 from xpexp import shallow_water as sw
 from xpexp.ode.schemes import SCHEMES
-from xpexp.shallow_water.plots import new_figure
+from xpexp.shallow_water.analysis.plots import new_figure
 
 CASES = "rossby_haurwitz", "mountain", "galewsky"
 ERRORS = 1e-4, 1e-5, 1e-6, 1e-7

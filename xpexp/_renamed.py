@@ -38,27 +38,53 @@ _MODULES = {
     "xpexp.phi.source": "xpexp.linalg.convert",
     "xpexp.phi.squaring": "xpexp.linalg.squaring",
     "xpexp.phi.sums": "xpexp.linalg.sums",
+    "xpexp.shallow_water.files.axes": "xpexp.shallow_water.input.axes",
+    "xpexp.shallow_water.files.candidates": "xpexp.shallow_water.input.candidates",
+    "xpexp.shallow_water.files.checkpoint": "xpexp.shallow_water.output.checkpoint",
+    "xpexp.shallow_water.files.classic": "xpexp.shallow_water.output.netcdf3",
+    "xpexp.shallow_water.files.dates": "xpexp.shallow_water.dates",
+    "xpexp.shallow_water.files.opening": "xpexp.shallow_water.opening",
+    "xpexp.shallow_water.files.quantities": "xpexp.shallow_water.input.quantities",
+    "xpexp.shallow_water.files.reanalysis": "xpexp.shallow_water.input.reanalysis",
+    "xpexp.shallow_water.files.regrid": "xpexp.shallow_water.input.regrid",
+    "xpexp.shallow_water.files.schema": "xpexp.shallow_water.output.schema",
+    "xpexp.shallow_water.files.selection": "xpexp.shallow_water.input.selection",
+    "xpexp.shallow_water.files.sources": "xpexp.shallow_water.input.sources",
+    "xpexp.shallow_water.files.store": "xpexp.shallow_water.output.store",
     "xpexp.shallow_water.fused_equations": "xpexp.shallow_water.equations.fused",
     "xpexp.shallow_water.grid": "xpexp.shallow_water.mesh.grid",
+    "xpexp.shallow_water.initialisation": "xpexp.shallow_water.balance",
+    "xpexp.shallow_water.latlon": "xpexp.shallow_water.analysis.export",
     "xpexp.shallow_water.lattice": "xpexp.shallow_water.mesh.lattice",
     "xpexp.shallow_water.operators": "xpexp.shallow_water.equations.operators",
     "xpexp.shallow_water.physics": "xpexp.shallow_water.equations.physics",
+    "xpexp.shallow_water.plots": "xpexp.shallow_water.analysis.plots",
+    "xpexp.shallow_water.recording": "xpexp.shallow_water.output.writer",
     "xpexp.shallow_water.relaxation": "xpexp.shallow_water.mesh.relaxation",
+    "xpexp.shallow_water.run": "xpexp.shallow_water.simulate",
+    "xpexp.shallow_water.scores": "xpexp.shallow_water.analysis.verify",
+    "xpexp.shallow_water.simulation": "xpexp.shallow_water.stepping",
+    "xpexp.shallow_water.snapshots": "xpexp.shallow_water.output.reader",
     "xpexp.shallow_water.sparse_equations": "xpexp.shallow_water.equations.sparse",
     "xpexp.shallow_water.tiling": "xpexp.shallow_water.mesh.tiles",
     "xpexp_cupy.stencil": "xpexp_cupy.shallow_water.stencil",
     "xpexp_numpy.stencil": "xpexp_numpy.shallow_water.stencil",
 }
+#: Packages whose modules have all left.
+_EMPTIED = {"xpexp.shallow_water.files"}
 
 
 class _Redirect(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Makes an old path the same module as the new, so that old pickles load too."""
 
     def find_spec(self, name: str, *_: object) -> importlib.machinery.ModuleSpec | None:  # type: ignore[override]
-        return importlib.machinery.ModuleSpec(name, self) if name in _MODULES else None
+        if name in _MODULES or name in _EMPTIED:
+            return importlib.machinery.ModuleSpec(name, self, is_package=name in _EMPTIED)
+        return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(_MODULES[module.__name__])
+        if module.__name__ in _MODULES:
+            sys.modules[module.__name__] = importlib.import_module(_MODULES[module.__name__])
 
 
 sys.meta_path.append(_Redirect())

@@ -19,7 +19,7 @@ from xpexp.linalg.operators import MatrixFree
 from xpexp.phi.arnoldi import Arnoldi
 from xpexp.phi.methods import chebyshev
 from xpexp.phi.problem import Problem
-from xpexp.shallow_water.files.store import RunFile
+from xpexp.shallow_water.output.store import RunFile
 
 DEVICES = {
     "numpy": lambda: "numpy",

@@ -10,7 +10,7 @@ from xpexp.phi.arnoldi import Arnoldi
 from xpexp.phi.ellipse import Ellipse
 from xpexp.phi.methods import chebyshev
 from xpexp.phi.problem import Problem
-from xpexp.shallow_water.simulation import Simulation, choose_settings
+from xpexp.shallow_water.stepping import Simulation, choose_settings
 
 
 def heat_problem():

@@ -10,7 +10,7 @@ from tests.shallow_water.test_reanalysis import DAYS, D, stacked
 from xpexp import shallow_water as sw
 from xpexp.cli import main
 from xpexp.cli.arguments import duration
-from xpexp.shallow_water.plots import Raster
+from xpexp.shallow_water.analysis.plots import Raster
 from xpexp.testing import CHECKS
 
 

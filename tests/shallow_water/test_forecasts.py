@@ -12,7 +12,7 @@ from matplotlib.image import imread
 from tests.equipment.truth import ROOT
 from tests.shallow_water.test_reanalysis import DAYS, HEIGHTS, D, truth
 from xpexp import shallow_water as sw
-from xpexp.shallow_water import plots
+from xpexp.shallow_water.analysis import plots
 
 DATED = D.expand_dims(time=DAYS[:1], level=[500])
 

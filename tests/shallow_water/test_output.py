@@ -13,7 +13,7 @@ import xarray as xr
 import xpexp
 from tests.equipment import processes
 from xpexp import shallow_water as sw
-from xpexp.shallow_water.files.store import RunFile
+from xpexp.shallow_water.output.store import RunFile
 
 FIELDS = ["h", "surface_height", "u", "v", "vorticity", "divergence", "potential_vorticity"]
 VERSION_1 = Path(__file__).parents[1] / "data" / "version1.nc"

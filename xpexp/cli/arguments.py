@@ -7,11 +7,11 @@ from collections.abc import Callable
 from .. import __version__
 from ..errors import warn
 from ..ode.schemes import SCHEMES
+from ..shallow_water.analysis.plots import MAP_FIELDS
 from ..shallow_water.cases import CASES
-from ..shallow_water.files.axes import SECONDS, quantity
-from ..shallow_water.files.dates import date_fields
-from ..shallow_water.plots import MAP_FIELDS
-from ..shallow_water.simulation import PHI_METHODS, PRECISIONS
+from ..shallow_water.dates import date_fields
+from ..shallow_water.input.axes import SECONDS, quantity
+from ..shallow_water.stepping import PHI_METHODS, PRECISIONS
 
 
 def duration(text: str, bare: str = "s") -> float:

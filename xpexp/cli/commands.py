@@ -16,12 +16,12 @@ from ..backend import Backend, BackendUnavailableError, get_backend
 from ..backend.mpi import distributed, launched_ranks
 from ..errors import InputError
 from ..ode.schemes import find_scheme
-from ..shallow_water import plots
+from ..shallow_water.analysis import plots
 from ..shallow_water.cases import CASES
 from ..shallow_water.equations.physics import DAY
-from ..shallow_water.files.quantities import EAST
-from ..shallow_water.files.sources import expand
-from ..shallow_water.files.store import check_output
+from ..shallow_water.input.quantities import EAST
+from ..shallow_water.input.sources import expand
+from ..shallow_water.output.store import check_output
 
 _STEPPING = ("method", "dt", "rtol", "phi", "precision")
 _FIXED_BY_THE_FILE = (

@@ -1,11 +1,11 @@
 """The shallow-water equations on an icosahedral grid."""
 
-from .initialisation import balance
-from .latlon import export
+from .analysis.export import export
+from .analysis.plots import plot_file
+from .analysis.verify import verify
+from .balance import balance
 from .mesh.grid import Grid
 from .model import Model
-from .plots import plot_file
-from .run import Run, resume, simulate
-from .scores import verify
+from .simulate import Run, resume, simulate
 
 __all__ = ["Grid", "Model", "Run", "balance", "export", "plot_file", "resume", "simulate", "verify"]

@@ -11,11 +11,11 @@ from ..backend import Array, Backend, Operator
 from ..backend.registry import get_backend, home_of, move, resolve_backend
 from ..errors import InputError, InputTypeError, check_choice, check_number
 from .cases import CASES, EXACT
+from .dates import Date
 from .equations.fused import FusedEquations
 from .equations.orders import find_order
 from .equations.physics import EARTH_GRAVITY, EARTH_ROTATION, Physics
 from .equations.stencil import dot
-from .files.dates import Date
 from .mesh.grid import Grid, check_memory
 
 if TYPE_CHECKING:
@@ -242,7 +242,7 @@ class Model:
         --------
         >>> model = sw.Model.from_file("era5.grib", select={"level": "500hPa"})  # doctest: +SKIP
         """
-        from .files.reanalysis import read_start
+        from .input.reanalysis import read_start
 
         backend = get_backend(backend or "numpy")
         grid = own_part(Grid(level), backend, fused, order)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ..dates import holds_dates
+from ..opening import MOST_VALUES
 from . import axes
-from .dates import holds_dates
-from .opening import MOST_VALUES
 
 
 def further_axes(variable: Any, plane: tuple[str, ...]) -> dict[str, Any]:

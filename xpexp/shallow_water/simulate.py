@@ -16,16 +16,16 @@ from ..backend import Array, Backend
 from ..backend.registry import get_backend
 from ..errors import InputError, InputTypeError, check_number
 from ..ode import Tableau
+from .dates import Date, start_of
 from .equations.physics import DAY
-from .files import checkpoint
-from .files.dates import Date, start_of
-from .files.opening import FilePath
-from .files.schema import INVARIANTS
-from .files.store import RunFile, check_output
 from .mesh.grid import Grid
 from .model import Invariants, Model, own_part
-from .recording import FileRecorder, MemoryRecorder, Recorder
-from .simulation import Settings, Simulation, choose_settings
+from .opening import FilePath
+from .output import checkpoint
+from .output.schema import INVARIANTS
+from .output.store import RunFile, check_output
+from .output.writer import FileRecorder, MemoryRecorder, Recorder
+from .stepping import Settings, Simulation, choose_settings
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from .dates import date_fields, holds_dates, iso
+from ..dates import date_fields, holds_dates, iso
 
 #: For each kind of axis: centres' names for it, less any number at the end, and CF's.
 _NAMES = {

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..errors import InputError, check_number, require_extra
-from .files.dates import NOMINAL
-from .files.opening import MOST_VALUES, FilePath
-from .files.schema import FIELDS, INVARIANTS
-from .files.store import OutputError, beside, check_output
-from .mesh.grid import Grid, available_memory, chunks
-from .snapshots import Snapshots, snapshots_of
+from ...errors import InputError, check_number, require_extra
+from ..dates import NOMINAL
+from ..mesh.grid import Grid, available_memory, chunks
+from ..opening import MOST_VALUES, FilePath
+from ..output.reader import Snapshots, snapshots_of
+from ..output.schema import FIELDS, INVARIANTS
+from ..output.store import OutputError, beside, check_output
 
 #: Each point takes r³ splines and quadratics through this many nodes, which is of third order.
 _NEAREST = 12

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, warn
+from ..dates import Date, holds_dates
+from ..opening import check_size, reading
 from . import axes, selection
-from .dates import Date, holds_dates
-from .opening import check_size, reading
 from .quantities import GROUND, NAMES, Meaning, meaning, to_si
 from .regrid import LatLonField
 from .sources import Sources, datasets

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._version import __version__
 from ...errors import InputError
+from ..dates import NOMINAL, date_fields, start_of
 from ..mesh.grid import Grid
-from .classic import Header, Variable
-from .dates import NOMINAL, date_fields, start_of
+from .netcdf3 import Header, Variable
 
 FORMAT_VERSION = 2
 RESTART_TEXT = 2048

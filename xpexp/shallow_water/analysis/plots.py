@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, check_choice, require_extra
-from .equations.physics import DAY
-from .files.dates import Date, when
-from .files.opening import FilePath
-from .files.schema import FIELDS, INVARIANTS
-from .files.store import check_output
-from .snapshots import Snapshots, snapshots_of
+from ...errors import InputError, check_choice, require_extra
+from ..dates import Date, when
+from ..equations.physics import DAY
+from ..opening import FilePath
+from ..output.reader import Snapshots, snapshots_of
+from ..output.schema import FIELDS, INVARIANTS
+from ..output.store import check_output
 
 _PIXELS = 480, 960
 #: The factor and the units in which each field is drawn, and whether its sign matters.

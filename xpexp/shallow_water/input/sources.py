@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, InputTypeError, require_extra
-from .opening import FilePath, decoded, open_file, opened, reading
+from ..opening import FilePath, decoded, open_file, opened, reading
 
 #: A path, a pattern, a Dataset or a DataArray, or a sequence of them.
 Sources = Any

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from .equations.physics import EARTH_GRAVITY
-from .files import axes
-from .files.candidates import Candidate, Catalogue, best
-from .files.opening import FilePath
-from .files.quantities import HEIGHT
-from .files.reanalysis import check_used, heights_and_grounds, only
-from .files.regrid import LatLonField
+from ...errors import InputError
+from ..equations.physics import EARTH_GRAVITY
+from ..input import axes
+from ..input.candidates import Candidate, Catalogue, best
+from ..input.quantities import HEIGHT
+from ..input.reanalysis import check_used, heights_and_grounds, only
+from ..input.regrid import LatLonField
+from ..opening import FilePath
+from ..output.reader import Snapshots, snapshots_of
 from .plots import check_picture, new_figure
-from .snapshots import Snapshots, snapshots_of
 
 
 class Score(NamedTuple):

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, InputTypeError
-from .equations.physics import DAY
-from .files import axes
-from .files.dates import NOMINAL, holds_dates, start_of, when
-from .files.opening import check_size, opened, reading
-from .files.quantities import EAST
-from .files.schema import check_version
-from .mesh.grid import Grid
-from .model import Model
+from ...errors import InputError, InputTypeError
+from ..dates import NOMINAL, holds_dates, start_of, when
+from ..equations.physics import DAY
+from ..input import axes
+from ..input.quantities import EAST
+from ..mesh.grid import Grid
+from ..model import Model
+from ..opening import check_size, opened, reading
+from .schema import check_version
 
 
 class Snapshots:

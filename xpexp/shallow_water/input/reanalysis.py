@@ -9,10 +9,10 @@ import numpy as np
 
 from ...errors import InputError, warn
 from ..cases import Start
+from ..dates import Date
 from ..mesh.grid import Grid
 from . import axes
 from .candidates import Candidate, Catalogue, best
-from .dates import Date
 from .quantities import EAST, GROUND, HEIGHT, NORTH, Meaning
 from .regrid import wind_at
 from .sources import Sources

@@ -8,7 +8,7 @@ from ..backend import Array
 from ..errors import InputTypeError, check_number
 from .equations.physics import DAY
 from .model import Model
-from .run import simulate
+from .simulate import simulate
 
 #: The grid's fastest wave has a period of 2.7 crossings of a cell. Sampling more often than that
 #: keeps any wave from passing for a slow one.

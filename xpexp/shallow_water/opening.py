@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, BinaryIO
 
-from ...errors import InputError, XpexpError, require_extra
-from .classic import Header, read_header
+from ..errors import InputError, XpexpError, require_extra
+from .output.netcdf3 import Header, read_header
 
 FilePath = str | os.PathLike[str]
 #: The most values in one field or axis. A global grid of 0.025° has a tenth fewer.

@@ -8,15 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..backend import Array
-from ..errors import InputError, require_extra
-from .files import checkpoint
-from .files.classic import Header
-from .files.opening import FilePath
-from .files.schema import FIELDS, describe, static_fields
-from .files.store import RunFile
-from .model import Invariants, Model
-from .simulation import Simulation
+from ...backend import Array
+from ...errors import InputError, require_extra
+from ..model import Invariants, Model
+from ..opening import FilePath
+from ..stepping import Simulation
+from . import checkpoint
+from .netcdf3 import Header
+from .schema import FIELDS, describe, static_fields
+from .store import RunFile
 
 
 def _header(simulation: Simulation, every: float | None, restart_states: int = 0) -> Header:

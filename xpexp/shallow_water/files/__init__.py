@@ -1,1 +1,0 @@
-"""NetCDF files: reanalyses in, snapshots and restart states out."""
