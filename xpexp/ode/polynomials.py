@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Array, Backend
 from ..errors import ConvergenceError
-from .step import Path
+from .schemes.base import Path
 from .tolerance import Tolerance
 
 DEGREE = 8

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ...backend import Array
 from ...errors import BudgetError, ConvergenceError, NonFiniteError
 from ...phi.methods.direct import TINY_SIZE
-from ..step import Result, Scheme, Step
+from ..schemes.base import Result, Scheme, Step
 from ..systems.base import Point
 from ..tolerance import Norm, Tolerance
 from .base import Controller, Proposal

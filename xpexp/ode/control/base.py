@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ...errors import ConvergenceError
-from ..step import Result, Scheme, Step
+from ..schemes.base import Result, Scheme, Step
 from ..systems.base import Point
 from ..tolerance import Tolerance
 

@@ -18,7 +18,7 @@ from ...errors import NonFiniteError
 from ...phi.problem import precision
 from ..jacobian.differences import OUTSIDE_DOMAIN
 from ..polynomials import POINTS_A_PIECE, fit
-from ..step import Result, Step
+from ..schemes.base import Result, Step
 from ..tolerance import Norm, Tolerance
 
 #: The solution is followed to this relative accuracy, which is SciPy's default.

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ...errors import ConvergenceError, NonFiniteError, warn
-from ..step import Result, Scheme, Step
+from ..schemes.base import Result, Scheme, Step
 from ..systems.base import Point
 from ..tolerance import Tolerance
 from .base import Controller, Proposal

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...errors import ConvergenceError
 from ..jacobian.differences import OUTSIDE_DOMAIN
-from ..step import Result, Step
+from ..schemes.base import Result, Step
 from ..systems.base import Point
 from ..tolerance import Norm, Tolerance
 

@@ -1,8 +1,8 @@
 """The families of schemes, one to a file, and the registry of their names."""
 
 from ...errors import InputError, check_choice
-from ..step import Scheme
 from . import explicit, magnus, multistep, rosenbrock, semilinear
+from .base import Scheme
 from .explicit import Explicit
 from .multistep import Multistep
 from .rosenbrock import Tableau

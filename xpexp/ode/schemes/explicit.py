@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..step import Result, Scheme, Step
+from .base import Result, Scheme, Step
 
 #: The step's accuracy decides the precision of a model's kernels. It is measured this seldom.
 _MEASURE_EVERY = 16

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...backend import Array
 from ...errors import InputError
-from ..step import Result, Scheme, Step
+from .base import Result, Scheme, Step
 
 #: Two half steps err by a fifteenth of their difference from a whole one at order 4. A stiff
 #: problem may show order 2, where it is a third.

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...backend import Array
 from ...phi.step_functions import Action, weight_table
-from ..step import Result, Scheme, Step
+from .base import Result, Scheme, Step
 from .rosenbrock import (
     EXPRB2,
     EXPRB53,

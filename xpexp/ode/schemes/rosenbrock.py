@@ -17,7 +17,7 @@ from ...backend import Array
 from ...errors import InputError, check_count
 from ...linalg.phi_dense import phi
 from ...phi.step_functions import ESTIMATE_LOOSENESS, Action, weight_table
-from ..step import Defects, Result, Scheme, Step
+from .base import Defects, Result, Scheme, Step
 
 #: An error in a stage reaches the solution only through the nonlinear part, so its φ actions may be
 #: this much less accurate than the solution's.

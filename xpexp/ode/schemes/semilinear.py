@@ -15,7 +15,7 @@ import numpy as np
 from ...backend import Array
 from ...errors import InputError, check_count
 from ...phi.step_functions import ESTIMATE_LOOSENESS, Action
-from ..step import Defects, Result, Scheme, Step
+from .base import Defects, Result, Scheme, Step
 from .conditions import Term, check_classical_order, check_stiff_order
 from .rosenbrock import Weights
 

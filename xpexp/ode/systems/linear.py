@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from ...linalg.operators import Stacked, moderate
 from ...linalg.sums import Sum
 from ...phi.methods.direct import TINY_SIZE
 from ...phi.problem import Problem, precision
+from ...phi.solver import Solver
 from ...phi.spectrum import rough_vector, survey
 from ...phi.verification import solve_verified
-from ...phi.workspace import Notes
-from ..step import Step
+from ...phi.workspace import Notes, Workspace
+from .base import Point
 from .general import ShapedSystem
 
 #: The share of the tolerance that all the exponentials of a run may use together, so that a unitary
@@ -38,6 +39,16 @@ _SURVEY_STEPS, _SURVEY_MARGIN = 24, 0.03
 _GRID_BITS = 5
 #: An operator of a size between this and its inverse needs no rescaling, even in single precision.
 _LEAST = 1e-8
+
+
+class Attempt(Protocol):
+    """What a system reads of the `Step` that a scheme is taking."""
+
+    point: Point
+    h: float
+    end: float
+    solver: Solver
+    workspace: Workspace
 
 
 class DrivenSystem(ShapedSystem):
@@ -79,14 +90,14 @@ class DrivenSystem(ShapedSystem):
     def rhs(self, t: float, state: Array) -> Array:
         return self._times(self._at(t), state)
 
-    def sample(self, step: Step, fraction: float) -> Any:
+    def sample(self, step: Attempt, fraction: float) -> Any:
         """It is taken strictly inside the step, where a break at either end cannot be felt."""
         low, high = sorted((step.point.t, step.end))
         t = step.point.t + fraction * step.h
         return self._at(min(max(t, math.nextafter(low, high)), math.nextafter(high, low)))
 
     def exponential(
-        self, step: Step, h: float, weights: np.ndarray, samples: list[Any], y: Array, slot: str
+        self, step: Attempt, h: float, weights: np.ndarray, samples: list[Any], y: Array, slot: str
     ) -> Array:
         """exp(h Σ weights[m] A(t_m)) y."""
         operator, phase = self._combined(weights, samples)
@@ -117,7 +128,7 @@ class DrivenSystem(ShapedSystem):
         atol = max(_ROUNDING_SHARE * self.atol, problem.atol)
         return solve_verified(step.solver, problem, accepted, atol)[1].values[0]
 
-    def unseen(self, step: Step, seen: list[tuple[float, Any]], y: Array) -> list[Array]:
+    def unseen(self, step: Attempt, seen: list[tuple[float, Any]], y: Array) -> list[Array]:
         """What A does between the samples that is no polynomial through them, as errors in y."""
         count = max(math.ceil(self.scan * abs(step.h) / self.span), _STEP_SCAN)
         nodes = np.array([0.0, *(s for s, _ in seen), 1.0])

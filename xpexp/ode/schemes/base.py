@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
-from ..backend import Array, Operator
-from ..linalg.operators import moderate
-from ..phi.problem import MAX_BASIS, Problem, precision
-from ..phi.solver import Solver
-from ..phi.step_functions import Actions
-from ..phi.workspace import Notes, Workspace
-from .systems.base import Point
+from ...backend import Array, Operator
+from ...linalg.operators import moderate
+from ...phi.problem import MAX_BASIS, Problem, precision
+from ...phi.solver import Solver
+from ...phi.step_functions import Actions
+from ...phi.workspace import Notes, Workspace
+from ..systems.base import Point
 
 #: The states at increasing fractions of a step, within (0, 1].
 Path = Callable[[Sequence[float]], list[Array]]
