@@ -2,6 +2,7 @@
 
 import importlib.machinery
 import importlib.util
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,9 @@ def load(target: str) -> Any:
 def _fastest() -> tuple[Any, str]:
     try:
         baseline = load("baseline")
-        return load("avx2") if baseline.has_avx2() else baseline, ""
+        if os.environ.get("XPEXP_DISABLE_AVX2", "0") not in ("", "0") or not baseline.has_avx2():
+            return baseline, ""
+        return load("avx2"), ""
     except (build.BuildError, ImportError, OSError) as error:
         return None, str(error)
 
