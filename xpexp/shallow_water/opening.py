@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, BinaryIO
 
 from ..errors import InputError, XpexpError, require_extra
-from .output.netcdf3 import Header, read_header
+from .netcdf3 import Header, read_header
 
 FilePath = str | os.PathLike[str]
 #: The most values in one field or axis. A global grid of 0.025° has a tenth fewer.

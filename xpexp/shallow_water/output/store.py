@@ -19,8 +19,8 @@ import numpy as np
 from ...backend.team import Team
 from ...errors import InputError, XpexpError
 from ..mesh.grid import Grid
+from ..netcdf3 import COUNT_OFFSET, Header
 from ..opening import FilePath, open_file, opened, whole_header
-from .netcdf3 import COUNT_OFFSET, Header
 from .schema import RESTART_TEXT, alteration, check_version
 
 

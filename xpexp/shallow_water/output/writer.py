@@ -11,10 +11,10 @@ import numpy as np
 from ...backend import Array
 from ...errors import InputError, require_extra
 from ..model import Invariants, Model
+from ..netcdf3 import Header
 from ..opening import FilePath
 from ..stepping import Simulation
 from . import checkpoint
-from .netcdf3 import Header
 from .schema import FIELDS, describe, static_fields
 from .store import RunFile
 
