@@ -12,11 +12,15 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+#: The format's types, by their codes.
 _TYPES = dict(
     enumerate([">i1", "S1", ">i2", ">i4", ">f4", ">f8", ">u1", ">u2", ">u4", ">i8", ">u8"], 1)
 )
 _CODES = {np.dtype(name): code for code, name in _TYPES.items()}
-_DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
+#: The tags of the header's three kinds of list.
+_DIMENSIONS = 10
+_VARIABLES = 11
+_ATTRIBUTES = 12
 #: Where the count of records lies.
 COUNT_OFFSET = 4
 
@@ -26,6 +30,7 @@ class Variable:
     dimensions: tuple[str, ...]
     dtype: np.dtype
     attributes: dict[str, Any] = field(default_factory=dict)
+    #: The offset of its first byte in the file.
     begin: int = 0
 
 
@@ -49,6 +54,7 @@ class Header:
 
     @property
     def record_size(self) -> int:
+        """Each variable of a record is padded to four bytes, unless it is the only one."""
         sizes = [self.extent(v) for v in self.variables.values() if self.in_records(v)]
         return sizes[0] if len(sizes) == 1 else sum(map(_rounded, sizes))
 
@@ -131,42 +137,63 @@ def read_header(file: BinaryIO) -> Header | None:
     magic = file.read(4)
     if magic not in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
         return None
+    try:
+        return _Parser(file, length, version=magic[3]).header()
+    except LookupError as error:
+        raise ValueError("the header is damaged") from error
 
-    def raw(size: int) -> bytes:
-        if file.tell() + size > length:
+
+class _Parser:
+    """Each method reads one element of the header, and leaves the file at the next."""
+
+    def __init__(self, file: BinaryIO, length: int, version: int) -> None:
+        self._file = file
+        self._length = length
+        self._count_bytes = 8 if version == 5 else 4
+        self._offset_bytes = 4 if version == 1 else 8
+
+    def header(self) -> Header:
+        records = self._count()
+        dimensions = {self._name(): self._count() for _ in self._list()}
+        attributes = self._attributes()
+        variables = {self._name(): self._variable(list(dimensions)) for _ in self._list()}
+        return Header(dimensions, attributes, variables, records, self._count_bytes == 8)
+
+    def _bytes(self, size: int) -> bytes:
+        if self._file.tell() + size > self._length:
             raise ValueError("the header is cut short")
-        return file.read(_rounded(size))[:size]
+        return self._file.read(_rounded(size))[:size]
 
-    def integer(width: int = 8 if magic[3] == 5 else 4) -> int:
-        return int.from_bytes(raw(width), "big")
+    def _integer(self, size: int) -> int:
+        return int.from_bytes(self._bytes(size), "big")
 
-    def name() -> str:
-        return raw(integer()).decode(errors="replace")
+    def _count(self) -> int:
+        return self._integer(self._count_bytes)
 
-    def listed() -> range:
-        integer(4)
-        return range(integer())
+    def _name(self) -> str:
+        return self._bytes(self._count()).decode(errors="replace")
 
-    def value() -> Any:
-        dtype = np.dtype(_TYPES[integer(4)])
-        data = raw(integer() * dtype.itemsize)
+    def _dtype(self) -> np.dtype:
+        return np.dtype(_TYPES[self._integer(4)])
+
+    def _list(self) -> range:
+        self._integer(4)  # the tag, which the position implies
+        return range(self._count())
+
+    def _attributes(self) -> dict[str, Any]:
+        return {self._name(): self._value() for _ in self._list()}
+
+    def _value(self) -> str | float | np.ndarray:
+        dtype = self._dtype()
+        data = self._bytes(self._count() * dtype.itemsize)
         if dtype.kind == "S":
             return data.decode(errors="replace")
         numbers = np.frombuffer(data, dtype)
         return numbers.item() if numbers.size == 1 else numbers
 
-    def variable() -> Variable:
-        shape = tuple(list(dimensions)[integer()] for _ in range(integer()))
-        attributes = {name(): value() for _ in listed()}
-        dtype = np.dtype(_TYPES[integer(4)])
-        integer()
-        return Variable(shape, dtype, attributes, integer(4 if magic[3] == 1 else 8))
-
-    try:
-        records = integer()
-        dimensions = {name(): integer() for _ in listed()}
-        attributes = {name(): value() for _ in listed()}
-        variables = {name(): variable() for _ in listed()}
-        return Header(dimensions, attributes, variables, records, magic[3] == 5)
-    except LookupError as error:
-        raise ValueError("the header is damaged") from error
+    def _variable(self, dimensions: list[str]) -> Variable:
+        shape = tuple(dimensions[self._count()] for _ in range(self._count()))
+        attributes = self._attributes()
+        dtype = self._dtype()
+        self._count()  # the size, which the shape implies
+        return Variable(shape, dtype, attributes, self._integer(self._offset_bytes))

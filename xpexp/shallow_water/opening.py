@@ -1,24 +1,29 @@
 """Open NetCDF files, with errors that say what is wrong with them."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import os
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, Literal
 
 from ..errors import InputError, XpexpError, require_extra
 from .netcdf3 import Header, read_header
 
+if TYPE_CHECKING:
+    import xarray
+
 FilePath = str | os.PathLike[str]
 #: The most values in one field or axis. A global grid of 0.025° has a tenth fewer.
 MOST_VALUES = 115_000_000
-#: A piece of a compressed variable is unpacked whole, however little of it is wanted.
-_MOST_IN_A_PIECE = 500_000_000
+#: A chunk of a compressed variable is unpacked whole, however little of it is wanted.
+_MOST_IN_A_CHUNK = 500_000_000
 
 
-def open_file(path: FilePath, mode: str = "rb") -> Any:
+def open_file(path: FilePath, mode: Literal["rb", "r+b"] = "rb") -> BinaryIO:
     try:
         return open(path, mode, buffering=0)
     except OSError as error:
@@ -31,7 +36,8 @@ def whole_header(file: BinaryIO, path: FilePath) -> Header | None:
         header = read_header(file)
     except ValueError as error:
         raise InputError(f"{path} is truncated or damaged ({error}); copy it again") from error
-    if header is not None and (length := file.seek(0, 2)) < header.end():
+    length = file.seek(0, os.SEEK_END)
+    if header is not None and length < header.end():
         raise InputError(
             f"{path} is truncated: it has {length} bytes of {header.end()}; copy it again"
         )
@@ -49,7 +55,7 @@ def reading(name: object) -> Iterator[None]:
         raise InputError(f"{name} is truncated or damaged; copy it again ({error})") from error
 
 
-def decoded(open_with: Callable[..., Any]) -> Any:
+def decoded(open_with: Callable[..., xarray.Dataset]) -> xarray.Dataset:
     """Open lazily, and leave the times as numbers if their calendar or unit is unknown."""
     xarray = require_extra("xarray", "io")
     # An index would load its axis, whose size has not been checked.
@@ -63,7 +69,7 @@ def decoded(open_with: Callable[..., Any]) -> Any:
 
 
 @contextlib.contextmanager
-def opened(path: FilePath) -> Iterator[Any]:
+def opened(path: FilePath) -> Iterator[xarray.Dataset]:
     """A NetCDF file as an xarray Dataset."""
     xarray = require_extra("xarray", "io")
     require_extra("netCDF4", "io")
@@ -80,19 +86,21 @@ def opened(path: FilePath) -> Iterator[Any]:
         yield dataset
 
 
-def check_size(variable: Any, name: object) -> None:
-    """Refuse to load what a small file can declare: a vast field, or vast pieces of one."""
-    encoding = variable.encoding
-    pieces = encoding.get("chunksizes"), encoding.get("chunks")
-    lazy = [max(lengths) for lengths in variable.chunks or ()]
-    piece = max(math.prod(shape or ()) for shape in (*pieces, lazy))
+def check_size(variable: xarray.DataArray, name: object) -> None:
+    """Refuse to load what a small file can declare: a vast field, or vast chunks of one."""
+    shapes = [
+        variable.encoding.get("chunksizes"),  # NetCDF's
+        variable.encoding.get("chunks"),  # zarr's
+        [max(lengths) for lengths in variable.chunks or ()],  # dask's
+    ]
+    chunk = max(math.prod(shape or ()) for shape in shapes)
     if variable.size > MOST_VALUES:
         raise InputError(
             f"{name} is too large, with {variable.size:,} values where the limit is "
             f"{MOST_VALUES:,}; coarsen it, as with cdo remapcon,r1440x721"
         )
-    if piece > _MOST_IN_A_PIECE:
+    if chunk > _MOST_IN_A_CHUNK:
         raise InputError(
-            f"{name} is stored in pieces that are too large, of {piece:,} values where the limit "
-            f"is {_MOST_IN_A_PIECE:,}; save or open it in smaller chunks"
+            f"{name} is stored in pieces that are too large, of {chunk:,} values where the limit "
+            f"is {_MOST_IN_A_CHUNK:,}; save or open it in smaller chunks"
         )

@@ -12,9 +12,10 @@ import os
 import secrets
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...backend.team import Team
 from ...errors import InputError, XpexpError
@@ -61,7 +62,7 @@ def beside(path: Path) -> Path:
     return path.resolve().with_name(f".xpexp-{secrets.token_hex(6)}.part")
 
 
-def _lock(file: Any, path: FilePath) -> None:
+def _lock(file: BinaryIO, path: FilePath) -> None:
     try:
         import fcntl
 
@@ -75,21 +76,18 @@ def _lock(file: Any, path: FilePath) -> None:
 class RunFile:
     """Every rank calls each method. Rank 0 does the writing."""
 
-    def __init__(self, path: FilePath, file: Any, header: Header, team: Team) -> None:
-        self.path, self.header = path, header
-        self._file, self._team = file, team
-        self._slot, self._sequence = 1, 0
+    #: The ranks that do not write hold no file while a new one is made.
+    _file: BinaryIO
+
+    def __init__(self, path: FilePath, header: Header, team: Team) -> None:
+        self.path = path
+        self.header = header
+        self._team = team
+        #: The restart slot in use, and the number of saves so far.
+        self._slot = 1
+        self._sequence = 0
         #: A new file's hidden name, until it holds a snapshot.
         self._draft: Path | None = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        if self._file is not None:
-            self._file.close()
-        if self._draft is not None:
-            self._draft.unlink(missing_ok=True)
 
     @classmethod
     @contextlib.contextmanager
@@ -101,12 +99,15 @@ class RunFile:
         statics: Mapping[str, np.ndarray],
         team: Team,
     ) -> Iterator[Self]:
-        with cls(path, None, header, team) as self:
-            encoded = header.lay_out()
+        """A new file with the mesh and the fields that do not change. `save` gives it its name."""
+        self = cls(path, header, team)
+        encoded = header.lay_out()
+        with contextlib.ExitStack() as stack:
             with self._writing():
                 if team.rank == 0:
                     self._draft = beside(Path(path))
-                    self._file = open(self._draft, "x+b", buffering=0)  # noqa: SIM115
+                    stack.callback(self._draft.unlink, missing_ok=True)
+                    self._file = stack.enter_context(open(self._draft, "x+b", buffering=0))
                     _lock(self._file, path)
                     self._write(0, encoded)
             with self._writing(), team.in_turn((grid.first, grid.triangles(), statics)) as parts:
@@ -121,6 +122,7 @@ class RunFile:
     @classmethod
     @contextlib.contextmanager
     def open(cls, path: FilePath, team: Team) -> Iterator[Self]:
+        """An earlier run's file, to be continued."""
         with contextlib.ExitStack() as stack:
             with team.together():
                 file = stack.enter_context(open_file(path, "rb" if team.rank else "r+b"))
@@ -134,30 +136,35 @@ class RunFile:
                 header = whole_header(file, path)  # again, now that no other run can add to it
                 assert header is not None
                 check_version(header.attributes, path)
-                if cause := alteration(header):
+                cause = alteration(header)
+                if cause:
                     raise _altered(path, cause)
-                self = cls(path, file, header, team)
+                self = cls(path, header, team)
+                self._file = file
                 if self.read("time", 0, 1)[0] != 0:
                     raise _altered(path, "it does not start at time zero")
             yield self
 
     def read(self, name: str, index: int, count: int, record: int = 0) -> np.ndarray:
+        """`count` values of a variable, from the flat `index` on."""
         self._file.seek(self.header.offset(name, index, record))
         dtype = self.header.variables[name].dtype
         return np.fromfile(self._file, dtype, count).astype(dtype.newbyteorder("="))
 
     def restart(self, grid: Grid) -> tuple[dict[str, Any], list[np.ndarray]]:
         """The latest valid slot: its description, and this rank's part of its states."""
-        valid = []
+        valid = {}
         for slot in range(2):
             text = self.read("restart_info", slot * RESTART_TEXT, RESTART_TEXT).tobytes()
-            with contextlib.suppress(ValueError):
+            with contextlib.suppress(ValueError):  # never written, or cut short by a kill
                 info = json.loads(text.rstrip(b"\0"))
                 if info["records"] == self.header.records:
-                    valid.append((info["sequence"], slot, info))
+                    valid[slot] = info
         if not valid:
             raise InputError(f"{self.path} has no restart state for its snapshots; was it edited?")
-        self._sequence, self._slot, info = max(valid)
+        self._slot = max(valid, key=lambda slot: valid[slot]["sequence"])
+        info = valid[self._slot]
+        self._sequence = info["sequence"]
         rows = [
             self.read("restart_state", self._state_index(self._slot, row, grid.first), grid.size)
             for row in range(4 * info["states"])
@@ -173,39 +180,45 @@ class RunFile:
         scalars: Mapping[str, float],
     ) -> None:
         """Store a restart state and, if there are `fields`, append a snapshot."""
-        slot, record = 1 - self._slot, self.header.records
-        records, sequence = record + bool(fields), self._sequence + 1
+        slot = 1 - self._slot
+        record = self.header.records
+        records = record + 1 if fields else record
+        sequence = self._sequence + 1
         fields = {name: x for name, x in fields.items() if name in self.header.variables}
         with self._writing(), self._team.in_turn((first, states, fields)) as parts:
             for start, their_states, their_fields in parts:
-                for row, values in enumerate(v for y in their_states for v in y.reshape(4, -1)):
+                rows = [row for state in their_states for row in state.reshape(4, -1)]
+                for row, values in enumerate(rows):
                     self._put("restart_state", values, self._state_index(slot, row, start))
                 for name, values in their_fields.items():
                     self._put(name, values, start, record)
             if self._team.rank == 0:
                 for name, value in scalars.items():
                     self._put(name, value, 0, record)
-                os.fsync(self._file.fileno())
-                about = info | {"records": records, "sequence": sequence, "states": len(states)}
-                text = json.dumps(about).encode().ljust(RESTART_TEXT, b"\0")
-                self._put(
-                    "restart_info",
-                    np.frombuffer(text, "i1").reshape(RESTART_TEXT),
-                    slot * RESTART_TEXT,
-                )
-                os.fsync(self._file.fileno())
-                self._write(COUNT_OFFSET, records.to_bytes(4, "big"))
-                os.fsync(self._file.fileno())
-                if self._draft is not None:
-                    os.replace(self._draft, Path(self.path).resolve())
-                    self._draft = None
-        self.header.records, self._slot, self._sequence = records, slot, sequence
+                counts = {"records": records, "sequence": sequence, "states": len(states)}
+                self._commit(slot, info | counts)
+        self.header.records = records
+        self._slot = slot
+        self._sequence = sequence
+
+    def _commit(self, slot: int, description: dict[str, Any]) -> None:
+        """Make what has been written count, in the order that survives a kill."""
+        os.fsync(self._file.fileno())
+        text = json.dumps(description).encode().ljust(RESTART_TEXT, b"\0")
+        padded = np.frombuffer(text, "i1").reshape(RESTART_TEXT)  # too long a text fails here
+        self._put("restart_info", padded, slot * RESTART_TEXT)
+        os.fsync(self._file.fileno())
+        self._write(COUNT_OFFSET, description["records"].to_bytes(4, "big"))
+        os.fsync(self._file.fileno())
+        if self._draft is not None:
+            os.replace(self._draft, Path(self.path).resolve())
+            self._draft = None
 
     def _state_index(self, slot: int, row: int, node: int) -> int:
         dimensions = self.header.dimensions
         return slot * dimensions["restart_value"] + row * dimensions["node"] + node
 
-    def _put(self, name: str, values: Any, index: int, record: int = 0) -> None:
+    def _put(self, name: str, values: ArrayLike, index: int, record: int = 0) -> None:
         data = np.ascontiguousarray(values, self.header.variables[name].dtype)
         self._write(self.header.offset(name, index, record), data.tobytes())
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -18,9 +18,20 @@ from . import checkpoint
 from .schema import FIELDS, describe, static_fields
 from .store import RunFile
 
+if TYPE_CHECKING:
+    import xarray
+
+
+class _Snapshot(NamedTuple):
+    #: Values at the nodes.
+    fields: dict[str, np.ndarray]
+    #: The time and the invariants.
+    scalars: dict[str, float]
+
 
 def _header(simulation: Simulation, every: float | None, restart_states: int = 0) -> Header:
-    model, settings = simulation.model, simulation.settings
+    model = simulation.model
+    settings = simulation.settings
     about = {
         "case": model.case,
         "initial_state": model.source,
@@ -40,17 +51,19 @@ def _header(simulation: Simulation, every: float | None, restart_states: int = 0
     return describe(model.grid, about, restart_states)
 
 
-def _observe(model: Model, t: float, y: Array) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+def _observe(model: Model, t: float, y: Array) -> _Snapshot:
     found = model.fields(y)
     fields = {name: model.backend.to_host(getattr(found, name)) for name in FIELDS}
-    return fields, {"time": t, **model.invariants(y)._asdict()}
+    return _Snapshot(fields, {"time": t, **model.invariants(y)._asdict()})
 
 
 class MemoryRecorder:
     """Keeps states, and derives fields from them only if they are asked for."""
 
     def __init__(self, simulation: Simulation, every: float | None, keep_all: bool) -> None:
-        self._model, self.every, self._keep_all = simulation.model, every, keep_all
+        self.every = every
+        self._model = simulation.model
+        self._keep_all = keep_all
         self._header = _header(simulation, every)
         self._snapshots: list[tuple[float, Array]] = []
 
@@ -62,8 +75,9 @@ class MemoryRecorder:
     def initial_invariants(self) -> Invariants:
         return self._model.invariants(self._model.y0)
 
-    def dataset(self) -> Any:
-        xarray, model = require_extra("xarray", "io"), self._model
+    def dataset(self) -> "xarray.Dataset":
+        xarray = require_extra("xarray", "io")
+        model = self._model
         if model.backend.team.size > 1:
             raise InputError(
                 "over several ranks the snapshots are gathered in a file; pass output="
@@ -79,6 +93,8 @@ class MemoryRecorder:
 
 
 class FileRecorder:
+    """Streams snapshots to a file, each with the state from which the run can resume."""
+
     def __init__(
         self,
         simulation: Simulation,
@@ -87,8 +103,12 @@ class FileRecorder:
         end: float,
         initial: Invariants,
     ) -> None:
-        self._simulation, self.every, self._file = simulation, every, file
-        self._end, self._initial, self.path = end, initial, file.path
+        self.every = every
+        self.path = file.path
+        self._simulation = simulation
+        self._file = file
+        self._end = end
+        self._initial = initial
 
     @classmethod
     @contextlib.contextmanager
@@ -102,23 +122,24 @@ class FileRecorder:
             yield cls(simulation, every, file, end, model.invariants(model.y0))
 
     def snapshot(self, t: float, y: Array) -> None:
-        self._save(*_observe(self._simulation.model, t, y))
+        self._save(_observe(self._simulation.model, t, y))
 
     def checkpoint(self) -> None:
         """Save the state of the steps without adding a snapshot."""
-        self._save({}, {})
+        self._save(_Snapshot({}, {}))
 
-    def _save(self, fields: dict[str, np.ndarray], scalars: dict[str, float]) -> None:
-        simulation, model = self._simulation, self._simulation.model
+    def _save(self, snapshot: _Snapshot) -> None:
+        simulation = self._simulation
+        model = simulation.model
         numbers, states = checkpoint.save(simulation.integrator)
         decoded = [model.backend.to_host(simulation.system.decode(state)) for state in states]
         info = {"integrator": numbers, "end": self._end}
-        self._file.save(model.grid.first, info, decoded, fields, scalars)
+        self._file.save(model.grid.first, info, decoded, snapshot.fields, snapshot.scalars)
 
     def initial_invariants(self) -> Invariants:
         return self._initial
 
-    def dataset(self) -> Any:
+    def dataset(self) -> "xarray.Dataset":
         require_extra("netCDF4", "io")
         with require_extra("xarray", "io").open_dataset(os.path.abspath(self.path)) as dataset:
             return dataset  # xarray opens the file again when values are read
