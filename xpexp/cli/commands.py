@@ -21,7 +21,7 @@ from ..shallow_water.cases import CASES
 from ..shallow_water.equations.physics import DAY
 from ..shallow_water.input.quantities import EAST
 from ..shallow_water.input.sources import expand
-from ..shallow_water.output.store import check_output
+from ..shallow_water.output.destination import check_output
 
 _STEPPING = ("method", "dt", "rtol", "phi", "precision")
 _FIXED_BY_THE_FILE = (

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,9 @@ from ...errors import InputError, check_number, require_extra
 from ..dates import NOMINAL
 from ..mesh.grid import Grid, available_memory, chunks
 from ..opening import MOST_VALUES, FilePath
+from ..output.destination import Destination
 from ..output.reader import Snapshots, snapshots_of
 from ..output.schema import FIELDS, INVARIANTS
-from ..output.store import OutputError, beside, check_output
 
 #: Each point takes r³ splines and quadratics through this many nodes, which is of third order.
 _NEAREST = 12
@@ -61,7 +60,7 @@ def export(
     if output is not None:
         if isinstance(run, str | os.PathLike) and os.path.realpath(run) == os.path.realpath(output):
             raise InputError(f"{output} is the run itself; write to another file")
-        check_output(output, overwrite, "replace it with --overwrite")
+        destination = Destination(output, overwrite, "replace it with --overwrite")
     with snapshots_of(run) as snapshots:
         points = 2 * rows * (rows + 1)
         held = 0 if output else 8 * len(FIELDS) * len(snapshots.times)
@@ -74,26 +73,27 @@ def export(
                 [*parts], "time", data_vars="minimal", compat="override", coords="minimal"
             )
             return xarray.decode_cf(whole)
-        _write(parts, Path(output))
+        _write(parts, destination)
     with xarray.open_dataset(os.path.abspath(output)) as dataset:
         return dataset  # xarray opens the file again when values are read
 
 
-def _write(parts: Iterator[Any], path: Path) -> None:
-    netcdf, draft, first = require_extra("netCDF4", "io"), beside(path), next(parts)
+def _write(parts: Iterator[Any], destination: Destination) -> None:
+    netcdf = require_extra("netCDF4", "io")
+    first = next(parts)
     encoding = {name: {"_FillValue": None} for name in first.variables}
-    try:
-        first.to_netcdf(draft, format="NETCDF4_CLASSIC", unlimited_dims=["time"], encoding=encoding)
-        with netcdf.Dataset(draft, "a") as file:
-            for k, part in enumerate(parts, 1):
-                for name, variable in part.variables.items():
-                    if "time" in variable.dims:
-                        file[name][k] = variable.values[0]
-        os.replace(draft, path.resolve())
-    except (OSError, RuntimeError) as error:
-        raise OutputError(f"cannot write {path}: {error}; make room and try again") from error
-    finally:
-        draft.unlink(missing_ok=True)
+    with destination.writing() as draft:
+        try:
+            first.to_netcdf(
+                draft, format="NETCDF4_CLASSIC", unlimited_dims=["time"], encoding=encoding
+            )
+            with netcdf.Dataset(draft, "a") as file:
+                for k, part in enumerate(parts, 1):
+                    for name, variable in part.variables.items():
+                        if "time" in variable.dims:
+                            file[name][k] = variable.values[0]
+        except RuntimeError as error:  # how the NetCDF library reports a full disk
+            raise OSError(error) from error
 
 
 def _each_snapshot(xarray: Any, run: Snapshots, rows: int) -> Iterator[Any]:

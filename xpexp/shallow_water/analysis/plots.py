@@ -10,9 +10,9 @@ from ...errors import InputError, check_choice, require_extra
 from ..dates import Date, when
 from ..equations.physics import DAY
 from ..opening import FilePath
+from ..output.destination import check_output
 from ..output.reader import Snapshots, snapshots_of
 from ..output.schema import FIELDS, INVARIANTS
-from ..output.store import check_output
 
 _PIXELS = 480, 960
 #: The factor and the units in which each field is drawn, and whether its sign matters.

@@ -9,68 +9,25 @@ process dies, the file holds whole snapshots and one slot that matches them.
 import contextlib
 import json
 import os
-import secrets
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...backend.team import Team
-from ...errors import InputError, XpexpError
+from ...errors import InputError
 from ..mesh.grid import Grid
 from ..netcdf3 import COUNT_OFFSET, Header
 from ..opening import FilePath, open_file, opened, whole_header
+from .destination import Destination, OutputError, check_output, lock
 from .schema import RESTART_TEXT, alteration, check_version
 
-
-class OutputError(XpexpError, OSError):
-    """The output cannot be written."""
-
-
-def check_output(
-    path: FilePath,
-    overwrite: bool,
-    remedy: str = "replace it with --overwrite, or continue it with --resume",
-) -> None:
-    """Find out, before any work is done, whether `path` may be written."""
-    target = Path(path)
-    if target.exists() and not target.is_file():
-        raise OutputError(f"cannot write {path}: it is not a regular file; give a file name")
-    if target.exists() and not overwrite:
-        raise OutputError(f"{path} exists; {remedy}")
-    probe = beside(target)
-    try:
-        probe.touch()
-        probe.unlink()
-    except OSError as error:
-        raise OutputError(
-            f"cannot write {path}: {error.strerror}; choose another folder"
-        ) from error
-    if target.exists():
-        with open_file(path) as file:
-            _lock(file, path)
+__all__ = ["OutputError", "RunFile", "check_output"]
 
 
 def _altered(path: FilePath, cause: str) -> InputError:
     return InputError(f"{path} has been converted or cut down: {cause}; resume the run's own file")
-
-
-def beside(path: Path) -> Path:
-    """A hidden name for a draft of `path`."""
-    return path.resolve().with_name(f".xpexp-{secrets.token_hex(6)}.part")
-
-
-def _lock(file: BinaryIO, path: FilePath) -> None:
-    try:
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise OutputError(f"another run is writing {path}; wait for it or stop it") from None
-    except (ImportError, OSError):
-        pass  # some cluster file systems have no locks
 
 
 class RunFile:
@@ -86,8 +43,8 @@ class RunFile:
         #: The restart slot in use, and the number of saves so far.
         self._slot = 1
         self._sequence = 0
-        #: A new file's hidden name, until it holds a snapshot.
-        self._draft: Path | None = None
+        #: Where a new file goes once it holds a snapshot.
+        self._unpublished: Destination | None = None
 
     @classmethod
     @contextlib.contextmanager
@@ -98,6 +55,7 @@ class RunFile:
         grid: Grid,
         statics: Mapping[str, np.ndarray],
         team: Team,
+        overwrite: bool,
     ) -> Iterator[Self]:
         """A new file with the mesh and the fields that do not change. `save` gives it its name."""
         self = cls(path, header, team)
@@ -105,10 +63,11 @@ class RunFile:
         with contextlib.ExitStack() as stack:
             with self._writing():
                 if team.rank == 0:
-                    self._draft = beside(Path(path))
-                    stack.callback(self._draft.unlink, missing_ok=True)
-                    self._file = stack.enter_context(open(self._draft, "x+b", buffering=0))
-                    _lock(self._file, path)
+                    self._unpublished = Destination(path, overwrite)
+                    draft = self._unpublished.draft
+                    stack.callback(draft.unlink, missing_ok=True)
+                    self._file = stack.enter_context(open(draft, "x+b", buffering=0))
+                    lock(self._file, draft)
                     self._write(0, encoded)
             with self._writing(), team.in_turn((grid.first, grid.triangles(), statics)) as parts:
                 corners = 0
@@ -131,7 +90,7 @@ class RunFile:
                         check_version(dataset.attrs, path)
                     raise _altered(path, "it is in the NetCDF 4 format")
                 if team.rank == 0:
-                    _lock(file, path)
+                    lock(file, path)
             with team.together():
                 header = whole_header(file, path)  # again, now that no other run can add to it
                 assert header is not None
@@ -210,9 +169,9 @@ class RunFile:
         os.fsync(self._file.fileno())
         self._write(COUNT_OFFSET, description["records"].to_bytes(4, "big"))
         os.fsync(self._file.fileno())
-        if self._draft is not None:
-            os.replace(self._draft, Path(self.path).resolve())
-            self._draft = None
+        if self._unpublished is not None:
+            self._unpublished.publish()
+            self._unpublished = None
 
     def _state_index(self, slot: int, row: int, node: int) -> int:
         dimensions = self.header.dimensions

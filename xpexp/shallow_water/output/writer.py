@@ -113,12 +113,18 @@ class FileRecorder:
     @classmethod
     @contextlib.contextmanager
     def create(
-        cls, simulation: Simulation, every: float | None, path: FilePath, end: float
+        cls,
+        simulation: Simulation,
+        every: float | None,
+        path: FilePath,
+        end: float,
+        overwrite: bool = True,
     ) -> Iterator[Self]:
         model = simulation.model
         header = _header(simulation, every, 1 + simulation.integrator.scheme.depth)
         statics = static_fields(model.grid, model.orography)
-        with RunFile.create(path, header, model.grid, statics, model.backend.team) as file:
+        team = model.backend.team
+        with RunFile.create(path, header, model.grid, statics, team, overwrite) as file:
             yield cls(simulation, every, file, end, model.invariants(model.y0))
 
     def snapshot(self, t: float, y: Array) -> None:
