@@ -16,8 +16,9 @@ import numpy as np
 from ..backend import Array
 from ..errors import ConvergenceError
 from ..ode import OdeResult, Stepper
+from ..ode.call import IvpCall
 from ..ode.output.dense import DenseSolution
-from ..ode.run import run
+from ..ode.run import run_from
 from ..phi.arguments import read_times
 from .dynamics import Dynamics
 from .functions import length
@@ -85,7 +86,8 @@ class FlowRule:
         y = self._engine.asarray(y, self._dtype)
         stepper = self._dynamics.stepper(times[0], times[-1], y, **self._opening(times))
         stepper._stop_at(times)
-        result = run(stepper, [], True, None, None, None, False)
+        output = IvpCall(A=(), t_span=(times[0], times[-1]), y0=y, t_eval=[], dense_output=True)
+        result = run_from(output, stepper._integrator)
         if not result.success or result.sol is None:
             raise ConvergenceError(f"the solution could not be repeated. {result.message}")
         return result.sol

@@ -1,6 +1,5 @@
 """Methods for scipy.integrate.solve_ivp."""
 
-import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -9,6 +8,7 @@ import numpy as np
 from scipy.integrate import DenseOutput, OdeSolver
 
 from ..ode import Stepper
+from ..ode.call import STEP_OPTIONS
 from ..ode.output.dense import DenseSolution
 
 #: A step turns back on itself if its path is this many times as long as the straight way.
@@ -42,7 +42,7 @@ class _Exponential(OdeSolver):
         **options: Any,
     ) -> None:
         super().__init__(fun, t0, y0, t_bound, vectorized, support_complex=True)
-        known = inspect.signature(Stepper).parameters.keys() - {"backend"}
+        known = STEP_OPTIONS - {"backend"}
         if unused := sorted(options.keys() - known):
             warnings.warn(f"{self.scheme} does not use {', '.join(unused)}", stacklevel=3)
         used = {name: options[name] for name in options.keys() & known}

@@ -1,7 +1,7 @@
 """Exponential integrators for stiff systems of ordinary differential equations."""
 
-from .propagation import propagate
-from .run import OdeResult, solve_ivp
+from .api import propagate, solve_ivp
+from .run import OdeResult
 from .schemes import SemilinearTableau, Tableau, register_scheme
 from .step import Result, Scheme, Step
 from .stepper import Stepper

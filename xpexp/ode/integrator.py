@@ -5,10 +5,11 @@ import functools
 import math
 
 from ..backend import Array
-from ..errors import ConvergenceError, InputError, NonFiniteError
+from ..errors import BudgetError, ConvergenceError, InputError, NonFiniteError
 from ..phi.solver import Solver
 from ..phi.workspace import Workspace
 from .control import Controller, Tolerance
+from .schedule import Schedule
 from .schemes import REGISTRY, is_adaptive
 from .step import Past, Result, Scheme, Step
 from .systems.base import Point, System
@@ -27,6 +28,9 @@ class Integrator:
         tolerance: Tolerance,
         solver: Solver,
         direction: float = 1.0,
+        *,
+        schedule: Schedule | None = None,
+        max_steps: int | None = None,
     ) -> None:
         if control.estimates and not is_adaptive(scheme):
             adaptive = ", ".join(
@@ -38,6 +42,9 @@ class Integrator:
         self.system, self.t, self.y, self.scheme = system, t, y, scheme
         self.control, self.tolerance, self.solver = control, tolerance, solver
         self.direction = direction
+        self.schedule = schedule or Schedule(t, direction * math.inf)
+        self.max_steps = max_steps
+        self.status = "finished" if t == self.schedule.end else "running"
         self.workspace = Workspace()
         self.history: list[Past] = []
         self.steps = self.rejections = 0
@@ -55,6 +62,33 @@ class Integrator:
         return self.control.known_length or self.control.next_length(
             self.point, self.tolerance, span
         )
+
+    def advance(self) -> str | None:
+        """Take one step of the schedule, within the budget. If it fails, return the reason."""
+        schedule = self.schedule
+        if self.t == schedule.ahead[-1]:
+            schedule.ahead.pop()
+            if schedule.enter(self.t):
+                self.history = []
+                self.jump(self.t, self.y)  # F from before the break is of no use after it
+        try:
+            if self.max_steps is not None and self.steps >= self.max_steps:
+                raise BudgetError(
+                    f"the budget of max_steps={self.max_steps} is spent; raise it or loosen rtol"
+                )
+            if self.system.total_size:
+                self.step(schedule.ahead[-1])
+            else:
+                self.jump(schedule.end, self.y)
+        except ConvergenceError as error:
+            self.status = "failed"
+            advice = ""
+            if self.steps > 0 and not isinstance(error, BudgetError):
+                advice = self.control.advice
+            return f"At t = {self.t:.9g}, {error}{advice}."
+        if self.t == schedule.end:
+            self.status = "finished"
+        return None
 
     def step(self, end: float | None = None) -> None:
         """Take one step, which does not pass `end`."""

@@ -1,25 +1,15 @@
 """Stepping by hand."""
 
-import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self
 
-from ..backend import Array, Backend
-from ..backend.registry import resolve_backend
-from ..errors import BudgetError, ConvergenceError, InputError, InputTypeError, check_count
-from ..linalg.convert import is_function, with_args
-from ..phi.solver import Solver
-from ..typing import ArrayLike, ShiftedSolver
-from .arguments import read_control, read_span, read_state, read_tolerance
-from .integrator import Integrator
+from ..backend import Array
+from ..errors import InputError
+from ..typing import ArrayLike
+from .assemble import assemble
+from .call import IvpCall, check_step_options
 from .output.dense import DenseSolution, Segment
-from .schemes import find_scheme
-from .step import Scheme
-from .systems.general import FunctionSystem, SemilinearSystem, ShapedSystem
-
-_MAX_ADAPTIVE_STEPS = 10**6
-#: A fixed step gains no length from a higher order, so it takes the cheaper scheme.
-_FIXED_DEFAULT = "exprb43"
+from .schemes import Scheme
 
 
 class Stepper:
@@ -62,90 +52,57 @@ class Stepper:
         y0: ArrayLike | Array,
         t_bound: float,
         method: str | Scheme | None = None,
-        *,
-        dt: float | None = None,
-        jac: Any = None,
-        dfdt: Callable[..., Any] | None = None,
-        args: tuple[Any, ...] | None = None,
-        rtol: ArrayLike | Array = 1e-6,
-        atol: ArrayLike | Array = 1e-9,
-        autonomous: bool = False,
-        first_step: float | None = None,
-        max_step: float = math.inf,
-        max_steps: int | None = None,
-        max_matvecs: int | None = None,
-        phi: str = "auto",
-        backend: str | Backend | None = None,
-        jac_sparsity: Any = None,
-        mass: Any = None,
-        linear: Any = None,
-        solve: ShiftedSolver | None = None,
+        **options: Any,
     ) -> None:
-        if not callable(fun):
-            raise InputTypeError(f"fun must be a function fun(t, y), not {type(fun).__name__}")
-        span, is_semilinear = read_span(t0, t_bound), linear is not None
-        if method is None and dt is not None and not is_semilinear:
-            method = _FIXED_DEFAULT
-        scheme = find_scheme(method, "semilinear" if is_semilinear else "general")
-        control = read_control(span, dt, first_step, max_step, max_steps is None, is_semilinear)
-        backend = resolve_backend(backend, y0)
-        with backend.working():
-            y0, fun = read_state(backend, y0), with_args(fun, args)
-            system: ShapedSystem
-            if is_semilinear:
-                if not (jac is None and dfdt is None and jac_sparsity is None):
-                    raise InputError(
-                        "with linear=, no derivative of fun is used; leave out jac and dfdt"
-                    )
-                system = SemilinearSystem(backend, fun, y0, linear, autonomous, mass, solve)
-                tolerance = read_tolerance(system, rtol, atol)[0]
-            else:
-                jac, dfdt = (
-                    with_args(jac, args) if is_function(jac) else jac,
-                    dfdt and with_args(dfdt, args),
-                )
-                system = FunctionSystem(
-                    backend, fun, y0, jac, dfdt, autonomous, mass, jac_sparsity, solve
-                )
-                differences = system.differences
-                tolerance, differences.typical, differences.accuracy = read_tolerance(
-                    system, rtol, atol
-                )
-            state = system.encode(y0)
-        direction, solver = -1.0 if span[1] < span[0] else 1.0, Solver(phi)
-        integrator = Integrator(
-            system, span[0], state, scheme, control, tolerance, solver, direction
-        )
-        self._start(integrator, span[1], max_steps, max_matvecs)
+        check_step_options("Stepper", options)
+        call = IvpCall(fun=fun, t_span=(t0, t_bound), y0=y0, method=method, **options)
+        self._integrator = assemble(call)
 
-    def _start(
-        self,
-        integrator: Integrator,
-        t_bound: float,
-        max_steps: int | None,
-        max_matvecs: int | None,
-    ) -> None:
-        self._integrator, self.t_bound, self._stops = integrator, t_bound, [t_bound]
-        if max_matvecs is not None:
-            integrator.system.work.limit = check_count("max_matvecs", max_matvecs)
-        self._max_steps = _MAX_ADAPTIVE_STEPS if integrator.control.estimates else math.inf
-        if max_steps is not None:
-            self._max_steps = check_count("max_steps", max_steps)
-        self.status = "finished" if integrator.t == t_bound else "running"
+    @classmethod
+    def from_call(cls, call: IvpCall) -> Self:
+        """For the library's own use. The call's options for output play no part."""
+        stepper = object.__new__(cls)
+        stepper._integrator = assemble(call)
+        return stepper
 
     def _stop_at(self, times: Iterable[float]) -> None:
-        """No step will cross any of these."""
-        low, high = sorted((self.t, self.t_bound))
-        inside = {t for t in (*times, *self._stops) if low < t < high}
-        self._stops = [self.t_bound, *sorted(inside, reverse=self.t < self.t_bound)]
+        self._integrator.schedule.add_stops(self.t, times)
 
-    t = property(lambda self: self._integrator.t)
-    nfev = property(lambda self: self._integrator.system.nfev)
-    njev = property(lambda self: self._integrator.system.njev)
-    nlu = property(lambda self: self._integrator.system.work.factorisations)
-    nmatvec = property(lambda self: self._integrator.system.work.matvecs)
-    nsteps = property(lambda self: self._integrator.steps)
-    nrejected = property(lambda self: self._integrator.rejections)
+    @property
+    def status(self) -> str:
+        return self._integrator.status
+
+    @property
+    def t_bound(self) -> float:
+        return self._integrator.schedule.end
+
+    @property
+    def t(self) -> float:
+        return self._integrator.t
+
+    @property
+    def nfev(self) -> int:
+        return self._integrator.system.nfev
+
+    @property
+    def njev(self) -> int:
+        return self._integrator.system.njev
+
+    @property
+    def nlu(self) -> int:
+        return self._integrator.system.work.factorisations
+
+    @property
+    def nmatvec(self) -> int:
+        return self._integrator.system.work.matvecs
+
+    @property
+    def nsteps(self) -> int:
+        return self._integrator.steps
+
+    @property
+    def nrejected(self) -> int:
+        return self._integrator.rejections
 
     @property
     def y(self) -> Any:
@@ -158,28 +115,7 @@ class Stepper:
         if self.status != "running":
             raise InputError(f"this stepper has {self.status}; make a new one to go on")
         with self._integrator.system.backend.working():
-            return self._advance()
-
-    def _advance(self) -> str | None:
-        integrator = self._integrator
-        try:
-            if integrator.steps >= self._max_steps:
-                raise BudgetError(
-                    f"the budget of max_steps={self._max_steps} is spent; raise it or loosen rtol"
-                )
-            if not integrator.system.total_size:
-                integrator.jump(self.t_bound, integrator.y)
-            else:
-                integrator.step(self._stops[-1] if self._stops[1:] else self.t_bound)
-        except ConvergenceError as error:
-            self.status = "failed"
-            advises = self.nsteps > 0 and not isinstance(error, BudgetError)
-            return f"At t = {integrator.t:.9g}, {error}{integrator.control.advice * advises}."
-        if integrator.t == self.t_bound:
-            self.status = "finished"
-        elif integrator.t == self._stops[-1]:
-            self._stops.pop()
-        return None
+            return self._integrator.advance()
 
     def dense_output(self) -> DenseSolution:
         """A function of time that gives the state within the latest step."""

@@ -4,11 +4,19 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..backend import Array, Backend
+from ..backend.registry import move
+from ..errors import InputError, warn
+from .systems.general import ShapedSystem
 
 #: The size of an error vector.
 Norm = Callable[[Array], float]
+#: The least rtol, in units of rounding.
+_LEAST_RTOL = 8
 
 
 @dataclass(frozen=True)
@@ -58,3 +66,50 @@ class NormTolerance(Tolerance):
     def _scale(self, *states: Array) -> float:
         size = self.backend.norm(states[-1])
         return (self.atol + self.rtol * size) / math.sqrt(self.count)
+
+
+class ReadTolerance(NamedTuple):
+    tolerance: Tolerance
+    #: The size below which an unknown is judged by atol.
+    typical: Array | float
+    least_rtol: float
+
+
+def read_tolerance(system: ShapedSystem, rtol: Any, atol: Any) -> ReadTolerance:
+    backend, limits = system.backend, np.finfo(system.dtype)
+    relative, absolute = _read_entries(system, "rtol", rtol), _read_entries(system, "atol", atol)
+    if np.any((relative == 0) & (absolute == 0)):
+        raise InputError("rtol and atol cannot both be zero")
+    least = _LEAST_RTOL * float(limits.eps)
+    if np.any((relative > 0) & (relative < least)):
+        warn(f"At least one element of rtol is too small for {system.dtype}; using {least:.1e}")
+    relative = np.maximum(relative, least)
+
+    def on_device(values: np.ndarray) -> Array | float:
+        if not values.ndim:
+            return float(values)
+        return system.spread(
+            backend.asarray(np.broadcast_to(values, system.shape).ravel(), limits.dtype)
+        )
+
+    floor = float(limits.smallest_normal) ** 0.5
+    has_zero = any(backend.team.everyone(not absolute.all()))
+    tolerance = Tolerance(
+        backend, on_device(relative), on_device(absolute + floor), system.total_size, has_zero
+    )
+    typical = np.where(absolute > 0, absolute / np.maximum(relative, 1e-6), 1e-6)
+    least_rtol = min(backend.team.everyone(float(relative.min(initial=1))))
+    return ReadTolerance(tolerance, on_device(typical), least_rtol)
+
+
+def _read_entries(system: ShapedSystem, name: str, value: Any) -> np.ndarray:
+    given = system.backend.to_host(move(system.backend, value, name))
+    try:
+        np.broadcast_to(given, system.shape)
+    except ValueError:
+        raise InputError(
+            f"{name} must be a number or have shape {system.shape}, not {given.shape}"
+        ) from None
+    if given.dtype.kind == "c" or not np.all(np.isfinite(given) & (given >= 0)):
+        raise InputError(f"{name} must be real, finite and not negative")
+    return given.astype(float)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...backend import Array
-from ...errors import InputError, InputTypeError
+from ...errors import InputError
 from ...linalg.convert import with_args
 from ..polynomials import Piece
 from ..systems.base import System
@@ -26,8 +26,6 @@ class Event:
     """A function g(t, y), with SciPy's optional attributes `terminal` and `direction`."""
 
     def __init__(self, function: Any, args: Any, system: System, t: float, state: Array) -> None:
-        if not callable(function):
-            raise InputTypeError(f"each event must be a function g(t, y), not {function!r}")
         terminal = getattr(function, "terminal", None) or 0
         if terminal < 0 or terminal % 1:
             raise InputError("an event's terminal must be a boolean or a positive integer")

@@ -95,6 +95,7 @@ class FunctionSystem(ShapedSystem):
         mass: Any = None,
         jac_sparsity: Any = None,
         solve: ShiftedSolver | None = None,
+        linearise: Callable[..., Any] | None = None,
     ) -> None:
         dtype = working_dtype(backend.dtype_of(y0))
         # Differences of a complex F, such as |y|² y, need only be linear over the reals.
@@ -106,7 +107,7 @@ class FunctionSystem(ShapedSystem):
             self.differences.use_pattern(jac_sparsity, self.length)
         self.has_given_jacobian = jac is not None or jac_sparsity is not None
         #: (t, y) -> (x -> J x), where the library of `fun` can differentiate it.
-        self._linearise = None if self.has_given_jacobian else getattr(fun, "linearise", None)
+        self._linearise = None if self.has_given_jacobian else linearise
         self.has_given_jacobian |= self._linearise is not None
         self._constant: Operator | None = None
         self._constant_notes: Notes = {"constant": True}

@@ -1,0 +1,186 @@
+"""From a call to its `Integrator`: the system, the tolerance, the scheme and the controller."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backend import Array, Backend
+from ..backend.registry import move, resolve_backend
+from ..errors import InputError, check_number
+from ..linalg.convert import is_function, with_args, working_dtype
+from ..phi.api import default_rtol
+from ..phi.solver import Solver
+from .call import IvpCall
+from .control import AdaptiveSteps, Controller, FixedSteps
+from .control.defect import Inspector
+from .control.stalls import Diagnosis
+from .integrator import Integrator
+from .schedule import Schedule
+from .schemes import Scheme, find_scheme
+from .schemes.magnus import CF4
+from .systems.general import FunctionSystem, SemilinearSystem, ShapedSystem
+from .systems.linear import driven_system
+from .tolerance import NormTolerance, Tolerance, read_tolerance
+
+#: With fixed steps, the φ tolerance stays between these fractions of the caller's.
+_LOOSEST_PHI = 1e-2
+_TIGHTEST_PHI = 1e-6
+#: A fixed step gains no length from a higher order, so it takes the cheaper scheme.
+_FIXED_DEFAULT = "exprb43"
+_DEFAULT_STEP_BUDGET = 10**6
+#: cf6 goes back in time for a part of each step. Where a probe vector would decay by e to this
+#: power over the span, that keeps its steps short, and cf4 is the default.
+_DISSIPATIVE = 300.0
+#: The least rtol of `propagate`, in units of rounding.
+_LEAST_NORM_RTOL = 50
+
+
+class _Equation(NamedTuple):
+    """What each form of equation settles for itself."""
+
+    system: ShapedSystem
+    tolerance: Tolerance
+    scheme: Scheme
+
+
+def assemble(call: IvpCall) -> Integrator:
+    form = call.form
+    control = _controller(call)
+    schedule = Schedule(*call.span, breaks=call.break_times, stops=call.stops)
+    backend = resolve_backend(call.backend, call.y0)
+    with backend.working():
+        y0 = read_state(backend, call.y0)
+        if form == "general":
+            equation = _general(call, backend, y0, schedule)
+        elif form == "semilinear":
+            equation = _semilinear(call, backend, y0, schedule)
+        else:
+            equation = _linear(call, backend, y0)
+        state = equation.system.encode(y0)
+    equation.system.work.limit = call.product_budget
+    max_steps = call.step_budget
+    if max_steps is None and control.estimates:
+        max_steps = _DEFAULT_STEP_BUDGET
+    return Integrator(
+        equation.system,
+        call.span.start,
+        state,
+        equation.scheme,
+        control,
+        equation.tolerance,
+        Solver(call.phi),
+        call.span.direction,
+        schedule=schedule,
+        max_steps=max_steps,
+    )
+
+
+def read_state(backend: Backend, y0: Any) -> Array:
+    y0 = move(backend, y0, "y0")
+    if y0.ndim == 0:
+        raise InputError("y0 must be an array, not a number; pass one unknown as [y0]")
+    floating = backend.asarray(y0, working_dtype(backend.dtype_of(y0)))
+    if not math.isfinite(backend.largest(floating)):
+        raise InputError("y0 contains NaN or Inf; its entries must be finite")
+    return y0
+
+
+def _controller(call: IvpCall) -> Controller:
+    lengths = call.step_lengths
+    if lengths.fixed is not None:
+        return FixedSteps(
+            lengths.fixed, _LOOSEST_PHI, _TIGHTEST_PHI, origin=call.span.start, warns=True
+        )
+    # The φ coefficients of a fixed operator are reused for as long as the step keeps its length.
+    has_fixed_operator = call.form != "general"
+    gives_up = call.max_steps is None and call.form != "linear"
+    return AdaptiveSteps(
+        lengths.first,
+        lengths.longest,
+        inspector=Inspector(call.span.length, skips_ripples=has_fixed_operator),
+        diagnosis=Diagnosis(call.span.end, gives_up),
+        predicts=True,
+        keeps_length=has_fixed_operator,
+    )
+
+
+def _general(call: IvpCall, backend: Backend, y0: Array, schedule: Schedule) -> _Equation:
+    method = call.method
+    if method is None and call.dt is not None:
+        method = _FIXED_DEFAULT
+    scheme = find_scheme(method, "general")
+
+    def bound(function: Any) -> Any:
+        return schedule.between_breaks(with_args(function, call.args))
+
+    linearise = call.linearise
+    if type(call.fun).__module__.startswith("xpexp.autodiff") and call.args is None:
+        linearise = linearise or getattr(call.fun, "linearise", None)
+    system = FunctionSystem(
+        backend,
+        bound(_unvectorised(call)),
+        y0,
+        bound(call.jac) if is_function(call.jac) else call.jac,
+        call.dfdt and bound(call.dfdt),
+        call.autonomous,
+        call.mass,
+        call.jac_sparsity,
+        call.solve,
+        linearise and schedule.between_breaks(linearise),
+    )
+    read = read_tolerance(system, call.rtol, call.atol)
+    system.differences.typical = read.typical
+    system.differences.accuracy = read.least_rtol
+    return _Equation(system, read.tolerance, scheme)
+
+
+def _semilinear(call: IvpCall, backend: Backend, y0: Array, schedule: Schedule) -> _Equation:
+    scheme = find_scheme(call.method, "semilinear")
+    fun = schedule.between_breaks(with_args(_unvectorised(call), call.args))
+    system = SemilinearSystem(backend, fun, y0, call.linear, call.autonomous, call.mass, call.solve)
+    return _Equation(system, read_tolerance(system, call.rtol, call.atol).tolerance, scheme)
+
+
+def _linear(call: IvpCall, backend: Backend, y0: Array) -> _Equation:
+    start, end = call.span
+    times = [start + fraction * (end - start) for fraction in (0.0, 0.382, 0.9)]
+    system = driven_system(backend, call.A, y0, times, call.args)
+    method = call.method
+    if method is None and system.total_size:
+        decay = max((end - start) * system.decay(t) for t in times)
+        if decay > _DISSIPATIVE:
+            method = CF4
+
+    rtol = default_rtol(system.dtype)
+    if call.rtol is not None:
+        rtol = check_number("rtol", call.rtol, allow_zero=True)
+    atol = check_number("atol", call.atol, allow_zero=True)
+    limits = np.finfo(system.dtype)
+    least = _LEAST_NORM_RTOL * float(limits.eps)
+    if rtol < least and not atol:
+        raise InputError(
+            f"rtol={rtol:g} is out of reach in {system.dtype}; use {least:.0e} or set atol"
+        )
+    system.span = call.span.length
+    system.rtol = max(rtol, least)
+    system.atol = atol + float(limits.smallest_normal) ** 0.9
+    if not call.scans:
+        system.scan = 1
+    tolerance = NormTolerance(backend, system.rtol, system.atol, system.total_size)
+    return _Equation(system, tolerance, find_scheme(method, "linear"))
+
+
+def _unvectorised(call: IvpCall) -> Callable[..., Any]:
+    assert call.fun is not None
+    return functools.partial(on_one_column, call.fun) if call.vectorized else call.fun
+
+
+def on_one_column(fun: Callable[..., Any], t: float, y: Array, *args: Any) -> Any:
+    """Call a vectorized `fun`, which takes states as columns, on one state."""
+    result = fun(t, y[..., None], *args)
+    if not hasattr(result, "shape"):
+        result = np.asarray(result)
+    return result[..., 0]
