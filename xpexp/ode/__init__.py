@@ -3,7 +3,7 @@
 from .api import propagate, solve_ivp
 from .run import OdeResult
 from .schemes import SemilinearTableau, Tableau, register_scheme
-from .step import Result, Scheme, Step
+from .schemes.base import Result, Scheme, Step
 from .stepper import Stepper
 
 __all__ = [

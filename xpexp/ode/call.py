@@ -9,11 +9,11 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from .._lazy import cached_property
 from .._progress import Progress
 from ..backend import Array, Backend
 from ..errors import InputError, InputTypeError, check_count, check_number

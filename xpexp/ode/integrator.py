@@ -11,7 +11,7 @@ from ..phi.workspace import Workspace
 from .control import Controller, Tolerance
 from .schedule import Schedule
 from .schemes import REGISTRY, is_adaptive
-from .step import Past, Result, Scheme, Step
+from .schemes.base import Past, Result, Scheme, Step
 from .systems.base import Point, System
 
 
