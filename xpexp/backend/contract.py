@@ -15,6 +15,7 @@ import numpy as np
 
 from ..errors import InputError, InputTypeError
 from ..typing import Array, Block, Solve
+from .costs import HOST
 from .factors import Factors
 from .gram import gram_schmidt
 from .operator import Operator, Term, Terms
@@ -104,6 +105,8 @@ class Backend:
     team = Team()
     #: Whether `to_host` has to wait for a queue. The solvers then guess where they would ask.
     queues_work = False
+    #: What work costs here, from which `method="auto"` forecasts each method's time.
+    costs = HOST
     #: For each name, the kernel, or "module:attribute" to import it on first use.
     kernels: ClassVar[Mapping[str, str | Callable[..., Any]]] = {}
 

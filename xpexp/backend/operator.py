@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._lazy import cached_property
 from .._renamed import link_methods
 from ..typing import Array, Block, ShiftedSolver
+from .facts import Facts
 
 if TYPE_CHECKING:
     from .contract import Backend
@@ -94,6 +96,8 @@ class Operator:
     resolvent: ShiftedSolver | None = None
     #: For I ⊗ A, which acts on a flattened block of columns: A itself.
     single: Operator | None = None
+    #: Whether the caller gave it as a diagonal, so that it is one on every rank.
+    declared_diagonal = False
 
     def __init__(self, backend: Backend, size: int, dtype: Any) -> None:
         self.backend = backend
@@ -102,6 +106,17 @@ class Operator:
 
     def __init_subclass__(cls) -> None:
         link_methods(cls, "tidy", "clear_ghosts")
+
+    @cached_property
+    def facts(self) -> Facts:
+        """What has been worked out about this operator."""
+        return Facts(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is made in order to change it, so it starts with no facts."""
+        state = dict(vars(self))
+        state.pop("facts", None)
+        return state
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -27,7 +27,8 @@ class Mass:
             raise InputTypeError(
                 "mass must be a constant matrix, dense or sparse, or an xpexp.Diagonal"
             )
-        backend, self.matrix = source.backend, pencil[0]
+        backend = source.backend
+        self.matrix = pencil[0].copy()  # SciPy sorts and merges entries in place
         diagonal = self.operator.diagonal()
         try:
             factors = Pencil(self.matrix).factorise(None)
@@ -63,6 +64,7 @@ class WithMass(Operator):
         super().__init__(stiffness.backend, stiffness.size, stiffness.dtype)
         self._stiffness, self._mass, self.times_mass = stiffness, mass, mass.operator.apply
         self.over_mass, self.entries_per_row = mass.solve, stiffness.entries_per_row + 1
+        self.declared_diagonal = stiffness.declared_diagonal and mass.operator.declared_diagonal
         if not mass.is_diagonal:
             self.entries_per_row += 10 * mass.operator.entries_per_row  # its factors fill in
 

@@ -178,7 +178,7 @@ class Pencil:
     def _wide(self) -> Any:
         stiffness = self._matrices[0]
         wide = np.promote_types(stiffness.dtype, np.float64 if self._eps > 1e-10 else np.longdouble)
-        return stiffness.astype(wide)
+        return stiffness.copy().astype(wide)  # SciPy sorts and merges entries in place
 
     def _diagonal(self, matrix: Any) -> np.ndarray:
         return matrix[len(matrix) // 2] if self._banded else matrix.diagonal()
