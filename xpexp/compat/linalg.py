@@ -4,20 +4,26 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Backend
 from ..backend.registry import home_of, resolve_backend
-from ..errors import InputError
-from ..phi.api import expmv_to_rounding
+from ..errors import InputError, warn
+from ..phi.call import PhiCall
+from ..phi.evaluation import Evaluation
+from ..phi.operands import Operands
+from ..phi.problem import Answer, Problem, precision
+from ..phi.verification import OutOfReach, solve_verified
+from ..phi.workspace import Workspace
+from ..typing import ArrayLike, OperatorLike
 
 
 def expm_multiply(
-    A: Any,
+    A: OperatorLike,
     B: Any,
-    start: Any = None,
-    stop: Any = None,
+    start: float | None = None,
+    stop: float | None = None,
     num: int | None = None,
     endpoint: bool | None = None,
-    traceA: Any = None,
+    traceA: complex | None = None,
 ) -> Array:
     """exp(A) B, with the signature, shapes and accuracy of SciPy's, for NumPy or CuPy arrays.
 
@@ -49,13 +55,44 @@ def expm_multiply(
     >>> xpexp.compat.expm_multiply(-np.eye(2), np.ones(2))
     array([0.36787944, 0.36787944])
     """
-    times: Any = 1.0
+    times: ArrayLike = 1.0
     if any(argument is not None for argument in (start, stop, num, endpoint)):
         if start is None or stop is None:
             raise InputError("a sequence of times needs both start and stop")
         times = np.linspace(start, stop, 50 if num is None else num, endpoint in (None, True))
-    backend, home = resolve_backend(None, A, B), home_of(B)
+    backend = resolve_backend(None, A, B)
+    home = home_of(B)
     if home is None or not home.is_sparse(B):
-        return expmv_to_rounding(A, B, times, backend)
-    result = expmv_to_rounding(A, B.toarray(), times, backend)
-    return type(B)(result) if result.ndim == 2 and not np.ndim(times) else result
+        return _to_rounding(PhiCall(A, (B,), times), backend)
+    result = _to_rounding(PhiCall(A, (B.toarray(),), times), backend)
+    if result.ndim == 2 and np.ndim(times) == 0:
+        return type(B)(result)
+    return result
+
+
+def _to_rounding(call: PhiCall, backend: Backend) -> Array:
+    with backend.working():
+        evaluation = _ToRounding(Operands(call, backend, Workspace()))
+        y = evaluation.result().y
+    if evaluation.misses:
+        worst = max(evaluation.misses, key=lambda miss: miss.relative)
+        warn(
+            f"rounding leaves a relative error of about {worst.relative:.0e}, because {worst.cause}"
+        )
+    return y
+
+
+class _ToRounding(Evaluation):
+    """It asks for all that rounding allows, and notes each answer that misses `phiv`'s default."""
+
+    def __init__(self, operands: Operands) -> None:
+        super().__init__(operands)
+        operands.rtol = 4 * precision(operands.dtype)
+        self.misses: list[OutOfReach] = []
+
+    def answer(self, problem: Problem) -> Answer:
+        try:
+            return solve_verified(self.solver, problem, self.accepted_rtol).answer
+        except OutOfReach as miss:
+            self.misses.append(miss)
+            return miss.answer

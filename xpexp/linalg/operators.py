@@ -36,6 +36,7 @@ class Diagonal:
 class DiagonalOperator(Operator):
     entries_per_row = 1.0
     multiplies_blocks = True
+    declared_diagonal = True
 
     def __init__(self, backend: Backend, entries: Array) -> None:
         super().__init__(backend, entries.shape[0], backend.dtype_of(entries))
@@ -105,6 +106,7 @@ class Stacked(Operator):
     def __init__(self, single: Operator, columns: int) -> None:
         super().__init__(single.backend, single.size * columns, single.dtype)
         self.single, self._shape, self.spectrum = single, (single.size, columns), single.spectrum
+        self.declared_diagonal = single.declared_diagonal
         # The matrix is read once for all the columns.
         self.entries_per_row = single.entries_per_row / (
             6 if isinstance(single, DenseOperator) else 1
@@ -115,10 +117,10 @@ class Stacked(Operator):
         return xp.reshape(self.single.apply_block(xp.reshape(x, self._shape)), (-1,))
 
     def magnitude(self) -> float | None:
-        return self.single.magnitude()
+        return self.single.facts.norm
 
     def diagonal(self) -> Array | None:
-        if (entries := self.single.diagonal()) is None:
+        if (entries := self.single.facts.diagonal) is None:
             return None
         xp = self.backend.xp
         return xp.reshape(xp.broadcast_to(entries[:, None], self._shape), (-1,))
@@ -138,7 +140,11 @@ class MatrixFree(Operator):
     ) -> None:
         """A plain function sees arrays of `shape`, where that is given."""
         super().__init__(backend, size, dtype)
-        self._matvec, self._real_only, self._shape = matvec, real_only, shape or (size,)
+        self._matvec = matvec
+        self._real_only = real_only
+        self._shape = shape or (size,)
+        #: That of the latest product, as the function returned it.
+        self.returned_dtype = self.dtype
 
     def evaluate(self, x: Array) -> Array:
         """The product, in whatever dtype and memory the caller's function gives it."""
@@ -156,6 +162,7 @@ class MatrixFree(Operator):
                 f"the operator returned shape {tuple(result.shape)} for a vector of length "
                 f"{self.size}; it must be square"
             )
+        self.returned_dtype = backend.dtype_of(result)
         return backend.xp.reshape(result, (self.size,))
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
@@ -165,7 +172,7 @@ class MatrixFree(Operator):
             real = xp.astype(self.evaluate(xp.real(x)), native)
             return real + 1j * xp.astype(self.evaluate(xp.imag(x)), native)
         result = self.evaluate(x)
-        if self.dtype.kind != "c" and backend.dtype_of(result).kind == "c":
+        if self.dtype.kind != "c" and self.returned_dtype.kind == "c":
             raise InputTypeError(
                 "the operator returned complex values in a real problem; pass complex vectors"
             )
@@ -179,6 +186,7 @@ class Scaled(Operator):
         super().__init__(operator.backend, operator.size, operator.dtype)
         self._operator, self._root = operator, factor**0.5
         self.entries_per_row = operator.entries_per_row
+        self.declared_diagonal = operator.declared_diagonal
         self.spectrum = None if operator.spectrum is None else factor * operator.spectrum
         if (resolvent := operator.resolvent) is not None:
             self.resolvent = lambda shift: resolvent(factor * shift)
@@ -212,9 +220,12 @@ def _moderate_limit(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).max) ** 0.15
 
 
-def moderate(operator: Operator, scale: complex) -> tuple[Operator, complex]:
+def rescaled(operator: Operator, scale: complex) -> tuple[Operator, complex]:
     """The same product scale · A, with a scale near enough to 1 for the dtype."""
     limit = _moderate_limit(operator.dtype)
     if 1 / limit < abs(scale) < limit:
         return operator, scale
     return Scaled(operator, abs(scale)), scale / abs(scale)
+
+
+moderate = rescaled

@@ -1,165 +1,231 @@
-"""Solve for each column and each ray of times, and put the answers in order."""
+"""Evaluate a call of `phiv`: solve and verify each of its problems, and gather the answers."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from .._progress import reporting
 from ..backend import Array
+from ..backend.registry import resolve_backend
 from ..errors import ConvergenceError
-from .arguments import Ray, Request, rays
+from ..linalg.probes import check_hermitian
+from .call import PhiCall, PhiResult, PhiStats
+from .operands import Operands
 from .problem import Answer, Problem, overflow
 from .solver import Solver
-from .verification import SLACK
+from .split import Part, Ray, column, pose, rays, times_power_of_two
+from .verification import SLACK, solve_verified
+from .workspace import Claim
 
-#: A panel of columns has up to this many entries, so that its vectors stay in the cache.
+#: A panel of columns has up to this many entries, so that its vectors stay in the cache, and a
+#: narrower one than the second figure gains nothing over the threaded product with one column.
+#: Both move the blocks of benchmarks/expmv.py.
 _PANEL_ENTRIES = 2**17
-#: Narrower panels gain nothing over the threaded product with one column.
-_NARROWEST = 4
+_NARROWEST_PANEL = 4
+
+
+def evaluate(call: PhiCall) -> PhiResult:
+    return evaluate_with_operands(call, keep=False)[0]
+
+
+def evaluate_with_operands(call: PhiCall, keep: bool = True) -> tuple[PhiResult, Operands]:
+    """The result, and the operands as they were read, which with `keep` are copies."""
+    backend = resolve_backend(call.backend, call.A, call.mass, *call.vectors)
+    with (
+        backend.working(),
+        Claim(call.workspace) as workspace,
+        reporting(call.progress, "phiv") as report,
+    ):
+        operands = Operands(call, backend, workspace, keep)
+        return Evaluation(operands, report).result(), operands
+
+
+class _Panel(NamedTuple):
+    """The answer for several columns that were solved as one problem."""
+
+    #: For each fraction, an array of shape (n, columns).
+    values: list[Array]
+    #: For each column, whether it is within its tolerance.
+    passed: np.ndarray
 
 
 class Evaluation:
-    """`solve` gives the checked answer for one column. `options` are those of `Problem`.
-
-    With a `solver`, columns are first tried together. They are judged by `accepted_rtol`, if given.
-    """
+    """Each column on each ray of times is one problem. Columns of like size may share one."""
 
     def __init__(
-        self,
-        request: Request,
-        solve: Callable[[Problem], Answer],
-        solver: Solver | None = None,
-        accepted_rtol: float | None = None,
-        **options: Any,
+        self, operands: Operands, report: Callable[[float], object] = lambda done: None
     ) -> None:
-        self._request, self._solve, self._solver, self._options = request, solve, solver, options
-        self._rtol = accepted_rtol or options.get("rtol", 0.0)
-        self.error = 0.0
+        self.operands = operands
+        self.backend = operands.backend
+        self.solver = Solver(operands.call.method)
+        #: The relative tolerance by which a panel's columns are judged.
+        self.accepted_rtol = operands.rtol
+        self._report = report
+        self._columns = operands.largest.shape[1]
+        self._unchecked_hermitian = operands.call.hermitian
+        self._error = 0.0
         #: The names of those that gave a result, in order.
-        self.methods: dict[str, None] = {}
+        self._methods: dict[str, None] = {}
 
-    def at(self, times: np.ndarray, report: Callable[[float], object] = lambda done: None) -> Array:
+    def answer(self, problem: Problem) -> Answer:
+        """The answer for one column, which is within the tolerance."""
+        if self._unchecked_hermitian:
+            check_hermitian(problem.operator, abs(problem.scale), problem.work.spend)
+            self._unchecked_hermitian = False
+        return solve_verified(self.solver, problem).answer
+
+    def result(self) -> PhiResult:
+        times = self.operands.times
+        y = self._at(np.atleast_1d(times))
+        work = self.operands.work
+        method = "+".join(self._methods) or "direct"
+        stats = PhiStats(work.matvecs, work.substeps, self._error, method, work.factorisations)
+        return PhiResult(y if times.ndim else y[0, ...], stats)
+
+    def _at(self, times: np.ndarray) -> Array:
         """The results, with the times as the first axis."""
-        request, backend, xp = self._request, self._request.backend, self._request.backend.xp
-        all_rays, count = list(rays(times)), math.prod(request.shape[1:])
-        zero = xp.zeros(request.shape, dtype=backend.native(request.dtype), device=backend.device)
-        start = zero if request.vectors[0] is None else request.vectors[0]
-        outputs = [zero if time else start for time in times]
-        for done, ray in enumerate(all_rays if count else ()):
-
-            def advance(columns: float, done: int = done) -> None:
-                report((done + columns / count) / len(all_rays))
-
-            parts, first = [], 0
-            width = self._panel_width(ray)
-            while first < count:
-                last = min(first + width, count)
-                request.work.report = lambda s, a=first, b=last: advance(a + s * (b - a))  # type: ignore[misc]
-                parts += (
-                    self._panel(ray, first, last)
-                    if last - first > 1
-                    else [self._column(ray, first)]
-                )
-                first = last
+        operands = self.operands
+        backend = self.backend
+        xp = backend.xp
+        start = operands.vectors[0]
+        if start is None:
+            start = xp.reshape(self._zeros(self._columns), operands.shape)
+        if not len(times):
+            return backend.copy(start[None, ...][:0, ...])
+        outputs = [start] * len(times)
+        all_rays = rays(times) if self._columns and operands.total_size else []
+        for done, ray in enumerate(all_rays):
+            values = self._along(ray, done / len(all_rays), 1 / len(all_rays))
             for place, which in ray.places:
-                blocks = [
-                    xp.reshape(part[which], (request.shape[0], -1)) if request.shape[0] else zero
-                    for part in parts
-                ]
-                whole = (
-                    blocks[0]
-                    if len(blocks) == 1 or not request.shape[0]
-                    else xp.concat(blocks, axis=1)
-                )
-                outputs[place] = xp.reshape(whole, request.shape)
-        report(1.0)
-        if not outputs:
-            return zero[None, ...][:0, ...]
+                outputs[place] = values[which]
+        self._report(1.0)
         y = xp.stack(outputs)
-        if not all(backend.team.everyone(bool(backend.to_host(xp.all(xp.isfinite(y)))))):
-            raise overflow(request.dtype)
+        is_finite = bool(backend.to_host(xp.all(xp.isfinite(y))))
+        if not all(backend.team.everyone(is_finite)):
+            raise overflow(operands.dtype)
         return y
 
-    def _column(self, ray: Ray, k: int) -> list[Array]:
-        request = self._request
-        posed = request.problem(*request.column(k), ray, **self._options)
+    def _zeros(self, columns: int = 1) -> Array:
+        return self.backend.zeros(self.operands.shape[0] * columns, self.operands.dtype)
+
+    def _along(self, ray: Ray, done: float, weight: float) -> list[Array]:
+        """The result at each fraction of a ray, which is that `weight` of the call's progress."""
+        xp = self.backend.xp
+        width = self._panel_width(ray)
+        parts: list[list[Array]] = []
+        for first in range(0, self._columns, width):
+            count = min(width, self._columns - first)
+            start = done + weight * first / self._columns
+            length = weight * count / self._columns
+            self.operands.work.report = functools.partial(self._advance, start, length)
+            if count == 1:
+                parts.append(self._column(ray, first))
+            else:
+                parts += self._columns_together(ray, first, count)
+        if len(self.operands.shape) == 1:
+            return parts[0]
+        values = []
+        for pieces in zip(*parts, strict=True):
+            blocks = [piece[:, None] if piece.ndim == 1 else piece for piece in pieces]
+            values.append(blocks[0] if len(blocks) == 1 else xp.concat(blocks, axis=1))
+        return values
+
+    def _advance(self, start: float, length: float, fraction: float) -> None:
+        self._report(start + fraction * length)
+
+    def _column(self, ray: Ray, index: int) -> list[Array]:
+        posed = pose(self.operands, column(self.operands, index), ray)
         if posed is None:
-            return [request.backend.zeros(request.shape[0], request.dtype)] * len(ray.fractions)
-        answer, shift = self._solve(posed[0]), posed[1]
-        self.error = max(self.error, max(answer.errors) * 2.0**shift)
-        self.methods[answer.method] = None
-        return [request.rescale(value, shift) for value in answer.values]
+            return [self._zeros()] * len(ray.fractions)
+        answer = self.answer(posed.problem)
+        self._error = max(self._error, max(answer.errors) * 2.0**posed.exponent)
+        self._methods[answer.method] = None
+        return [times_power_of_two(self.backend, value, posed.exponent) for value in answer.values]
 
     def _panel_width(self, ray: Ray) -> int:
         """As many columns as the cache holds, if that is forecast to be faster than one by one."""
-        request, solver = self._request, self._solver
-        count, operator = request.sizes.shape[1], request.operator
-        width = _PANEL_ENTRIES // max(operator.size, 1)
-        width = min(
-            max(width, int(operator.entries_per_row) // 8), count
-        )  # a dense matrix gains most
-        alone = request.backend.team.size == 1 and request.work.limit is None
-        if solver is None or width < _NARROWEST or not (alone and operator.multiplies_blocks):
+        operands = self.operands
+        operator = operands.operator
+        if self._columns < _NARROWEST_PANEL or not operator.multiplies_blocks:
             return 1
-        vectors, sizes = request.column(int(request.sizes.max(axis=0).argmax()))
-        posed = [
-            request.problem(vectors, sizes, ray, columns=k, **self._options) for k in (1, width)
-        ]
-        if posed[0] is None or posed[1] is None:
+        if self.backend.team.size > 1 or operands.work.limit is not None or operands.call.hermitian:
             return 1
-        (method, one), (_, many) = (next(solver.ranked(problem)) for problem, _ in posed)  # type: ignore[misc]
-        gains = many < width * one if one else method.stacks_columns
-        return -(-count // -(-count // width)) if gains else 1
+        # Reading a dense matrix once for many columns gains more than the cache does.
+        width = max(_PANEL_ENTRIES // operator.size, int(operator.entries_per_row) // 8)
+        width = min(width, self._columns)
+        if width < _NARROWEST_PANEL:
+            return 1
+        largest = column(operands, int(operands.largest.max(axis=0).argmax()))
+        alone = pose(operands, largest, ray)
+        together = pose(operands, largest._replace(columns=width), ray)
+        if alone is None or together is None:
+            return 1
+        one = self.solver.choice(alone.problem)
+        many = self.solver.choice(together.problem)
+        if one is None or many is None:
+            return 1
+        is_faster = many.time < width * one.time if one.time else one.method.stacks_columns
+        if not is_faster:
+            return 1
+        panels = math.ceil(self._columns / width)
+        return math.ceil(self._columns / panels)  # panels of equal width
 
-    def _panel(self, ray: Ray, first: int, last: int) -> list[list[Array]]:
-        """Columns of like size as one problem, whose error bounds that of each.
+    def _columns_together(self, ray: Ray, first: int, count: int) -> list[list[Array]]:
+        """The values of the whole panel, or else of each column. One that fails is solved alone."""
+        panel = self._panel(ray, first, count)
+        if panel is not None and panel.passed.all():
+            return [panel.values]
+        parts = []
+        for k in range(count):
+            if panel is not None and panel.passed[k]:
+                parts.append([value[:, k] for value in panel.values])
+            else:
+                parts.append(self._column(ray, first + k))
+        return parts
 
-        A column that this does not serve is solved again alone.
-        """
-        request = self._request
-        sizes, count = request.sizes[:, first:last], last - first
-        units = (sizes * abs(ray.end) ** np.arange(len(sizes))[:, None]).max(axis=0)
-        zeros, limit = np.asarray(~sizes.any(axis=0)), float(np.finfo(request.dtype).max) ** 0.5
-        units[zeros] = 1
-        good = np.zeros(count, bool)
-        if 1 / limit < units.min() and units.max() < limit and not zeros.all():
-            good, values = self._stacked(ray, first, units, zeros)
-        if good.all():
-            return [values]
-        return [
-            [value[:, k] for value in values] if good[k] else self._column(ray, first + k)
-            for k in range(count)
-        ]
+    def _panel(self, ray: Ray, first: int, count: int) -> _Panel | None:
+        """Columns scaled to one size, as one problem, whose error bounds that of each."""
+        operands = self.operands
+        backend = self.backend
+        xp = backend.xp
+        largest = operands.largest[:, first : first + count]
+        powers = abs(ray.end) ** np.arange(len(largest))
+        is_zero = np.asarray(~largest.any(axis=0))
+        units = np.where(is_zero, 1, (powers[:, None] * largest).max(axis=0))
+        limit = math.sqrt(np.finfo(operands.dtype).max)
+        if is_zero.all() or not (1 / limit < units.min() and units.max() < limit):
+            return None
 
-    def _stacked(
-        self, ray: Ray, first: int, units: np.ndarray, zeros: np.ndarray
-    ) -> tuple[np.ndarray, list[Array]]:
-        request, backend, xp = self._request, self._request.backend, self._request.backend.xp
-        count, options = len(units), dict(self._options)
-        scales = backend.asarray(units, np.finfo(request.dtype).dtype)
-        sizes = (request.sizes[:, first : first + count] / units).max(axis=1).tolist()
-        vectors = [
-            None
-            if v is None or not size
-            else xp.reshape(v[:, first : first + count] / scales, (-1,))
-            for v, size in zip(request.vectors, sizes, strict=True)
-        ]
-        atols = options.pop("atol") / units
-        options["rtol"] = max(options["rtol"] / math.sqrt(count), min(options["rtol"], 1e-14))
-        posed = request.problem(vectors, sizes, ray, atols.min(), count, **options)
-        assert posed is not None and self._solver is not None
+        scales = backend.asarray(units, np.finfo(operands.dtype).dtype)
+        sizes = (largest / units).max(axis=1).tolist()
+        vectors: list[Array | None] = []
+        for vector, size in zip(operands.vectors, sizes, strict=True):
+            if vector is None or size == 0:
+                vectors.append(None)
+            else:
+                vectors.append(xp.reshape(vector[:, first : first + count] / scales, (-1,)))
+        atols = operands.call.atol / units
+        # The panel is √count times as long as a column, and all its error may lie in one.
+        rtol = max(operands.rtol / math.sqrt(count), min(operands.rtol, 1e-14))
+        posed = pose(operands, Part(vectors, sizes, atols.min(), rtol, count), ray)
+        assert posed is not None
         try:
-            _, answer = next(self._solver.answers(posed[0]))
-        except ConvergenceError:  # the column at fault will say so
-            return np.zeros(count, bool), []
+            answer = self.solver.answer(posed.problem)
+        except ConvergenceError:
+            return None  # the column at fault will say so
         if answer.doubtful:
-            return np.zeros(count, bool), []
+            return None
+
         values = [xp.reshape(value, (-1, count)) for value in answer.values]
         norms = backend.to_host(xp.stack([xp.linalg.vector_norm(v, axis=0) for v in values]))
-        errors = np.array(answer.errors)[:, None]
-        good = (errors <= SLACK * (atols + self._rtol * norms)).all(axis=0) | zeros
-        if (good & ~zeros).any():
-            self.error = max(self.error, float(errors.max() * units[good & ~zeros].max()))
-            self.methods[answer.method] = None
-        return good & np.isfinite(norms).all(axis=0), [value * scales for value in values]
+        errors = np.array(answer.errors)
+        allowed = SLACK * (atols + self.accepted_rtol * norms)
+        is_accurate = (errors[:, None] <= allowed).all(axis=0) & ~is_zero
+        if is_accurate.any():
+            self._error = max(self._error, float(errors.max() * units[is_accurate].max()))
+            self._methods[answer.method] = None
+        passed = (is_accurate | is_zero) & np.isfinite(norms).all(axis=0)
+        return _Panel([value * scales for value in values], passed)

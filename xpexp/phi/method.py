@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
 
 from ..errors import InputError
 from .problem import Answer, Problem
 
 if TYPE_CHECKING:
-    from .step_functions import Actions
+    from .step_functions import StepFunctions
 
 
 class Declined(Exception):
@@ -60,8 +59,18 @@ class Method:
         self.sizes = sizes
 
     def forecast(self, problem: Problem) -> float | None:
-        """The time in microseconds, within a factor of about 3. None if it cannot serve."""
+        """The time in microseconds, within a factor of about 3. None if it does not apply.
+
+        It is made of `problem.operator.facts` and `problem.backend.costs`, and changes nothing.
+        """
         raise NotImplementedError
+
+    def least_time(self, problem: Problem) -> float:
+        """For a method whose forecast is itself costly: the time below which it is not made.
+
+        Where another method is forecast to be faster than this, `forecast` is not called.
+        """
+        return 0.0
 
     def solve(self, problem: Problem) -> Answer:
         """The answer with its error estimates. It may raise `Declined`."""
@@ -71,12 +80,12 @@ class Method:
         """Solve as carefully as possible, and with other rounding errors for each `attempt`."""
         return self.solve(problem)
 
-    def actions(self, problem: Problem, plain: Actions) -> Actions:
-        """What serves a whole time step. By default each action is a problem of its own."""
+    def actions(self, problem: Problem, plain: StepFunctions) -> StepFunctions:
+        """The φ functions of a whole time step. By default each action is a problem of its own."""
         return plain
 
 
-METHODS: dict[str, Callable[[dict[str, int]], Method]] = {}
+METHODS: dict[str, type[Method]] = {}
 
 
 def register_method(method: type[Method]) -> type[Method]:

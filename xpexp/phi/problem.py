@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backend import Array, Block, Operator
 from ..errors import BudgetError, NonFiniteError
+from ..linalg.arnoldi import non_finite_product as non_finite_product
 from .workspace import Notes, Workspace
 
 #: With no budget given, a job that is forecast to take more products than this is refused.
@@ -34,6 +35,8 @@ class Work:
     substeps: int = 0
     factorisations: int = 0
     report: Callable[[float], object] = lambda fraction: None
+    #: The problems that have been handed to a method so far.
+    problems: int = 0
 
     def spend(self, products: int = 1) -> None:
         if self.limit is not None and self.matvecs + products > self.limit:
@@ -81,15 +84,15 @@ class Problem:
     max_basis: int = MAX_BASIS
     #: The length of a vector over all processes.
     total_size: int = 0
-    #: Shared by all the problems on this operator.
-    notes: Notes = field(default_factory=dict)
+    #: What `note` has kept. By default, the problems on one operator share it.
+    notes: Notes = None  # type: ignore[assignment]
     #: How many problems like this one are expected to share its set-up.
     uses: float = 1.0
     #: Problems with the same slot are alike, such as one stage in successive steps.
     slot: str = ""
     #: Whether the caller vouches that the operator is Hermitian or skew-Hermitian.
     hermitian: bool = False
-    #: Microseconds after which a method should decline, since another would be done by then.
+    #: `time_limit`, under the name by which it was released.
     patience: float = math.inf
 
     def __post_init__(self) -> None:
@@ -98,6 +101,24 @@ class Problem:
         self.eps = precision(self.dtype)
         self.order = len(self.vectors) - 1
         self.total_size = self.total_size or self.operator.size
+        if self.notes is None:
+            self.notes = self.operator.facts.notes
+
+    @property
+    def time_limit(self) -> float:
+        """Microseconds after which a method should decline, since another would be done by then.
+
+        It is infinite if no other method is waiting.
+        """
+        return self.patience
+
+    def within(self, time_limit: float) -> "Problem":
+        """The same problem with another `time_limit`."""
+        if time_limit == self.patience:
+            return self
+        other = object.__new__(type(self))  # dataclasses.replace takes ten times as long
+        other.__dict__ = {**vars(self), "patience": time_limit}
+        return other
 
     def note(self, key: Any, make: Callable[[], Any]) -> Any:
         """What `make` returned the first time that this was asked about the operator."""
@@ -107,11 +128,9 @@ class Problem:
 
     @property
     def norm(self) -> float | None:
-        """Roughly ‖Z‖, if it is known without a product. Ranks must agree, so they know none."""
-        if self.backend.team.size > 1:
-            return None
-        magnitude = self.note("magnitude", self.operator.magnitude)
-        return None if magnitude is None else abs(self.scale) * magnitude
+        """Roughly ‖Z‖, if it is known without a product."""
+        norm = self.operator.facts.norm
+        return None if norm is None else abs(self.scale) * norm
 
     @property
     def digits(self) -> float:
@@ -178,13 +197,6 @@ class Answer:
 
 def taylor(s: float, j: int) -> float:
     return s**j / math.factorial(j)
-
-
-def non_finite_product() -> NonFiniteError:
-    return NonFiniteError(
-        "the operator returned NaN or Inf for a finite vector, or ‖tA‖ is too large for the dtype; "
-        "check its entries or its matvec"
-    )
 
 
 def overflow(dtype: np.dtype) -> NonFiniteError:

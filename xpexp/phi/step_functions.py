@@ -28,7 +28,7 @@ class Action:
     slot: str = ""
     #: How many times the step's φ tolerance it may err by.
     looseness: float = 1.0
-    #: What `Actions.total` multiplies the value at each fraction by.
+    #: What `StepFunctions.total` multiplies the value at each fraction by.
     factors: tuple[float, ...] = (1.0,)
 
     def at(self, fractions: Sequence[float], slot: str = "output") -> "Action":
@@ -46,7 +46,7 @@ def weight_table(rows: Mapping[int, Sequence[float]], first: int = 0) -> np.ndar
 PHI1 = Action(weight_table({1: [1]}), slot="damp", looseness=ESTIMATE_LOOSENESS)
 
 
-class Actions:
+class StepFunctions:
     """Each action is a problem of its own. A method overrides this to share work among them.
 
     `problem` gives the operator, the step as its scale, and the tolerance.
@@ -112,3 +112,7 @@ class Actions:
     def rounding(self, increment: Array) -> Array | None:
         """For a method that estimates no errors: what rounding leaves in each entry."""
         return None
+
+
+#: The name under which the class was released.
+Actions = StepFunctions

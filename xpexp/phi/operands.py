@@ -1,0 +1,191 @@
+"""The operator, vectors and times of a call: checked, and brought to one backend and one dtype."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backend import Array, Backend, Operator
+from ..errors import InputError
+from ..linalg.convert import Evidence, OperatorSource, read_array, with_args, working_dtype
+from ..linalg.mass import Mass, WithMass, equipped
+from ..linalg.probes import check_linear, probe_vector
+from ..typing import ArrayLike
+from .call import PhiCall, read_times
+from .problem import MAX_BASIS, Work
+from .workspace import Workspace
+
+#: By default a Krylov basis may fill this many bytes, or this many vectors if that is more.
+_DEFAULT_BASIS_BYTES = 2**31
+_DEFAULT_BASIS = 13
+#: Beside one for each of the call's vectors, a basis needs this many to make progress.
+_LEAST_BASIS = 5
+
+
+class Operands:
+    """Past this point nothing writes to the caller's arrays, or relies on their staying the same.
+
+    They are copied, unless none of the caller's code can run before the call returns. With `keep`
+    they are copied in any case, for use after that.
+    """
+
+    def __init__(
+        self,
+        call: PhiCall,
+        backend: Backend,
+        workspace: Workspace,
+        keep: bool = False,
+        checks_linearity: bool = True,
+    ) -> None:
+        self.call = call
+        self.backend = backend
+        self.workspace = workspace
+        self._checks_linearity = checks_linearity
+        self.work = Work(call.max_matvecs)
+        #: As the caller gave them, with no axis or with one.
+        self.times = read_times(call.t)
+        arrays = _read_vectors(backend, call.vectors)
+        given = [array for array in arrays if array is not None]
+        #: That of each vector, (n,) or (n, k).
+        self.shape = tuple(given[0].shape)
+        self.total_size = sum(backend.team.everyone(self.shape[0]))
+
+        A = with_args(call.A, call.args)
+        self._sources = [OperatorSource(A, backend, self.shape[0])]
+        if call.mass is not None:
+            self._sources.append(OperatorSource(call.mass, backend, self.shape[0], "mass"))
+        self.dtype = self._common_dtype([backend.dtype_of(array) for array in given])
+        self.rtol = call.rtol_in(self.dtype)
+
+        runs_callers_code = (
+            not self._sources[0].is_stored or call.solve is not None or callable(call.progress)
+        )
+        self._borrows = not (keep or runs_callers_code)
+        self.vectors = [self._own(array) for array in arrays]
+        #: The largest entry of each vector in each column, shaped (p + 1, columns).
+        self.largest = self._largest_entries()
+        self.operator = self._operator()
+        if isinstance(self.operator, WithMass):
+            self.vectors[1:] = [_over_mass(self.operator, vector) for vector in self.vectors[1:]]
+            self.largest = self._largest_entries()
+        #: The most vectors that a Krylov basis may hold.
+        self.max_basis = self._max_basis()
+
+    def _common_dtype(self, of_vectors: list[np.dtype]) -> np.dtype:
+        """Arrays and stored matrices set the precision. Any operand can make it complex."""
+        source = self._sources[0]
+        if source.is_function and source.dtype is None and self.total_size:
+            self.work.spend()
+            source.probe(self.backend.zeros(self.shape[0], working_dtype(*of_vectors)) + 1)
+        of_matrices = [source.dtype for source in self._sources if not source.is_function]
+        dtype = working_dtype(*of_vectors, *of_matrices)
+        kinds = [source.dtype.kind for source in self._sources if source.dtype is not None]
+        if "c" in kinds or self.times.dtype.kind == "c":
+            return np.promote_types(dtype, np.complex64)
+        return dtype
+
+    def _own(self, array: Array | None) -> Array | None:
+        if array is None:
+            return None
+        vector = self.backend.asarray(array, self.dtype)
+        return vector if self._borrows else self.backend.copy(vector)
+
+    def _largest_entries(self) -> np.ndarray:
+        backend = self.backend
+        xp = backend.xp
+        largest = np.zeros((len(self.vectors), math.prod(self.shape[1:])))
+        for row, vector in zip(largest, self.vectors, strict=True):
+            if vector is None:
+                continue
+            if vector.ndim == 1:
+                row[:] = backend.largest(vector)
+            elif 0 not in vector.shape:
+                row[:] = backend.to_host(xp.max(xp.abs(vector), axis=0))
+        if backend.team.size > 1:
+            largest = np.max(backend.team.everyone(largest), axis=0)
+        if not np.isfinite(largest).all():
+            raise InputError("the vectors contain NaN or Inf; their entries must be finite")
+        return largest
+
+    def _operator(self) -> Operator:
+        """The one that the workspace holds, if that is of the same matrix, or else a new one."""
+        call = self.call
+        if call.workspace is None or not self.total_size:
+            return self._build(self._borrows)
+        evidence = [self._evidence(source) for source in self._sources]
+        about = (self.backend, self.dtype, self.shape[0], call.solve, call.spectrum)
+        operator = self.workspace._recall(self.backend, about, evidence)
+        if operator is None:
+            operator = self._build(borrow=False)
+            self.workspace._remember(about, evidence, operator)
+        return operator
+
+    def _build(self, borrow: bool) -> Operator:
+        call = self.call
+        operator = self._sources[0].build(self.dtype, borrow=borrow)
+        if self._checks_linearity and not self._sources[0].is_stored:
+            largest = float(self.largest.max(initial=0))
+            check_linear(
+                operator,
+                "A",
+                largest=largest,
+                span=float(np.abs(self.times).max(initial=0)),
+                rtol=self.rtol + call.atol / (largest * math.sqrt(self.total_size) or 1),
+                spend=self.work.spend,
+            )
+        mass = None if call.mass is None else Mass(self._sources[1], self.dtype)
+        operator = equipped(operator, mass, call.solve)
+        if call.spectrum is not None:
+            operator = copy.copy(operator)
+            operator.spectrum = call.spectrum._outline()
+        return operator
+
+    def _evidence(self, source: OperatorSource) -> Evidence:
+        """A function is known by its product with a vector that has weight on every mode."""
+        if source.is_stored:
+            return source.evidence()
+        self.work.spend()
+        probe = probe_vector(self.backend, self.shape[0], self.dtype)
+        return Evidence(source.identity, [source.build(self.dtype).apply(probe)])
+
+    def _max_basis(self) -> int:
+        entries = max(self.total_size / self.backend.team.size, 1)
+        vector_bytes = entries * self.dtype.itemsize
+        least = len(self.vectors) + _LEAST_BASIS
+        if self.call.max_basis_bytes is None:
+            count = max(int(_DEFAULT_BASIS_BYTES / vector_bytes), _DEFAULT_BASIS)
+            return max(min(count, MAX_BASIS), least)
+        count = int(self.call.max_basis_bytes / vector_bytes)
+        if count < least:
+            raise InputError(
+                f"max_basis_bytes must hold {least} vectors here, which is "
+                f"{least * vector_bytes:.0f} bytes"
+            )
+        return min(count, MAX_BASIS)
+
+
+def _read_vectors(
+    backend: Backend, vectors: Sequence[ArrayLike | Array | None]
+) -> list[Array | None]:
+    arrays = [v if v is None else read_array(backend, v, "each vector") for v in vectors]
+    shapes = {tuple(array.shape) for array in arrays if array is not None}
+    if not shapes:
+        raise InputError("vectors must hold at least one array; None stands for a zero beside it")
+    if len(shapes) > 1 or len(min(shapes)) not in (1, 2):
+        raise InputError(
+            f"the vectors must all have one shape, (n,) or (n, k), not {sorted(shapes)}; "
+            "pass a single vector v as [v]"
+        )
+    return arrays
+
+
+def _over_mass(operator: WithMass, vector: Array | None) -> Array | None:
+    """M⁻¹ times a forcing vector, or a block of them."""
+    if vector is None or 0 in vector.shape:
+        return vector
+    if vector.ndim == 1:
+        return operator.over_mass(vector)
+    backend = operator.backend
+    columns = [operator.over_mass(backend.asarray(vector[:, k])) for k in range(vector.shape[1])]
+    return backend.xp.stack(columns, axis=1)

@@ -1,0 +1,145 @@
+"""Cut a call into problems on [0, 1]: by the direction of t, and by column or group of columns."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array, Backend
+from ..backend.contract import scalar
+from ..linalg.operators import Stacked, rescaled
+from .operands import Operands
+from .problem import Problem, overflow
+
+#: A time below this fraction of the longest gets a ray of its own, scaled to suit it.
+_SHORTEST_FRACTION = 1e-12
+#: Vectors are scaled where their exponents pass this fraction of the dtype's range.
+_SAFE_RANGE = 0.7
+#: Scaling by 2 to a power beyond this leaves the range of any dtype.
+_LARGEST_POWER = 1000
+
+
+class Ray(NamedTuple):
+    """The output times in one direction of the complex plane."""
+
+    end: complex
+    #: The distinct times over `end`, in increasing order.
+    fractions: list[float]
+    #: For each time on the ray: its place in t, and its place in `fractions`.
+    places: list[tuple[int, int]]
+
+
+def rays(times: np.ndarray) -> list[Ray]:
+    """Times that are zero lie on none."""
+    found = []
+    left = np.flatnonzero(times)
+    while left.size:
+        end = times[left[np.argmax(np.abs(times[left]))]]
+        ratios = times[left] / end
+        is_parallel = np.abs(ratios.imag) <= 2 * np.finfo(float).eps * ratios.real
+        on_ray = is_parallel & (ratios.real > _SHORTEST_FRACTION)
+        fractions, which = np.unique(np.minimum(ratios.real[on_ray], 1), return_inverse=True)
+        places = list(zip(left[on_ray].tolist(), which.tolist(), strict=True))
+        found.append(Ray(scalar(end), fractions.tolist(), places))
+        left = left[~on_ray]
+    return found
+
+
+class Part(NamedTuple):
+    """The vectors of one column, or of several columns flattened into one, and its tolerances."""
+
+    #: None stands for zero.
+    vectors: Sequence[Array | None]
+    #: The largest entry of each.
+    largest: Sequence[float]
+    atol: float
+    rtol: float
+    columns: int = 1
+
+
+def column(operands: Operands, index: int) -> Part:
+    largest = operands.largest[:, index].tolist()
+    vectors: list[Array | None] = []
+    for vector, size in zip(operands.vectors, largest, strict=True):
+        if vector is None or size == 0:
+            vectors.append(None)
+        elif vector.ndim == 1:
+            vectors.append(vector)
+        else:
+            vectors.append(operands.backend.asarray(vector[:, index]))
+    return Part(vectors, largest, operands.call.atol, operands.rtol)
+
+
+class Posed(NamedTuple):
+    """A problem whose answer, times 2^exponent, is the result."""
+
+    problem: Problem
+    exponent: int
+
+
+def pose(operands: Operands, part: Part, ray: Ray) -> Posed | None:
+    """The problem of a part on a ray. None if its answer is zero.
+
+    With t = s · end, Σ t^l φ_l(tA) v_l is Σ s^l φ_l(sZ) (end^l v_l) for Z = end · A. Those vectors
+    are scaled by a power of 2 only if they are near the ends of the dtype's range.
+    """
+    logarithms = {
+        order: math.log2(size) + order * math.log2(abs(ray.end))
+        for order, size in enumerate(part.largest)
+        if size > 0
+    }
+    if not logarithms:
+        return None
+    top = max(logarithms.values())
+    safe = _SAFE_RANGE * np.finfo(operands.dtype).maxexp
+    exponent = round(top - min(max(top, -safe), safe))
+    if exponent < -_LARGEST_POWER:
+        return None
+    if exponent > _LARGEST_POWER:
+        raise overflow(operands.dtype)
+    vectors = [
+        _scaled(operands.backend, vector, ray.end, order, exponent)
+        for order, vector in enumerate(part.vectors[: max(logarithms) + 1])
+    ]
+    operator, scale = rescaled(operands.operator, ray.end)
+    if part.columns > 1:
+        operator = Stacked(operator, part.columns)
+    problem = Problem(
+        operator,
+        scale,
+        vectors,
+        ray.fractions,
+        atol=part.atol * 2.0**-exponent,
+        rtol=part.rtol,
+        work=operands.work,
+        workspace=operands.workspace,
+        max_basis=operands.max_basis,
+        total_size=operands.total_size * part.columns,
+        hermitian=operands.call.hermitian,
+    )
+    if operator.declared_diagonal:
+        problem.notes["diagonal"] = operator.facts.diagonal
+    return Posed(problem, exponent)
+
+
+def _scaled(
+    backend: Backend, vector: Array | None, end: complex, order: int, exponent: int
+) -> Array | None:
+    """end^order · vector / 2^exponent, though either factor alone may be out of range."""
+    if vector is None or order == exponent == 0:
+        return vector
+    mantissa, power = math.frexp(abs(end))
+    factor = (mantissa * end / abs(end)) ** order
+    return times_power_of_two(
+        backend, backend.combine([factor], [vector]), order * power - exponent
+    )
+
+
+def times_power_of_two(backend: Backend, x: Array, power: int) -> Array:
+    """x · 2^power, in factors that single precision can hold."""
+    while power:
+        step = min(max(power, -100), 100)
+        x = backend.combine([2.0**step], [x])
+        power -= step
+    return x
