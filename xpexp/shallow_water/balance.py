@@ -43,22 +43,25 @@ def balance(model: Model, cutoff: float = 43200) -> Model:
     """
     if not isinstance(model, Model):
         raise InputTypeError(f"model must be a Model, not {model!r}")
-    cutoff, backend = check_number("cutoff", cutoff), model.backend
+    cutoff = check_number("cutoff", cutoff)
+    backend = model.backend
     crossing = model.grid.spacing / math.sqrt(model.gravity * model._depth)
     count = max(math.ceil(cutoff / (_CROSSINGS * crossing)), _LEAST_SAMPLES)
-    dt, lags = cutoff / count, np.arange(count + 1)
+    dt = cutoff / count
+    lags = np.arange(count + 1)
     weights = np.sinc(2 * lags / count) * np.sinc(lags / (count + 1))
     weights[0] /= 2  # both runs hold the start
     weights /= 2 * weights.sum()
 
     def mean_of(start: Model) -> Array:
-        total = [0 * start.y0]
+        total = 0 * start.y0
 
         def add(t: float, y: Array) -> None:
-            total[0] = backend.combine([1, weights[round(t / dt)]], [total[0], y])
+            nonlocal total
+            total = backend.combine([1, weights[round(t / dt)]], [total, y])
 
         simulate(start, cutoff / DAY, dt=dt, every=dt, callback=add)
-        return total[0]
+        return total
 
     # With the wind and the rotation reversed, time runs backwards while the damping still damps.
     reverse = backend.asarray(np.repeat([-1.0, -1, -1, 1], model.grid.size))

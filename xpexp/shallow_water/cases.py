@@ -57,8 +57,11 @@ def mountain(grid: Grid) -> Start:
 
 def rossby_haurwitz(grid: Grid) -> Start:
     """The Rossby-Haurwitz wave of wavenumber 4."""
-    k, r = 7.848e-6, 4
-    s, c, phase = np.sin(grid.lat), np.cos(grid.lat), r * grid.lon
+    k = 7.848e-6
+    r = 4
+    s = np.sin(grid.lat)
+    c = np.cos(grid.lat)
+    phase = r * grid.lon
     u = A * k * (c + c ** (r - 1) * (r * s**2 - c**2) * np.cos(phase))
     v = -A * k * r * c ** (r - 1) * s * np.sin(phase)
     polynomial = (r + 1) * c**4 + (2 * r**2 - r - 2) * c**2 - 2 * r**2
@@ -71,7 +74,8 @@ def rossby_haurwitz(grid: Grid) -> Start:
 
 def galewsky(grid: Grid) -> Start:
     """A balanced mid-latitude jet, and a small bump that sets off its instability."""
-    south, north = np.pi / 7, np.pi / 2 - np.pi / 7
+    south = np.pi / 7
+    north = np.pi / 2 - np.pi / 7
 
     def jet(lat: np.ndarray) -> np.ndarray:
         inside = np.minimum((lat - south) * (lat - north), -1e-6)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._lazy import cached_property
 from ..backend import Array, Backend, Operator
 from ..backend.registry import get_backend, home_of, move, resolve_backend
 from ..errors import InputError, InputTypeError, check_choice, check_number
@@ -129,11 +130,13 @@ class Model:
         self.grid = grid = own_part(
             grid if radius is None else grid.with_radius(radius), backend, fused, order
         )
-        self.order, self._order = int(order), find_order(order, grid.level)
+        self.order = int(order)
+        self._order = find_order(order, grid.level)
         dissipation = self._order.dissipation if dissipation is None else dissipation
         if not math.isfinite(rotation):
             raise InputError(f"rotation must be finite, not {rotation}")
-        self.rotation, self.gravity = float(rotation), check_number("gravity", gravity)
+        self.rotation = float(rotation)
+        self.gravity = check_number("gravity", gravity)
         self.dissipation = check_number("dissipation", dissipation, allow_zero=True)
         self.fused = bool(fused)
         #: The name of the test case, if this is one.
@@ -144,7 +147,9 @@ class Model:
         self.date: Date | None = None
         self.source_level: str | None = None
         with backend.team.together():
-            u, v, h = self._read("u", u), self._read("v", v), self._read("h", h)
+            u = self._read("u", u)
+            v = self._read("v", v)
+            h = self._read("h", h)
             self.orography = self._read("orography", 0.0 if orography is None else orography)
             if h.min() <= 0:
                 raise InputError(
@@ -250,7 +255,9 @@ class Model:
         with backend.team.together():
             found = read_start(path, grid, select or {}, gravity, orography)
         model = cls(grid, *found.start[:4], backend=backend, fused=fused, order=order, **constants)
-        model.source, model.date, model.source_level = found.source, found.date, found.level
+        model.source = found.source
+        model.date = found.date
+        model.source_level = found.level
         return model
 
     @_on_its_device
@@ -261,11 +268,14 @@ class Model:
             n: getattr(self, n) for n in ("gravity", "dissipation", "backend", "fused", "order")
         }
         model = Model(self.grid, u, v, h, self.orography, rotation=rotation, **same)
-        model.source, model.date, model.source_level = self.source, self.date, self.source_level
+        model.source = self.source
+        model.date = self.date
+        model.source_level = self.source_level
         return model
 
     def _read(self, name: str, values: Any) -> np.ndarray:
-        home, grid = home_of(values), self.grid
+        home = home_of(values)
+        grid = self.grid
         field = move(get_backend("numpy"), values if home is None else home.to_host(values), name)
         if field.shape == (grid.lattice.size,):
             field = field[grid.first : grid.stop]
@@ -278,14 +288,14 @@ class Model:
             raise InputError(f"{name} contains NaN or Inf; its values must be finite")
         return np.broadcast_to(field, grid.size).astype(float)
 
-    @functools.cached_property
+    @cached_property
     def _sparse(self) -> "SparseEquations":
         from .equations.sparse import SparseEquations
 
         own_part(self.grid, self.backend, False, self.order)
         return SparseEquations(self.backend, self.grid, self._order, self._physics, self.orography)
 
-    @functools.cached_property
+    @cached_property
     def _equations(self) -> "FusedEquations | SparseEquations":
         if not self.fused:
             return self._sparse
@@ -333,7 +343,8 @@ class Model:
 
     @_on_its_device
     def _primary(self, y: Array) -> _Primary:
-        backend, y = self.backend, self._state(y)
+        backend = self.backend
+        y = self._state(y)
         *wind, h = (
             backend.copy(y[k * self.grid.size : (k + 1) * self.grid.size]) for k in range(4)
         )
@@ -343,8 +354,10 @@ class Model:
     @_on_its_device
     def invariants(self, y: Array) -> Invariants:
         """The `mass`, `energy` and `enstrophy` of the state `y`."""
-        backend, (h, _, u, v, vorticity) = self.backend, self._primary(y)
-        area, ground = backend.asarray(self.grid.area), backend.asarray(self.orography)
+        backend = self.backend
+        h, _, u, v, vorticity = self._primary(y)
+        area = backend.asarray(self.grid.area)
+        ground = backend.asarray(self.orography)
         energy = 0.5 * h * (u * u + v * v + self.gravity * (h + 2 * ground))
         absolute = vorticity + self._coriolis()
         totals = backend.dots([(area, x) for x in (h, energy, 0.5 * absolute**2 / h)])
@@ -361,9 +374,11 @@ class Model:
     @_on_its_device
     def error_norms(self, y: Array, reference: Array) -> ErrorNorms:
         """The relative `l1`, `l2` and `linf` errors of the depth in `y`."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         h, true = (self._state(state)[3 * self.grid.size :] for state in (y, reference))
-        area, miss = backend.asarray(self.grid.area), xp.abs(h - true)
+        area = backend.asarray(self.grid.area)
+        miss = xp.abs(h - true)
         sums = backend.dots([(area, x) for x in (miss, xp.abs(true), miss**2, true**2)]).tolist()
         largest = backend.largest(miss) / backend.largest(true)
         return ErrorNorms(sums[0] / sums[1], math.sqrt(sums[2] / sums[3]), largest)
@@ -381,7 +396,8 @@ def own_part(grid: Grid, backend: Backend, fused: bool, order: int) -> Grid:
 class _Checked(Operator):
     def __init__(self, model: Model, operator: Operator) -> None:
         super().__init__(model.backend, operator.size, float)
-        self._model, self._operator = model, operator
+        self._model = model
+        self._operator = operator
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         with self.backend.working():

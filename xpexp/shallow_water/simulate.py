@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,6 +26,9 @@ from .output.schema import INVARIANTS
 from .output.store import RunFile, check_output
 from .output.writer import FileRecorder, MemoryRecorder, Recorder
 from .stepping import Settings, Simulation, choose_settings
+
+if TYPE_CHECKING:
+    import xarray
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class Run:
         pairs = zip(self.model.invariants(self.y), self._recorder.initial_invariants(), strict=True)
         return Invariants(*((now - then) / then if then else now for now, then in pairs))
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """The snapshots as an xarray Dataset, as the output file holds them."""
         return self._recorder.dataset()
 
@@ -115,7 +118,7 @@ def simulate(
     phi : {"auto", "chebyshev", "krylov", "phipm"}
     rtol : float, optional
         Adapt the step in place of `dt`, to keep each step's root-mean-square error below this
-        share of the depth and of the gravity waves' speed.
+        fraction of the depth and of the gravity waves' speed.
     precision : {"auto", "double", "single"}
         Of the products with the Jacobian. "auto" takes float32 where the step's accuracy allows.
         The state is always float64.
@@ -153,9 +156,13 @@ def simulate(
         raise InputTypeError(
             f"model must be a Model, such as Model.from_case('galewsky'), not {model!r}"
         )
-    started, end = time.perf_counter(), _end_time(days, until, model.date, DAY)
+    started = time.perf_counter()
+    end = _end_time(days, until, model.date, DAY)
     settings = choose_settings(model, method, dt, rtol, phi, precision)
-    every = check_number("every", every) if every is not None else DAY if output else None
+    if every is not None:
+        every = check_number("every", every)
+    elif output:
+        every = DAY
     with model.backend.team.together():
         if output is not None and model.backend.team.rank == 0:
             check_output(output, overwrite)
@@ -211,8 +218,10 @@ def resume(
     with backend.working(), RunFile.open(path, backend.team) as file:
         about = file.header.attributes
         model = _stored_model(file, backend)
-        stepping = checkpoint.stored_scheme(about), about.get("dt"), about.get("rtol")
-        settings = choose_settings(model, *stepping, about["phi"], about["precision"])
+        scheme = checkpoint.stored_scheme(about)
+        settings = choose_settings(
+            model, scheme, about.get("dt"), about.get("rtol"), about["phi"], about["precision"]
+        )
         simulation = Simulation(model, settings)
         with backend.team.together():
             info, states = file.restart(model.grid)
@@ -220,7 +229,8 @@ def resume(
         checkpoint.restore(simulation.integrator, info["integrator"], encoded)
         last = float(file.read("time", 0, 1, file.header.records - 1)[0])
         end = _end_time(days, until, model.date, info["end"])
-        if end < (reached := max(last, simulation.integrator.t)) * (1 - 1e-9):
+        reached = max(last, simulation.integrator.t)
+        if end < reached * (1 - 1e-9):
             raise InputError(
                 f"{path} has already reached day {reached / DAY:g}; days is the end time, so give "
                 "a later one"
@@ -239,7 +249,8 @@ def _end_time(days: float | None, until: Any, start: Date | None, default: float
         raise InputError("give the end either in days or as a date, not both")
     if start is None:
         raise InputError("the initial state has no date to count from; give the end in days")
-    if (end := start.seconds_to(until)) < 0:
+    end = start.seconds_to(until)
+    if end < 0:
         raise InputError(f"the end, {until}, is before the start, {start}")
     return end
 
@@ -266,8 +277,10 @@ def _stored_model(file: RunFile, backend: Backend) -> Model:
             )
     constants = {name: about[name] for name in ("rotation", "gravity", "dissipation", "fused")}
     model = Model(grid, u, v, h, orography, backend=backend, order=order, **constants)
-    model.case, model.source = about.get("case"), about.get("initial_state")
-    model.date, model.source_level = start_of(about), about.get("initial_level")
+    model.case = about.get("case")
+    model.source = about.get("initial_state")
+    model.date = start_of(about)
+    model.source_level = about.get("initial_level")
     return model
 
 
@@ -280,8 +293,11 @@ def _run(
     callback: Callable[[float, Array], object] | None,
     progress: Progress,
 ) -> Run:
-    model, integrator, team = simulation.model, simulation.integrator, simulation.model.backend.team
-    before = integrator.steps, integrator.rejections
+    model = simulation.model
+    integrator = simulation.integrator
+    team = simulation.model.backend.team
+    steps_before = integrator.steps
+    rejections_before = integrator.rejections
     saves = isinstance(recorder, FileRecorder)
     with (
         reporting(progress if team.rank == 0 else False, model.case or "run") as report,
@@ -291,10 +307,12 @@ def _run(
         def keep_going(t: float) -> bool:
             with team.together():
                 report((t - start) / (end - start))
-            if saves and (caught := max(team.everyone(max(signals, default=0)))):
+            if not saves:
+                return True
+            caught = max(team.everyone(max(signals, default=0)))
+            if caught:
                 signals.append(caught)
-                return False
-            return True
+            return not caught
 
         for target in _snapshot_times(start, end, recorder.every):
             t, y = simulation.advance(target, keep_going)
@@ -313,8 +331,8 @@ def _run(
             report(1.0)
     system = simulation.system
     stats = RunStats(
-        steps=integrator.steps - before[0] + simulation.side_steps,
-        rejected_steps=integrator.rejections - before[1],
+        steps=integrator.steps - steps_before + simulation.side_steps,
+        rejected_steps=integrator.rejections - rejections_before,
         matvecs=system.work.matvecs,
         nfev=system.nfev,
         single_precision_steps=system.single_steps,
@@ -343,5 +361,6 @@ def _deferred_signals(enabled: bool) -> Iterator[list[int]]:
     with contextlib.ExitStack() as stack:
         if enabled and threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
-                stack.callback(signal.signal, number, signal.signal(number, note) or signal.SIG_DFL)
+                earlier = signal.signal(number, note) or signal.SIG_DFL
+                stack.callback(signal.signal, number, earlier)
         yield caught

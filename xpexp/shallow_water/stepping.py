@@ -7,7 +7,6 @@ side branch that is then dropped, so a run has the same bits however it is obser
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ..errors import ConvergenceError, InputError, check_choice, check_number, w
 from ..ode.control import AdaptiveSteps, FixedSteps, Tolerance
 from ..ode.control.fixed import SNAP
 from ..ode.integrator import Integrator
-from ..ode.schemes import find_scheme
+from ..ode.schemes import Scheme, find_scheme
 from ..phi.solver import Solver
 from .equations.fused import FusedEquations
 from .equations.physics import DAY
@@ -27,7 +26,7 @@ PRECISIONS = ("auto", "double", "single")
 PHI_METHODS = ("auto", "chebyshev", "krylov", "phipm")
 #: The absolute tolerance of phipm in the paper.
 PAPER_TOLERANCE = 1e-4
-#: Without a known spectrum Chebyshev would carry a survey along, which a file does not keep.
+#: Without a known spectrum Chebyshev would keep an estimate of it, which a file does not.
 _REFERENCE_PHI = {"auto": "krylov", "krylov": "krylov", "phipm": "phipm"}
 
 
@@ -35,7 +34,7 @@ _REFERENCE_PHI = {"auto": "krylov", "krylov": "krylov", "phipm": "phipm"}
 class Settings:
     """How a run steps. Exactly one of `dt` and `rtol` is set."""
 
-    method: Any
+    method: str | Scheme
     dt: float | None
     rtol: float | None
     phi: str
@@ -46,7 +45,12 @@ class Settings:
 
 
 def choose_settings(
-    model: Model, method: Any, dt: float | None, rtol: float | None, phi: str, precision: str
+    model: Model,
+    method: str | Scheme,
+    dt: float | None,
+    rtol: float | None,
+    phi: str,
+    precision: str,
 ) -> Settings:
     scheme = find_scheme(method)
     check_choice("φ method", phi, PHI_METHODS)
@@ -68,43 +72,55 @@ def choose_settings(
     return Settings(method, check_number("dt", dt), None, phi, precision)
 
 
+def _controller(model: Model, settings: Settings) -> FixedSteps | AdaptiveSteps:
+    if settings.dt is None:
+        return AdaptiveSteps(None)
+    if settings.as_in_paper(model):
+        return FixedSteps(settings.dt, 1, 1)
+    # The φ tolerance is a multiple of the step's extrapolated error. That is about right while
+    # steps resolve the gravity waves, and ten times too small once they do not. A greater multiple
+    # than this shows in the error of h.
+    wave_speed = math.sqrt(model.gravity * model._depth)
+    multiple = 4 * min(settings.dt * wave_speed / (6 * model.grid.spacing), 1) ** 2
+    # The first step has no error to go by, and a short one can be very accurate.
+    opening = 2.5e-7 * multiple * min(multiple, 1)
+    return FixedSteps(settings.dt, 1e-6, 1e-14, multiple, opening)
+
+
+def _absolute_tolerance(model: Model, settings: Settings) -> Array | float:
+    """What the controller measures each entry against."""
+    wave_speed = math.sqrt(model.gravity * model._depth)
+    if settings.rtol is None:
+        if settings.as_in_paper(model):
+            return PAPER_TOLERANCE / math.sqrt(4 * model.grid.lattice.size)
+        return wave_speed
+    if model.fused:  # the kernels hold the depth in units of a speed
+        return settings.rtol * wave_speed
+    sizes = [wave_speed] * 3 + [model._depth]
+    return settings.rtol * model.backend.asarray(np.repeat(sizes, model.grid.size))
+
+
 class Simulation:
+    """A model with the integrator that advances it."""
+
     def __init__(self, model: Model, settings: Settings) -> None:
-        self.model, self.settings = model, settings
-        backend, equations = model.backend, model._equations
-        wave_speed = math.sqrt(model.gravity * model._depth)
-        unit: Array | float = wave_speed
+        self.model = model
+        self.settings = settings
+        equations = model._equations
         self.system: ModelSystem
         if isinstance(equations, FusedEquations):
             self.system = PackedSystem(model, equations, settings.precision)
         else:
             self.system = ModelSystem(model)
-            if settings.rtol is not None:
-                sizes = [wave_speed] * 3 + [model._depth]
-                unit = backend.asarray(np.repeat(sizes, model.grid.size))
-        count = self.system.total_size
-        control: FixedSteps | AdaptiveSteps
-        if settings.dt is None:
-            control, unit = AdaptiveSteps(None), settings.rtol * unit  # type: ignore[operator]
-        elif settings.as_in_paper(model):
-            control, unit = FixedSteps(settings.dt, 1, 1), PAPER_TOLERANCE / math.sqrt(count)
-        else:
-            # The extrapolated error is about right while steps resolve the gravity waves, and ten
-            # times too small once they do not. Looser shares than these show in the error of h.
-            share = 4 * min(settings.dt * wave_speed / (6 * model.grid.spacing), 1) ** 2
-            # The first step has no error to go by, and a short one can be very accurate.
-            opening = 2.5e-7 * share * min(share, 1)
-            control = FixedSteps(
-                settings.dt, loosest=1e-6, tightest=1e-14, share=share, opening=opening
-            )
+        atol = _absolute_tolerance(model, settings)
         phi = settings.phi if model.fused else _REFERENCE_PHI[settings.phi]
         self.integrator = Integrator(
             self.system,
             0.0,
             self.system.encode(model.y0),
             find_scheme(settings.method),
-            control,
-            Tolerance(backend, 0.0, unit, count),
+            _controller(model, settings),
+            Tolerance(model.backend, 0.0, atol, self.system.total_size),
             Solver(phi),
         )
         self.side_steps = 0
@@ -133,7 +149,8 @@ class Simulation:
             ) from error
 
     def _checked(self, integrator: Integrator) -> Array:
-        backend, y = self.model.backend, self.system.decode(integrator.y)
+        backend = self.model.backend
+        y = self.system.decode(integrator.y)
         lowest = backend.to_host(backend.xp.min(y[3 * self.model.grid.size :]))
         if not np.min(backend.team.everyone(float(lowest))) > 0:
             raise ConvergenceError("the depth is no longer positive")

@@ -1,11 +1,11 @@
 """The model as a system for the schemes to advance."""
 
-import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from .._lazy import cached_property
 from ..backend import Array, Block, Operator, Term
 from ..errors import NonFiniteError
 from ..ode.systems.base import Point, System
@@ -47,15 +47,17 @@ class PackedSystem(ModelSystem):
     """On the kernels' layout. `precision` is that of the products; the state is float64."""
 
     def __init__(self, model: Model, equations: FusedEquations, precision: str) -> None:
-        self.equations, self.precision = equations, precision
+        self.equations = equations
+        self.precision = precision
         #: Those of the latest step.
         self.kernels: Kernels | None = None
         super().__init__(model)
 
-    @functools.cached_property
+    @cached_property
     def level_and_weights(self) -> tuple[Array, Array]:
         """A uniform rise of the depth, and the weights that measure a mean rise in those units."""
-        area, pack = self.model.grid.area, self.equations.pack_depth
+        area = self.model.grid.area
+        pack = self.equations.pack_depth
         total = 4 * np.pi * self.model.grid.radius**2 * self.equations.depth_scale**2
         return self.backend.asarray(pack(np.ones_like(area)), np.float32), pack(area / total)
 
@@ -79,7 +81,7 @@ class PackedPoint(Point):
     _flow: Flow
 
     def _measure(self) -> list[float]:
-        """The precision seldom changes, so the flow is made at once, and one wait serves."""
+        """The precision seldom changes, so the flow is made at once, and one wait is enough."""
         if self.system.kernels is None:
             return super()._measure()
         return self._expand(self.system.kernels, [self.rhs, self.y])
@@ -91,11 +93,16 @@ class PackedPoint(Point):
         return norms
 
     def prepare(self, h: float, tolerance: float) -> None:
-        system, equations = self.system, self.system.equations
+        system = self.system
+        equations = self.system.equations
         allowed = tolerance >= system.model._order.single_rounding * abs(h) * self.rhs_norm
         single = system.precision == "single" or (system.precision == "auto" and allowed)
-        system.kernels = kernels = equations.single if single else equations.double
-        system.single_steps += single
+        if single:
+            kernels = equations.single
+            system.single_steps += 1
+        else:
+            kernels = equations.double
+        system.kernels = kernels
         if kernels is not self._kernels:
             self._expand(kernels, [self.rhs])
             self.forget_jacobian()
@@ -103,7 +110,8 @@ class PackedPoint(Point):
 
     def linearise(self) -> Operator:
         assert self._kernels is not None
-        equations, jacobian = self.system.equations, Jacobian(self._kernels, self._flow)
+        equations = self.system.equations
+        jacobian = Jacobian(self._kernels, self._flow)
         jacobian.spectrum = equations.spectrum(equations.fastest(self._frequency))
         return jacobian
 
@@ -120,12 +128,12 @@ class PackedPoint(Point):
         return self._kernels.evaluate(self._kernels.nothing, change, nonlinear=True)
 
     def explicit_stage(
-        self, dt: float, change: Array, factor: float, total: Block, share: float
+        self, dt: float, change: Array, factor: float, total: Block, weight: float
     ) -> Array:
         assert self._kernels is not None
         self.system.nfev += 1
         rhs = self.backend.combine([1], [self.rhs], self.dtype)
-        term = Term(factor, 0, factor, total, self.backend.asarray(np.array([share], self.dtype)))
+        term = Term(factor, 0, factor, total, self.backend.asarray(np.array([weight], self.dtype)))
         stage = self._kernels.stencil.sweep(self._flow, change, rhs, term, nonlinear=True)
         self._kernels.stencil.clear_ghosts(change)
         return stage

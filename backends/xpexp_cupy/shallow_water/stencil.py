@@ -56,7 +56,7 @@ class CudaStencil(Stencil):
         self._over_nodes("diffuse", self._checked(x), self.scratch)
         return x, self.scratch
 
-    def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
+    def diagnose(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
         vorticity = self.backend.zeros(self.rows * PITCH, self.dtype)
         frequency = self.backend.empty(self.rows, self.dtype)
         inputs = self.wavenumber, self._checked(state), 2.0 * rotation, float(gravity)
@@ -78,6 +78,6 @@ class CudaStencil(Stencil):
             self._checked(flow.state),
             self._kernels.array(flow.vorticity, self.rows * PITCH),
             laplacian,
-            *map(float, (flow.gravity, flow.viscosity, 0.5 * nonlinear)),
+            *map(float, (flow.gravity, flow.viscosity, 0.5 if nonlinear else 0.0)),
         )
         return previous

@@ -27,7 +27,8 @@ class CudaWideStencil(WideStencil):
         def transposed(table: np.ndarray, dtype: Any) -> Array:
             return backend.asarray(np.ascontiguousarray(table.reshape(len(table), -1).T), dtype)
 
-        others, weights = transposed(rings.others, np.int32), transposed(rings.weights, self.dtype)
+        others = transposed(rings.others, np.int32)
+        weights = transposed(rings.weights, self.dtype)
         self._rings = Words(
             others, weights, self.points, self.nodes, len(rings.weights), self.tangents
         )
@@ -40,12 +41,13 @@ class CudaWideStencil(WideStencil):
         return self._kernels.array(x, self.size)
 
     def carry(self, flow: Flow, x: Array, midway: float) -> Array:
-        count, fields = self.size // 4, (self._checked(flow.state), self._checked(x))
+        count = self.size // 4
+        fields = (self._checked(flow.state), self._checked(x))
         out = self.backend.empty(count * CARRIED, self.dtype)
         self._launch("carry", count, *fields, float(flow.gravity), midway, count, out)
         return out
 
-    def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array]:
+    def diagnose(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array]:
         vorticity = self.backend.zeros(self.size // 4, self.dtype)
         frequency = self.backend.empty(self.nodes, self.dtype)
         inputs = self.wavenumber, self._checked(state), 2.0 * rotation, float(gravity)

@@ -33,7 +33,7 @@ class CompiledStencil(Stencil):
     def diffuse(self, x: Array) -> tuple[Array, Array]:
         return x, kernels.stencil_diffuse(self._tables, x, self.scratch)
 
-    def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
+    def diagnose(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
         vorticity, frequencies = kernels.stencil_survey(
             self._tables, self.wavenumber, state, 2 * rotation, gravity
         )
@@ -51,5 +51,5 @@ class CompiledStencil(Stencil):
         # Without viscosity the first pass is skipped, and x stands in to have its ghosts filled.
         laplacian = x if laplacian is None else laplacian
         return kernels.stencil_advance(
-            self._tables, flow, x, laplacian, previous, term, 0.5 * nonlinear
+            self._tables, flow, x, laplacian, previous, term, 0.5 if nonlinear else 0.0
         )

@@ -12,7 +12,8 @@ from ..compiled import kernels
 
 
 class CompiledWideStencil(WideStencil):
-    in_place = replayable = True
+    in_place = True
+    replayable = True
 
     @property
     def _tables(self) -> tuple[Any, ...]:
@@ -21,7 +22,7 @@ class CompiledWideStencil(WideStencil):
     def carry(self, flow: Flow, x: Array, midway: float) -> Array:
         return kernels.wide_carry(flow, x, midway)
 
-    def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array]:
+    def diagnose(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array]:
         out = np.zeros(self.size // 4, self.dtype), np.empty(self.nodes, self.dtype)
         kernels.wide_survey(self._tables, self.wavenumber, state, 2 * rotation, gravity, *out)
         return out

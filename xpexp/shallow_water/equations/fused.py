@@ -4,13 +4,13 @@ States are packed for the kernels, with the depth multiplied by a power of two n
 makes the 2-norm an energy norm, in which the Jacobian is nearly normal, and it loses no bits.
 """
 
-import functools
 import math
-from typing import Any
 
 import numpy as np
 
+from ..._lazy import cached_property
 from ...backend import Array, Backend, Operator, Term
+from ...typing import DTypeLike
 from ..mesh.grid import Grid
 from .orders import Layout, Order
 from .physics import Physics
@@ -20,10 +20,13 @@ from .stencil import Flow
 class Kernels:
     """The stencils in one precision."""
 
-    def __init__(self, backend: Backend, layout: Layout, dtype: Any) -> None:
-        self.backend, self.dtype = backend, np.dtype(dtype)
+    def __init__(self, backend: Backend, layout: Layout, dtype: DTypeLike) -> None:
+        self.backend = backend
+        self.dtype = np.dtype(dtype)
         self.stencil = layout.stencil(backend, dtype)
-        self._no_sums = backend.block(0, self.stencil.size, dtype), backend.zeros(0, dtype)
+        no_sums = backend.block(0, self.stencil.size, dtype)
+        #: The step of a recurrence that only adds the product to `previous`.
+        self._add = Term(1, 0, 1, no_sums, backend.zeros(0, dtype))
         #: About this, with no gravity, the difference of F is its quadratic part alone.
         self.nothing = Flow(self.zeros(), backend.zeros(self.stencil.size // 4, dtype), 0.0, 0.0)
 
@@ -33,12 +36,14 @@ class Kernels:
     def evaluate(self, flow: Flow, x: Array, nonlinear: bool, plus: Array | None = None) -> Array:
         """J x, or F(flow + x) − F(flow) if `nonlinear`, as a new array."""
         out = self.zeros() if plus is None else self.backend.copy(plus)
-        out = self.stencil.sweep(flow, x, out, Term(1, 0, 1, *self._no_sums), nonlinear)
+        out = self.stencil.sweep(flow, x, out, self._add, nonlinear)
         self.stencil.clear_ghosts(x)
         return out
 
 
 class FusedEquations:
+    """F and its Jacobian on packed states, and the way to and from those."""
+
     def __init__(
         self,
         backend: Backend,
@@ -48,15 +53,19 @@ class FusedEquations:
         orography: np.ndarray,
         depth: float,
     ) -> None:
-        self.backend, self.physics, self.nodes = backend, physics, grid.size
-        self._order, self._layout = order, order.layout(grid, backend.team)
+        self.backend = backend
+        self.physics = physics
+        self.nodes = grid.size
+        self._order = order
+        self._layout = order.layout(grid, backend.team)
         self.double = Kernels(backend, self._layout, np.float64)
         self.depth_scale = 2.0 ** round(math.log2(physics.gravity / depth) / 2)
         self._gravity = physics.gravity / self.depth_scale
         places = self._layout.places
         origins = np.full(self.double.stencil.size, places.size)
         origins[places] = np.arange(places.size)
-        self._places, self._origins = backend.asarray(places), backend.asarray(origins)
+        self._places = backend.asarray(places)
+        self._origins = backend.asarray(origins)
         self._slots = backend.asarray(self._layout.slots)
         smallest = min(backend.team.everyone(float(grid.area.min())))
         self._fastest_damping = physics.viscosity * order.strongest_damping(smallest)
@@ -67,12 +76,13 @@ class FusedEquations:
             still = self._rest if order.damps_surface else self._rest._replace(viscosity=0.0)
             self._mountain_force = self.double.evaluate(still, self.pack_depth(orography), False)
 
-    @functools.cached_property
+    @cached_property
     def single(self) -> Kernels:
         return Kernels(self.backend, self._layout, np.float32)
 
     def pack(self, y: Array) -> Array:
-        xp, wind = self.backend.xp, 3 * self.nodes
+        xp = self.backend.xp
+        wind = 3 * self.nodes
         scaled = [y[:wind], self.depth_scale * y[wind:], self.backend.zeros(1, float)]
         return xp.take(xp.concat(scaled), self._origins)
 
@@ -80,12 +90,13 @@ class FusedEquations:
         return self.pack(self.backend.asarray(np.append(np.zeros(3 * self.nodes), values)))
 
     def unpack(self, state: Array) -> Array:
-        xp, wind = self.backend.xp, 3 * self.nodes
+        xp = self.backend.xp
+        wind = 3 * self.nodes
         y = xp.take(state, self._places)
         return xp.concat([y[:wind], y[wind:] / self.depth_scale])
 
     def tendency(self, state: Array) -> Array:
-        """F of a packed state: its difference from rest, plus the push of the mountains."""
+        """F of a packed state: its difference from rest, plus the force of the mountains."""
         return self.double.evaluate(self._rest, state, True, self._mountain_force)
 
     def flow(self, kernels: Kernels, state: Array) -> tuple[Flow, Array]:
@@ -118,7 +129,8 @@ class FusedEquations:
 
     def divergence(self, y: Array) -> Array:
         """That of the wind is what a layer of unit depth loses."""
-        wind, level = 3 * self.nodes, self.pack_depth(np.ones(self.nodes))
+        wind = 3 * self.nodes
+        level = self.pack_depth(np.ones(self.nodes))
         layer, _ = self.double.stencil.expand_about(level, 0.0, 0.0, 0.0)
         moving = self.backend.xp.concat([y[:wind], self.backend.zeros(self.nodes, float)])
         return -self.unpack(self.double.evaluate(layer, self.pack(moving), False))[wind:]
@@ -131,7 +143,8 @@ class Jacobian(Operator):
 
     def __init__(self, kernels: Kernels, flow: Flow) -> None:
         super().__init__(kernels.backend, kernels.stencil.size, kernels.dtype)
-        self._kernels, self.flow = kernels, flow
+        self._kernels = kernels
+        self.flow = flow
         self.replayable = kernels.stencil.replayable
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
@@ -147,7 +160,8 @@ class Jacobian(Operator):
 class _Unpacked(Operator):
     def __init__(self, equations: FusedEquations, jacobian: Jacobian) -> None:
         super().__init__(equations.backend, 4 * equations.nodes, float)
-        self._equations, self._jacobian = equations, jacobian
+        self._equations = equations
+        self._jacobian = jacobian
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         return self._equations.unpack(self._jacobian.apply(self._equations.pack(x)))

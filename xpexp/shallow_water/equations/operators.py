@@ -7,10 +7,8 @@ the area:
     V u = Σ (p × N_ij) · (u_j − u_i) / 2S_i           L φ = Σ w_ij (φ_j − φ_i) / S_i
 """
 
-from typing import Any
-
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_array, hstack, vstack
 
 from ..mesh.grid import Cells, Grid, chunks, cross
 from ..mesh.rings import RINGS, Halo, frames, wide_neighbours
@@ -29,10 +27,12 @@ class Operators:
     def __init__(self, grid: Grid) -> None:
         self.size = grid.size
         # L² reaches two rings out, so L is also needed on the first.
-        reached, halo = np.concatenate([grid.nodes, Halo(grid, 1).nodes]), Halo(grid, 2)
+        reached = np.concatenate([grid.nodes, Halo(grid, 1).nodes])
+        halo = Halo(grid, 2)
         parts = [grid.cells(nodes) for nodes in chunks(reached)]
         cells = Cells(*map(np.concatenate, zip(*parts, strict=True)))
-        self.halo, self.width = halo.nodes, self.size + len(halo.nodes)
+        self.halo = halo.nodes
+        self.width = self.size + len(halo.nodes)
         columns = halo.place_of(np.column_stack([reached, cells.neighbours]))
         self.columns = columns[: self.size]
         area = cells.area[:, None] * grid.radius**2
@@ -44,26 +44,27 @@ class Operators:
         laplacian = _with_centre(cells.weight / area, -1)
         self._wide_laplacian = _matrix(laplacian, columns[:, 0], columns, (self.width, self.width))
 
-    def _blocks(self, weights: np.ndarray) -> list[Any]:
-        rows, shape = np.arange(self.size), (self.size, self.width)
+    def _blocks(self, weights: np.ndarray) -> list[csr_array]:
+        rows = np.arange(self.size)
+        shape = (self.size, self.width)
         return [_matrix(component, rows, self.columns, shape) for component in weights]
 
-    def G(self) -> Any:
-        return scipy.sparse.vstack(self._blocks(self.gradient), format="csr")
+    def G(self) -> csr_array:
+        return vstack(self._blocks(self.gradient), format="csr")
 
-    def D(self) -> Any:
-        return scipy.sparse.hstack(self._blocks(self.divergence), format="csr")
+    def D(self) -> csr_array:
+        return hstack(self._blocks(self.divergence), format="csr")
 
-    def V(self) -> Any:
-        return scipy.sparse.hstack(self._blocks(self.curl), format="csr")
+    def V(self) -> csr_array:
+        return hstack(self._blocks(self.curl), format="csr")
 
-    def L(self) -> Any:
+    def L(self) -> csr_array:
         return self._wide_laplacian[: self.size]
 
-    def L2(self) -> Any:
+    def L2(self) -> csr_array:
         return self.L() @ self._wide_laplacian
 
-    def damping(self) -> Any:
+    def damping(self) -> csr_array:
         return self.L2()
 
 
@@ -72,20 +73,24 @@ class WideOperators(Operators):
 
     def __init__(self, grid: Grid) -> None:
         # The damping reaches a ring further than the filter, which is also needed on the first.
-        reached, halo = np.concatenate([grid.nodes, Halo(grid, 1).nodes]), Halo(grid, RINGS + 1)
+        reached = np.concatenate([grid.nodes, Halo(grid, 1).nodes])
+        halo = Halo(grid, RINGS + 1)
         stencil = weights_of(grid).stencil[point_of(grid, reached)]
-        self.size, self.halo, self.width = grid.size, halo.nodes, grid.size + len(halo.nodes)
+        self.size = grid.size
+        self.halo = halo.nodes
+        self.width = grid.size + len(halo.nodes)
         columns = halo.place_of(np.column_stack([reached, wide_neighbours(grid, reached)]))
-        self.columns, self._area = columns[: self.size], grid.area
+        self.columns = columns[: self.size]
+        self._area = grid.area
         tangents = frames(grid, grid.nodes)[:2]
         slopes = np.einsum("nka,acn->cnk", stencil[: self.size, :, :2], tangents)
         self.gradient = self.divergence = _with_centre(slopes, -1)
         self.curl = cross(grid.xyz[:, :, None], self.gradient)
-        sharp = _with_centre(stencil[..., 2], -1)
-        self._filter = _matrix(sharp, columns[:, 0], columns, (self.width, self.width))
+        residual = _with_centre(stencil[..., 2], -1)
+        self._filter = _matrix(residual, columns[:, 0], columns, (self.width, self.width))
         self.mean = grid.area / (4 * np.pi * grid.radius**2)
 
-    def damping(self) -> Any:
+    def damping(self) -> csr_array:
         weights = _with_centre(np.full((self.size, 6), -1) / self._area[:, None], -1)
         shape = self.size, self.width
         return _matrix(weights, np.arange(self.size), self.columns[:, :7], shape) @ self._filter
@@ -95,9 +100,13 @@ OPERATORS = {2: Operators, 6: WideOperators}
 
 
 def _with_centre(weights: np.ndarray, sign: int) -> np.ndarray:
+    """The neighbours' weights, after the node's own, which is `sign` times their sum."""
     return np.concatenate([sign * weights.sum(axis=-1, keepdims=True), weights], axis=-1)
 
 
-def _matrix(weights: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: Any) -> Any:
-    where = np.repeat(rows, columns.shape[1]).astype(np.int32), columns.ravel().astype(np.int32)
-    return scipy.sparse.csr_array((weights.ravel(), where), shape=shape)
+def _matrix(
+    weights: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> csr_array:
+    row_indices = np.repeat(rows, columns.shape[1]).astype(np.int32)
+    where = row_indices, columns.ravel().astype(np.int32)
+    return csr_array((weights.ravel(), where), shape=shape)

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ...backend import Backend
 from ...backend.team import Team
 from ...errors import InputError
+from ...typing import DTypeLike
 from ..mesh.grid import EARTH_RADIUS, Grid
 from .physics import DISSIPATION
 from .stencil import Stencil, Tiling
@@ -26,7 +27,7 @@ class Layout(Protocol):
     places: np.ndarray
     slots: np.ndarray
 
-    def stencil(self, backend: Backend, dtype: Any) -> Stencil | WideStencil: ...
+    def stencil(self, backend: Backend, dtype: DTypeLike) -> Stencil | WideStencil: ...
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Order:
     outline: np.ndarray
     #: The default step on the Earth at levels 4, 5 and 6, in seconds. It is halved at finer levels.
     steps: tuple[float, float, float]
-    #: The least φ tolerance, relative to ‖hF‖, that float32 products may serve. Their rounding
+    #: The least φ tolerance, relative to ‖hF‖, at which products may be float32. Their rounding
     #: exceeds it, but it is itself far below the step's error, to which they add under a tenth.
     single_rounding: float
     #: The peak memory of a run in bytes a node, with fused kernels and with matrices.
@@ -83,7 +84,7 @@ SECOND = Order(
     fused_bytes=1700,
     sparse_bytes=13_000,
 )
-#: Its weak instabilities grow at a share of c / Δx, so the damping's rate goes with that. They
+#: Its weak instabilities grow at a fraction of c / Δx, so the damping's rate goes with that. They
 #: outgrow half of this γ in Läuter's flow at level 3, within 60 days.
 SIXTH = Order(
     number=6,
@@ -104,7 +105,7 @@ SIXTH = Order(
 ORDERS = {order.number: order for order in (SECOND, SIXTH)}
 
 
-def find_order(number: Any, level: int) -> Order:
+def find_order(number: object, level: int) -> Order:
     if not isinstance(number, int | np.integer) or number not in ORDERS:
         raise InputError(f"order must be {' or '.join(map(str, ORDERS))}, not {number!r}")
     order = ORDERS[int(number)]

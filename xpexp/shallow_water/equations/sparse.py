@@ -7,11 +7,10 @@ Order 6 has its own damping, on h + h_s, and takes the mean off ∂h/∂t. That 
 dense, so it is in the operator and not in the matrix.
 """
 
-import functools
-
 import numpy as np
 import scipy.sparse
 
+from ..._lazy import cached_property
 from ...backend import Array, Backend, Operator, SparseOperator
 from ..mesh.grid import Grid
 from .operators import OPERATORS, Operators
@@ -24,7 +23,9 @@ class SparseEquations:
     def __init__(
         self, backend: Backend, grid: Grid, order: Order, physics: Physics, orography: np.ndarray
     ) -> None:
-        self.backend, self.physics, self.size = backend, physics, grid.size
+        self.backend = backend
+        self.physics = physics
+        self.size = grid.size
         self._host = host = OPERATORS[order.number](grid)
         self._exchange = backend.team.exchange(grid.first, host.halo)
         if self._exchange is not None:
@@ -67,7 +68,8 @@ class SparseEquations:
         return self.backend.xp.concat([rates[:wind], self._less_mean(rates[wind:])])
 
     def rhs(self, y: Array) -> Array:
-        xp, n = self.backend.xp, self.size
+        xp = self.backend.xp
+        n = self.size
         *u, h = fields = self.with_halo(y)
         absolute = self._V @ xp.concat(u) + self._coriolis
         turned = cross(self._up, [component[:n] for component in u])
@@ -85,14 +87,18 @@ class SparseEquations:
 
     def matrix(self, y: Array) -> SparseOperator:
         """The Jacobian, assembled on the device into a pattern that never changes."""
-        xp, n, pattern = self.backend.xp, self.size, self._pattern
+        xp = self.backend.xp
+        n = self.size
+        pattern = self._pattern
         fields = self.with_halo(y)
         *u, h = (xp.reshape(xp.take(field, pattern.columns), (n, -1)) for field in fields)
         absolute = (self._V @ xp.concat(fields[:3]) + self._coriolis)[:, None] * pattern.centre
         up = [component[:, None] for component in self._up]
         turned = cross(up, [component[:, :1] for component in u])
         spin = [cross(up, [absolute if k == j else 0.0 for k in range(3)]) for j in range(3)]
-        G, D, V = pattern.gradient, pattern.divergence, pattern.curl
+        G = pattern.gradient
+        D = pattern.divergence
+        V = pattern.curl
         blocks = []
         for k in range(3):
             blocks += [-turned[k] * V[j] - spin[j][k] - G[k] * u[j] for j in range(3)]
@@ -101,7 +107,7 @@ class SparseEquations:
         values = xp.concat([pattern.zero, *(xp.reshape(block, (-1,)) for block in blocks)])
         return pattern.damping.with_values(pattern.damping.values + xp.take(values, pattern.order))
 
-    @functools.cached_property
+    @cached_property
     def _pattern(self) -> "_Pattern":
         return _Pattern(self.backend, self._host, self._damping)
 
@@ -142,7 +148,8 @@ class _Whole(Operator):
 
     def __init__(self, equations: SparseEquations, matrix: SparseOperator) -> None:
         super().__init__(equations.backend, matrix.size, float)
-        self._equations, self._matrix = equations, matrix
+        self._equations = equations
+        self._matrix = matrix
         self.entries_per_row = 40
 
     def apply(self, x: Array, out: Array | None = None) -> Array:

@@ -1,18 +1,28 @@
 """The shallow-water stencils on packed tiles: their passes, and their portable default.
 
 A backend offers its own under the name `KERNEL`. `mesh.tiles` describes the layout.
+
+With the operators of `operators`, the Jacobian about the wind u, the depth h and the absolute
+vorticity η takes a change (w, r) to
+
+    −n × (η w + (V w) u) − G (u·w + g r) − ν L² w,        −D (u r + h w) − ν L² r.
+
+The first pass makes L (w, r), and the second does the rest. F is quadratic, so F(y + x) − F(y) is
+the Jacobian at y + x/2 times x, and the same passes give it.
 """
 
 from __future__ import annotations
 
 import threading
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._renamed import link_methods
 from ...backend import Array, Backend, Term, register_kernel
 from ...backend.team import Team
+from ...typing import DTypeLike
 from ..mesh.grid import Grid
 from ..mesh.lattice import DIRECTIONS
 from ..mesh.tiles import (  # noqa: F401 (a backend's kernels import the layout from here)
@@ -45,14 +55,14 @@ class Flow(NamedTuple):
 class Stencil:
     """The kernels for one part of a grid, in one precision.
 
-    A backend overrides `receive`, `diffuse`, `advance`, `survey` and `clear_ghosts`.
+    A backend overrides `receive`, `diffuse`, `advance`, `diagnose` and `clear_ghosts`.
     An override may fill the ghosts of its input, and writes only the nodes of its output.
     """
 
     #: See `Operator.replayable`.
     replayable = False
 
-    def __init__(self, backend: Backend, tiles: Tiles, dtype: Any) -> None:
+    def __init__(self, backend: Backend, tiles: Tiles, dtype: DTypeLike) -> None:
         self.backend = backend
         self.dtype = np.dtype(dtype)
         self.rows = len(tiles.counts)
@@ -70,6 +80,7 @@ class Stencil:
 
     def __init_subclass__(cls) -> None:
         link_methods(cls, "tidy", "clear_ghosts")
+        link_methods(cls, "survey", "diagnose")
 
     @property
     def scratch(self) -> Array:
@@ -80,21 +91,22 @@ class Stencil:
 
     def sweep(self, flow: Flow, x: Array, previous: Array, term: Term, nonlinear: bool) -> Array:
         """The recurrence step `term` for J x, or for F(flow + x) − F(flow) if `nonlinear`."""
-        x = self._share(x)
+        x = self._exchanged(x)
         laplacian = None
         if flow.viscosity:
             x, laplacian = self.diffuse(x)
-            laplacian = self._share(laplacian)
+            laplacian = self._exchanged(laplacian)
         return self.advance(flow, x, laplacian, previous, term, nonlinear)
 
     def expand_about(
         self, state: Array, rotation: float, gravity: float, viscosity: float
     ) -> tuple[Flow, Array]:
         """The flow of `state`, which it takes over, and the fastest frequency in each row."""
-        state, vorticity, frequency = self.survey(self._share(state), rotation, gravity)
+        state, vorticity, frequency = self.diagnose(self._exchanged(state), rotation, gravity)
         return Flow(state, vorticity, gravity, viscosity), frequency
 
-    def _share(self, x: Array) -> Array:
+    def _exchanged(self, x: Array) -> Array:
+        """`x` with other processes' values in the ghosts that stand for their nodes."""
         if self.exchange is None:
             return x
         xp = self.backend.xp
@@ -128,7 +140,7 @@ class Stencil:
         """`x`, whose ghosts may now be filled, and the Laplacian of its four components."""
         return x, self._pack(self._laplacian(self._unpack(x)))
 
-    def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
+    def diagnose(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
         """`state`, its absolute vorticity, and each row's greatest k (|u| + √(g h))."""
         xp = self.backend.xp
         fields = self._unpack(state)
@@ -147,7 +159,8 @@ class Stencil:
         nonlinear: bool,
     ) -> Array:
         """The second pass of `sweep`. The memory of `previous` may be reused."""
-        change, base = self._unpack(x), self._unpack(flow.state)
+        change = self._unpack(x)
+        base = self._unpack(flow.state)
         vorticity = self.backend.xp.reshape(flow.vorticity, (self.rows, PITCH))
         curl = self._curl(change)
         if nonlinear:
@@ -156,7 +169,8 @@ class Stencil:
             vorticity = vorticity + 0.5 * curl
         energy = dot(base, change) + flow.gravity * change[3]
         flux = [base[k] * change[3] + change[k] * base[3] for k in range(3)]
-        gradient, outflow = [0.0] * 3, 0.0
+        outflow = self.backend.zeros(1, self.dtype)
+        gradient = [outflow] * 3
         for d in range(6):
             normal = self._normal(d)
             rise = self._at(energy, d) - energy
@@ -187,6 +201,7 @@ class Stencil:
         return self.backend.xp.reshape(self.geometry, (self.rows, GEOMETRY, PITCH))[:, component, :]
 
     def _at(self, field: Array, direction: int) -> Array:
+        """At each slot, the value of its neighbour in that direction."""
         rows, slots = DIRECTIONS[direction]
         return self.backend.xp.roll(field, -(rows * PITCH + slots))
 
@@ -212,6 +227,7 @@ class Stencil:
 
 
 link_methods(Stencil, "tidy", "clear_ghosts")
+link_methods(Stencil, "survey", "diagnose")
 register_kernel(KERNEL, Stencil)
 
 
@@ -220,16 +236,18 @@ class Tiling:
 
     def __init__(self, grid: Grid, team: Team) -> None:
         self.tiles = build_tiles(grid, team)
-        self.places, self.slots = spread(self.tiles.slots).T.ravel(), self.tiles.slots
+        self.places = spread(self.tiles.slots).T.ravel()
+        self.slots = self.tiles.slots
 
-    def stencil(self, backend: Backend, dtype: Any) -> Stencil:
+    def stencil(self, backend: Backend, dtype: DTypeLike) -> Stencil:
         # This calls the named kernel, unless a backend written for release 0.1 overrides it.
         return backend.stencil(self.tiles, dtype)
 
 
-def dot(a: Any, b: Any) -> Array:
+def dot(a: Sequence[Array], b: Sequence[Array]) -> Array:
+    """The inner product of the first three components, node by node."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-def cross(a: Any, b: Any) -> list[Array]:
+def cross(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
     return [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]

@@ -2,7 +2,7 @@
 
 The basis is r⁷ with all polynomials of degree 5 (Flyer, Fornberg, Bayona and Barnett, J. Comput.
 Phys. 321, 2016), in stereographic coordinates on each node's tangent plane. The ten diamonds are
-congruent, so the weights of the first serve them all.
+congruent, so the weights of the first hold for them all.
 
 The filter is a node's value less that of the polynomial of degree 5 that best fits its neighbours.
 The damping is a seven-point Laplacian of it. Two plainer dampings fail: a power of that Laplacian
@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._cache import cached
-from ...linalg.phi_dense import ONE_THREAD
+from ...linalg.host import ONE_THREAD
 from ..mesh.grid import Grid, chunks
 from ..mesh.rings import POINTS, RINGS, frames, in_frame, wide_neighbours
 
-_POWER, _DEGREE = 7, 5
+_POWER = 7
+_DEGREE = 5
 _EXPONENTS = np.array([(n - k, k) for n in range(_DEGREE + 1) for k in range(n + 1)])
 #: Systems are solved this many at a time, so that they stay in the cache.
 _BATCH = 256
@@ -58,14 +59,16 @@ def weights_of(grid: Grid) -> Weights:
 def _compute(grid: Grid) -> np.ndarray:
     side = grid.lattice.side
     nodes = grid.lattice.number(np.zeros(side**2, int), *np.divmod(np.arange(side**2), side))
-    with ONE_THREAD.held():
+    with ONE_THREAD:
         batches = np.split(nodes, range(_BATCH, len(nodes), _BATCH))
         stencil = np.concatenate([_differentiate(grid, batch) for batch in batches])
     return np.hstack([stencil.reshape(len(nodes), -1), _leak(grid, nodes, stencil)])
 
 
 def _differentiate(grid: Grid, nodes: np.ndarray) -> np.ndarray:
-    others, unit = wide_neighbours(grid, nodes), RINGS * grid.spacing
+    """Solve [[Φ, P], [Pᵀ, 0]] [w, μ] = [∇φ, ∇p] at each node, for the weights w."""
+    others = wide_neighbours(grid, nodes)
+    unit = RINGS * grid.spacing
     x, y, height = in_frame(grid, nodes, np.column_stack([nodes, others]))
     z = 2 * (x + 1j * y) / (1 + height) / unit
     present = np.column_stack([np.ones(len(nodes), bool), others != nodes[:, None]])

@@ -5,12 +5,14 @@ load. Other ranks' nodes follow as ghosts, which are zero outside the kernels. A
 them twice. A backend offers its kernels under the name `KERNEL`.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._renamed import link_methods
 from ...backend import Array, Backend, Term, register_kernel
 from ...backend.team import Team
+from ...typing import DTypeLike
 from ..mesh.grid import Grid, chunks
 from ..mesh.rings import POINTS, RINGS, Halo, frames, wide_neighbours
 from .stencil import Flow, cross, dot
@@ -19,74 +21,101 @@ from .weights import SETS, point_of, weights_of
 KERNEL = "shallow_water.wide_stencil"
 #: What the stencil reads at each node: the changes of the mass flux, the energy, the wind and the
 #: depth. Eight fill a vector register.
-FLUX, ENERGY, WIND, CARRIED = 0, 3, 4, 8
+FLUX = 0
+ENERGY = 3
+WIND = 4
+CARRIED = 8
 #: The greatest wavenumber that the derivatives return, times √area, which is 2.24 at level 7.
 _WAVENUMBER = 2.3
+
+
+class Frame(NamedTuple):
+    """Two tangents and the vertical at each node, as Cartesian components."""
+
+    first: list[Array]
+    second: list[Array]
+    up: list[Array]
 
 
 class Rings:
     """One process's part of the grid, on the host. Nodes are named by their places in it."""
 
     def __init__(self, grid: Grid, team: Team) -> None:
-        halo, weights = Halo(grid, RINGS), weights_of(grid)
-        self.weights, self.points = weights.stencil, point_of(grid, grid.nodes).astype(np.int32)
-        self.slots, self.count = np.arange(grid.size), grid.size + len(halo.nodes)
+        halo = Halo(grid, RINGS)
+        weights = weights_of(grid)
+        self.weights = weights.stencil
+        self.points = point_of(grid, grid.nodes).astype(np.int32)
+        self.slots = np.arange(grid.size)
+        self.count = grid.size + len(halo.nodes)
         self.places = (4 * self.slots + np.arange(4)[:, None]).ravel()
-        self.exchange, parts = team.exchange(grid.first, halo.nodes), chunks(grid.nodes)
+        self.exchange = team.exchange(grid.first, halo.nodes)
+        parts = chunks(grid.nodes)
         self.others = np.concatenate(
             [halo.place_of(wide_neighbours(grid, nodes)).astype(np.int32) for nodes in parts]
         )
         axes = np.concatenate([frames(grid, nodes) for nodes in parts], axis=2)
         #: The two tangents, shaped (nodes, 6).
         self.tangents = axes[:2].reshape(6, -1).T
-        self.leak, shares = np.zeros((self.count, CARRIED)), weights.leak[self.points]
-        self.leak[: grid.size, FLUX : FLUX + 3] = np.einsum("na,acn->nc", shares, axes)
-        self.wavenumber, self.inverse_area = _WAVENUMBER / np.sqrt(grid.area), 1 / grid.area
+        #: The mean of the flux's divergence is the inner product of this with the carried values.
+        self.leak = np.zeros((self.count, CARRIED))
+        in_frames = weights.leak[self.points]
+        self.leak[: grid.size, FLUX : FLUX + 3] = np.einsum("na,acn->nc", in_frames, axes)
+        self.wavenumber = _WAVENUMBER / np.sqrt(grid.area)
+        self.inverse_area = 1 / grid.area
 
-    def stencil(self, backend: Backend, dtype: Any) -> "WideStencil":
+    def stencil(self, backend: Backend, dtype: DTypeLike) -> "WideStencil":
         return backend.kernel(KERNEL)(backend, self, dtype)
 
 
 class WideStencil:
-    """The kernels for one part of a grid, in one precision. They serve as `Stencil`'s do.
+    """The kernels for one part of a grid, in one precision. They are used as `Stencil`'s are.
 
-    A backend overrides `carry`, `differentiate`, `advance` and `survey`. If its arrays can be
+    A backend overrides `carry`, `differentiate`, `advance` and `diagnose`. If its arrays can be
     changed in place, it sets `in_place`.
     """
 
-    in_place = replayable = False
+    in_place = False
+    #: See `Operator.replayable`.
+    replayable = False
 
-    def __init__(self, backend: Backend, rings: Rings, dtype: Any) -> None:
-        self.backend, self.dtype, self.exchange = backend, np.dtype(dtype), rings.exchange
-        self.nodes, self.size = len(rings.slots), 4 * rings.count
+    def __init__(self, backend: Backend, rings: Rings, dtype: DTypeLike) -> None:
+        self.backend = backend
+        self.dtype = np.dtype(dtype)
+        self.exchange = rings.exchange
+        self.nodes = len(rings.slots)
+        self.size = 4 * rings.count
         self.points = backend.asarray(rings.points)
-        self.tangents, self.wavenumber, self.inverse_area, self._leak = (
-            backend.asarray(values.ravel(), dtype)
-            for values in (rings.tangents, rings.wavenumber, rings.inverse_area, rings.leak)
-        )
+        self.tangents = backend.asarray(rings.tangents.ravel(), dtype)
+        self.wavenumber = backend.asarray(rings.wavenumber, dtype)
+        self.inverse_area = backend.asarray(rings.inverse_area, dtype)
+        self._leak = backend.asarray(rings.leak.ravel(), dtype)
         if rings.exchange is not None:
             self._outgoing = backend.asarray(rings.exchange.send)
         self.prepare(rings)
 
+    def __init_subclass__(cls) -> None:
+        link_methods(cls, "survey", "diagnose")
+
     def sweep(self, flow: Flow, x: Array, previous: Array, term: Term, nonlinear: bool) -> Array:
         """The recurrence step `term` for J x, or for F(flow + x) − F(flow) if `nonlinear`."""
-        backend, midway = self.backend, 0.5 * nonlinear
-        x = self._share(x)
+        backend = self.backend
+        midway = 0.5 if nonlinear else 0.0
+        x = self._exchanged(x)
         carried = self.carry(flow, x, midway)
         # The operators are not in flux form, so the mean loss of depth is given back.
         mean = backend.team.sum(backend.local_dots([(self._leak, carried)]))
         loss, filtered = self.differentiate(flow, x, carried, mean, midway)
-        return self.advance(loss, self._share(filtered), flow.viscosity, x, previous, term)
+        return self.advance(loss, self._exchanged(filtered), flow.viscosity, x, previous, term)
 
     def expand_about(
         self, state: Array, rotation: float, gravity: float, viscosity: float
     ) -> tuple[Flow, Array]:
         """The flow of `state`, which it takes over, and the fastest frequency at each node."""
-        state = self._share(state)
-        vorticity, frequency = self.survey(state, rotation, gravity)
+        state = self._exchanged(state)
+        vorticity, frequency = self.diagnose(state, rotation, gravity)
         return Flow(state, vorticity, gravity, viscosity), frequency
 
-    def _share(self, x: Array) -> Array:
+    def _exchanged(self, x: Array) -> Array:
         if self.exchange is None:
             return x
         xp = self.backend.xp
@@ -115,14 +144,16 @@ class WideStencil:
     def carry(self, flow: Flow, x: Array, midway: float) -> Array:
         """The `CARRIED` values of every node. With `midway` 1/2 they give the difference of F."""
         xp = self.backend.xp
-        change, base = self._columns(x, 4), self._columns(flow.state + midway * x, 4)
+        change = self._columns(x, 4)
+        base = self._columns(flow.state + midway * x, 4)
         flux = [base[k] * change[3] + change[k] * base[3] for k in range(3)]
         energy = dot(base, change) + flow.gravity * change[3]
         return xp.reshape(xp.stack([*flux, energy, *change], axis=1), (-1,))
 
-    def survey(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array]:
+    def diagnose(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array]:
         """The absolute vorticity, and k (|u| + √(g h)) for the greatest wavenumber k."""
-        xp, fields = self.backend.xp, self._columns(state[: 4 * self.nodes], 4)
+        xp = self.backend.xp
+        fields = self._columns(state[: 4 * self.nodes], 4)
         first, second, up = self._frame()
         along, across, _ = self._sums(state, 4)
         vorticity = dot(second, along) - dot(first, across) + 2 * rotation * up[2]
@@ -133,8 +164,10 @@ class WideStencil:
         self, flow: Flow, x: Array, carried: Array, mean: Array, midway: float
     ) -> tuple[Array, Array]:
         """The undamped rates, negated, and the filter of `x`. Both are packed vectors."""
-        xp, own = self.backend.xp, 4 * self.nodes
-        change, base = self._columns(x[:own], 4), self._columns(flow.state[:own], 4)
+        xp = self.backend.xp
+        own = 4 * self.nodes
+        change = self._columns(x[:own], 4)
+        base = self._columns(flow.state[:own], 4)
         first, second, up = self._frame()
         along, across, filtered = self._sums(carried, CARRIED)
         curl = dot(second, along[WIND:]) - dot(first, across[WIND:])
@@ -142,8 +175,7 @@ class WideStencil:
         turn = cross(up, [absolute * change[k] + curl * base[k] for k in range(3)])
         loss = [turn[k] + along[ENERGY] * first[k] + across[ENERGY] * second[k] for k in range(3)]
         loss.append(dot(first, along) + dot(second, across) - mean)
-        rows = xp.stack(loss, axis=1), xp.stack(filtered[WIND:], axis=1)
-        return self._packed(rows[0]), self._packed(rows[1])
+        return self._packed(xp.stack(loss, axis=1)), self._packed(xp.stack(filtered[WIND:], axis=1))
 
     def advance(
         self, loss: Array, filtered: Array, viscosity: float, x: Array, previous: Array, term: Term
@@ -169,14 +201,15 @@ class WideStencil:
         rows = self.backend.xp.reshape(values, (-1, width))
         return [rows[:, k] for k in range(width)]
 
-    def _frame(self) -> tuple[list[Array], list[Array], list[Array]]:
+    def _frame(self) -> Frame:
         both = self._columns(self.tangents, 6)
-        return both[:3], both[3:], cross(both[:3], both[3:])
+        return Frame(both[:3], both[3:], cross(both[:3], both[3:]))
 
     def _sums(self, values: Array, width: int) -> list[list[Array]]:
         """Σ weight (neighbour − node), for each set of weights and each component."""
         xp = self.backend.xp
-        rows, total = xp.reshape(values, (-1, width)), self.backend.zeros(1, self.dtype)
+        rows = xp.reshape(values, (-1, width))
+        total = self.backend.zeros(1, self.dtype)
         for k in range(POINTS):
             change = xp.take(rows, self.others[:, k], axis=0) - rows[: self.nodes, :]
             factors = xp.take(self.weights[:, k, :], self.points, axis=0)
@@ -184,7 +217,14 @@ class WideStencil:
         return [[total[:, i, c] for c in range(width)] for i in range(SETS)]
 
 
+link_methods(WideStencil, "survey", "diagnose")
 register_kernel(KERNEL, WideStencil)
 #: The constants that a backend's kernels are compiled with.
-LAYOUT = {"POINTS": POINTS, "SETS": SETS, "CARRIED": CARRIED}
-LAYOUT |= {"FLUX": FLUX, "ENERGY": ENERGY, "WIND": WIND}
+LAYOUT = {
+    "POINTS": POINTS,
+    "SETS": SETS,
+    "CARRIED": CARRIED,
+    "FLUX": FLUX,
+    "ENERGY": ENERGY,
+    "WIND": WIND,
+}

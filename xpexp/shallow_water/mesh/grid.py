@@ -1,13 +1,13 @@
 """The relaxed icosahedral grid and the geometry of its control volumes."""
 
 import copy
-import functools
 import os
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._lazy import cached_property
 from ...errors import InputError, OutOfMemoryError, check_count, check_number
 from .lattice import MISSING, Lattice
 from .relaxation import place, relaxed_diamond, unit
@@ -34,7 +34,8 @@ def available_memory() -> float:
         return np.inf
     import resource
 
-    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space > 0:
         limit = min(limit, address_space)
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         try:
@@ -45,7 +46,8 @@ def available_memory() -> float:
 
 
 def check_memory(level: int, needed: float) -> None:
-    if needed > (available := available_memory()):
+    available = available_memory()
+    if needed > available:
         raise OutOfMemoryError(
             f"level {level} needs about {needed / 1e9:.1f} GB of memory and {available / 1e9:.1f} "
             "GB is available; use a lower level, or spread the run over machines with MPI"
@@ -95,7 +97,8 @@ class Grid:
         self.level = check_level(level)
         self.radius = check_number("radius", radius)
         self.lattice = Lattice(self.level)
-        self.first, self.stop = 0, self.lattice.size
+        self.first = 0
+        self.stop = self.lattice.size
         self._unit_area: np.ndarray | None = None
 
     def __repr__(self) -> str:
@@ -116,12 +119,14 @@ class Grid:
 
     def part(self, rank: int, ranks: int) -> "Grid":
         """The nodes that one of `ranks` processes owns."""
-        if ranks > (most := (self.lattice.size - 2) // self.lattice.block):
+        most = (self.lattice.size - 2) // self.lattice.block
+        if ranks > most:
             raise InputError(
                 f"level {self.level} splits over at most {most} ranks, not {ranks}; "
                 "use fewer ranks or a higher level"
             )
-        if (bounds := self.lattice.part(rank, ranks)) == (self.first, self.stop):
+        bounds = self.lattice.part(rank, ranks)
+        if bounds == (self.first, self.stop):
             return self
         part = Grid(self.level, self.radius)
         part.first, part.stop = bounds
@@ -132,7 +137,7 @@ class Grid:
         other.radius = check_number("radius", radius)
         return other
 
-    @functools.cached_property
+    @cached_property
     def _diamond(self) -> np.ndarray:
         return relaxed_diamond(self.level)
 
@@ -140,15 +145,15 @@ class Grid:
         """Unit vectors of any nodes of the whole grid, with a leading axis of three."""
         return place(self.lattice, self._diamond, nodes.ravel()).reshape(3, *nodes.shape)
 
-    @functools.cached_property
+    @cached_property
     def xyz(self) -> np.ndarray:
         return _frozen(np.concatenate([self.positions(n) for n in chunks(self.nodes)], axis=1))
 
-    @functools.cached_property
+    @cached_property
     def lon(self) -> np.ndarray:
         return _frozen(np.arctan2(self.xyz[1], self.xyz[0]))
 
-    @functools.cached_property
+    @cached_property
     def lat(self) -> np.ndarray:
         return _frozen(np.arctan2(self.xyz[2], np.hypot(self.xyz[0], self.xyz[1])))
 
@@ -200,17 +205,23 @@ class Grid:
         around = self.lattice.neighbours(nodes)
         is_edge = around != nodes[:, None]
         ring = np.where(is_edge, around, around[:, MISSING + 1, None])
-        here, there = self.positions(nodes)[:, :, None], self.positions(ring)
+        here = self.positions(nodes)[:, :, None]
+        there = self.positions(ring)
         after = np.roll(there, -1, axis=2)
         before = np.roll(there, 1, axis=2)
-        before[:, ~is_edge[:, MISSING], MISSING + 1] = there[:, ~is_edge[:, MISSING], MISSING - 1]
-        after[:, ~is_edge] = after[:, :, MISSING + 1][:, ~is_edge[:, MISSING]]
+        # Round a pentagon, the neighbours on either side of the missing one follow each other.
+        pentagon = ~is_edge[:, MISSING]
+        before[:, pentagon, MISSING + 1] = there[:, pentagon, MISSING - 1]
+        after[:, ~is_edge] = after[:, :, MISSING + 1][:, pentagon]
         middle = unit(here + there)
-        start, end = unit(here + there + before), unit(here + there + after)
+        start = unit(here + there + before)
+        end = unit(here + there + after)
         normal = _arc_normal(start, middle) + _arc_normal(middle, end)
         area = _triangle_area(here, start, middle) + _triangle_area(here, middle, end)
-        centres = unit(cross(before - here, there - here)), unit(cross(there - here, after - here))
-        weight = _angle(*centres) / _angle(here, there)
+        # The Laplacian's weight is the distance between the circumcentres over the edge's length.
+        centre_before = unit(cross(before - here, there - here))
+        centre_after = unit(cross(there - here, after - here))
+        weight = _angle(centre_before, centre_after) / _angle(here, there)
         normal = np.moveaxis(normal * is_edge, 0, 1)
         return Cells(around, (area * is_edge).sum(axis=1), normal, weight * is_edge)
 
@@ -247,5 +258,6 @@ def _arc_normal(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 
 def _triangle_area(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """The spherical excess E, from tan(E/2) = a·(b × c) / (1 + a·b + b·c + c·a)."""
     volume = _inner(a, cross(b - a, c - a))
     return 2 * np.arctan2(volume, 1 + _inner(a, b) + _inner(b, c) + _inner(c, a))

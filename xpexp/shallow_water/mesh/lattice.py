@@ -56,7 +56,8 @@ class Lattice:
         """Each node's neighbours, anticlockwise; the node itself where it has none."""
         diamond, i, j = self.locate(nodes)
         around = np.stack([self.at(diamond, i + di, j + dj) for di, dj in DIRECTIONS], axis=1)
-        ring, last = 2 * np.array([0, 1, 2, 3, 3, 4]), np.full(6, self.side - 1)
+        ring = 2 * np.array([0, 1, 2, 3, 3, 4])
+        last = np.full(6, self.side - 1)
         around[nodes == self.size - 2] = self.number(ring, 0 * last, last)
         around[nodes == self.size - 1] = self.number(9 - ring, last, 0 * last)
         vertex = (diamond == 10) | ((i == 0) & (j == 0))
@@ -68,10 +69,13 @@ class Lattice:
         n = self.side
         nodes = self.number(diamond, i % n, j % n)
         outside = np.flatnonzero((np.minimum(i, j) < 0) | (np.maximum(i, j) == n))
-        diamond, i, j = diamond[outside], i[outside], j[outside]
+        diamond = diamond[outside]
+        i = i[outside]
+        j = j[outside]
         # A southern diamond joins its neighbours as a northern one does, with i and j swapped.
         south = diamond % 2
-        a, b = np.where(south, j, i), np.where(south, i, j)
+        a = np.where(south, j, i)
+        b = np.where(south, i, j)
         sides = [b == n, a == n, b < 0]
         step = np.select(sides, [2, 1, -1], -2)
         to_a = np.select(sides, [0, b, n - 1], n - 1 - b) % n
@@ -84,7 +88,7 @@ class Lattice:
         return nodes
 
     def part(self, rank: int, ranks: int) -> tuple[int, int]:
-        """The range of nodes that one of `ranks` processes owns: an equal share of the rows."""
+        """The range of nodes that one of `ranks` processes owns: an equal part of the rows."""
         rows = (self.size - 2) // self.block
         stop = self.size if rank == ranks - 1 else rows * (rank + 1) // ranks * self.block
         return rows * rank // ranks * self.block, stop

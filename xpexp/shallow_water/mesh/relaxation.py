@@ -9,7 +9,9 @@ from ..._cache import cached
 from .lattice import Lattice
 
 _ITERATIONS = 240
-_STEP, _MOMENTUM = 0.3, 0.92
+#: The springs are relaxed by gradient descent with momentum.
+_STEP = 0.3
+_MOMENTUM = 0.92
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
@@ -67,7 +69,8 @@ def _bisect(diamond: np.ndarray, level: int) -> np.ndarray:
     return unit(finer)
 
 
-def _pull(springs: np.ndarray, rest: float) -> np.ndarray:
+def _spring_force(springs: np.ndarray, rest: float) -> np.ndarray:
+    """Hooke's law, for springs whose length at rest is `rest`."""
     length = np.sqrt(np.einsum("kij,kij->ij", springs, springs))
     return springs * (1 - rest / np.maximum(length, 1e-30))
 
@@ -78,14 +81,15 @@ def _relax(diamond: np.ndarray, level: int) -> np.ndarray:
     velocity = np.zeros_like(diamond)
     for _ in range(_ITERATIONS):
         p = frame.around(diamond)
-        down = _pull(p[:, 1:, 1:-1] - p[:, :-1, 1:-1], rest)
-        across = _pull(p[:, 1:-1, 1:] - p[:, 1:-1, :-1], rest)
-        slant = _pull(p[:, 1:, 1:] - p[:, :-1, :-1], rest)
+        down = _spring_force(p[:, 1:, 1:-1] - p[:, :-1, 1:-1], rest)
+        across = _spring_force(p[:, 1:-1, 1:] - p[:, 1:-1, :-1], rest)
+        slant = _spring_force(p[:, 1:, 1:] - p[:, :-1, :-1], rest)
         force = np.diff(down, axis=1) + np.diff(across, axis=2)
         force += slant[:, 1:, 1:] - slant[:, :-1, :-1]
         force[:, 0, 0] = 0  # the icosahedron's vertices stay put
         moved = unit(diamond + _MOMENTUM * velocity + _STEP * force)
-        diamond, velocity = moved, moved - diamond
+        velocity = moved - diamond
+        diamond = moved
     return diamond
 
 

@@ -7,7 +7,8 @@ from .lattice import DIRECTIONS
 from .relaxation import unit
 
 #: A wide stencil has this many rings, and so this many nodes besides its centre.
-RINGS, POINTS = 3, 36
+RINGS = 3
+POINTS = 36
 #: A ring is numbered anticlockwise from this angle, at which no node lies, in radians.
 _CUT = -0.17
 
@@ -17,7 +18,8 @@ def frames(grid: Grid, nodes: np.ndarray) -> np.ndarray:
 
     The first points at the first neighbour, so that the diamonds' frames are congruent too.
     """
-    up, ahead = grid.positions(nodes), grid.positions(grid.lattice.neighbours(nodes)[:, 0])
+    up = grid.positions(nodes)
+    ahead = grid.positions(grid.lattice.neighbours(nodes)[:, 0])
     second = unit(cross(up, ahead - up))
     return np.stack([cross(second, up), second, up])
 
@@ -45,7 +47,8 @@ def wide_neighbours(grid: Grid, nodes: np.ndarray) -> np.ndarray:
 
     The first six are its neighbours. Nodes at one point of two diamonds list theirs in one order.
     """
-    lattice, (di, dj) = grid.lattice, _offsets().T
+    lattice = grid.lattice
+    di, dj = _offsets().T
     diamond, i, j = lattice.locate(nodes)
     inside = (np.minimum(i, j) >= RINGS) & (np.maximum(i, j) < lattice.side - RINGS)
     found = np.empty((len(nodes), POINTS), np.int64)
@@ -57,7 +60,8 @@ def wide_neighbours(grid: Grid, nodes: np.ndarray) -> np.ndarray:
 
 
 def _walk(grid: Grid, nodes: np.ndarray) -> np.ndarray:
-    centre, found = nodes[:, None], grid.lattice.neighbours(nodes)
+    centre = nodes[:, None]
+    found = grid.lattice.neighbours(nodes)
     for ring in range(2, RINGS + 1):
         last = found[:, -6 * (ring - 1) :]
         beyond = np.sort(grid.lattice.neighbours(last.ravel()).reshape(len(nodes), -1), axis=1)
@@ -74,7 +78,9 @@ class Halo:
     """The other ranks' nodes within `depth` rings of a part. They take the places after its own."""
 
     def __init__(self, grid: Grid, depth: int) -> None:
-        self._grid, self.nodes, last = grid, grid.nodes[:0], grid.nodes
+        self._grid = grid
+        self.nodes = grid.nodes[:0]
+        last = grid.nodes
         for _ in range(depth if grid.size < grid.lattice.size else 0):
             around = np.unique(grid.lattice.neighbours(last))
             last = np.setdiff1d(around[(around < grid.first) | (around >= grid.stop)], self.nodes)

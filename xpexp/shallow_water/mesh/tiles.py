@@ -26,7 +26,11 @@ WIDTH = 64
 
 # Components of the geometry. An edge is stored once, at the node from which it runs in direction
 # 0, 1 or 2: its normal at NORMAL + 3 d and its Laplacian weight at WEIGHT + d.
-NORMAL, POSITION, WEIGHT, INVERSE_AREA, GEOMETRY = 0, 9, 12, 15, 16
+NORMAL = 0
+POSITION = 9
+WEIGHT = 12
+INVERSE_AREA = 15
+GEOMETRY = 16
 
 
 @dataclass(frozen=True)
@@ -63,14 +67,17 @@ _WAVENUMBER = 1.092
 
 def node_slots(grid: Grid) -> np.ndarray:
     """The slot of each node. A row of ghosts lies above and below each tile and each pole."""
-    side, nodes = grid.lattice.block, grid.nodes
+    side = grid.lattice.block
+    nodes = grid.nodes
     block, within = np.divmod(nodes, side * side)
     row, column = np.divmod(within, side)
     # A block of the numbering that is wider than the kernels' rows is cut into strips.
     strip, column = np.divmod(column, WIDTH)
     tile = block * side + strip
     poles = nodes >= grid.lattice.size - 2
-    tile[poles], row[poles], column[poles] = side * nodes[poles], 0, 0
+    tile[poles] = side * nodes[poles]
+    row[poles] = 0
+    column[poles] = 0
     tiles_before = np.unique(tile, return_inverse=True)[1]
     rows_before = np.unique(tile * side + row, return_inverse=True)[1]
     return (rows_before + 2 * tiles_before + 1) * PITCH + MARGIN + column
@@ -84,7 +91,8 @@ def build_tiles(grid: Grid, team: Team) -> Tiles:
     occupant = np.full(rows * PITCH, -1)
     areas = []
     for nodes in chunks(grid.nodes):
-        cells, own = grid.cells(nodes), slots[nodes - grid.first]
+        cells = grid.cells(nodes)
+        own = slots[nodes - grid.first]
         areas.append(cells.area)
         row, column = np.divmod(own, PITCH)
         geometry[row, POSITION : POSITION + 3, column] = grid.xyz[:, nodes - grid.first].T
@@ -94,6 +102,7 @@ def build_tiles(grid: Grid, team: Team) -> Tiles:
         for d, offset in enumerate(_OFFSETS):
             is_edge = cells.neighbours[:, d] != nodes
             occupant[own[is_edge] + offset] = cells.neighbours[is_edge, d]
+            # An edge in direction 3, 4 or 5 is stored at its far end, and points the other way.
             row, column = np.divmod(own if d < 3 else own + offset, PITCH)
             first = NORMAL + 3 * (d % 3)
             normal = cells.normal[:, :, d] * (grid.radius if d < 3 else -grid.radius)
@@ -103,7 +112,8 @@ def build_tiles(grid: Grid, team: Team) -> Tiles:
 
     occupant[slots] = -1
     is_local = (grid.first <= occupant) & (occupant < grid.stop)
-    ghosts, remote_ghosts = np.flatnonzero(is_local), np.flatnonzero((occupant >= 0) & ~is_local)
+    ghosts = np.flatnonzero(is_local)
+    remote_ghosts = np.flatnonzero((occupant >= 0) & ~is_local)
     wanted, remote_sources = np.unique(occupant[remote_ghosts], return_inverse=True)
     return Tiles(
         counts=np.bincount(slots // PITCH, minlength=rows),

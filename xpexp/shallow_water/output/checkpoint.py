@@ -10,7 +10,7 @@ from ...backend import Array
 from ...ode.control import AdaptiveSteps, FixedSteps
 from ...ode.integrator import Integrator
 from ...ode.schemes import SCHEMES, Scheme, Tableau
-from ...ode.step import Past
+from ...ode.schemes.base import Past
 
 #: For each controller: the file's key, and the attribute that it stands for.
 _CONTROL_KEYS: dict[type, dict[str, str]] = {
@@ -50,11 +50,13 @@ def save(integrator: Integrator) -> tuple[dict[str, Any], list[Array]]:
 
 def restore(integrator: Integrator, numbers: dict[str, Any], states: list[Array]) -> None:
     integrator.jump(numbers["t"], states[0])
-    integrator.steps, integrator.rejections = numbers["steps"], numbers["rejections"]
+    integrator.steps = numbers["steps"]
+    integrator.rejections = numbers["rejections"]
     for key, name in _CONTROL_KEYS[type(integrator.control)].items():
         setattr(integrator.control, name, numbers["control"][key])
     integrator.solver.sizes.update(numbers["solver"])
-    spacing, rhs = integrator.control.known_length or 0.0, integrator.system.rhs
+    spacing = integrator.control.known_length or 0.0
+    rhs = integrator.system.rhs
     integrator.history = [
         Past(y, rhs(integrator.t - i * spacing, y)) for i, y in enumerate(states[1:], 1)
     ]

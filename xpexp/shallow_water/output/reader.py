@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,17 +17,22 @@ from ..model import Model
 from ..opening import check_size, opened, reading
 from .schema import check_version
 
+if TYPE_CHECKING:
+    import xarray
+
 
 class Snapshots:
-    def __init__(self, dataset: Any, name: object) -> None:
+    def __init__(self, dataset: "xarray.Dataset", name: object) -> None:
         check_version(dataset.attrs, name)
-        self.about, self.name, self._dataset = dataset.attrs, name, dataset
+        self.about = dataset.attrs
+        self.name = name
+        self._dataset = dataset
         self.date = start_of(self.about)
         self.is_real_data = EAST in self.about.get("initial_state", "")
         #: Seconds since the start of the run.
         self.times = self._times(self._variable("time"))
 
-    def _variable(self, name: str) -> Any:
+    def _variable(self, name: str) -> "xarray.DataArray":
         if name not in self._dataset.variables:
             raise InputError(
                 f"{self.name} has been cut down and lacks {name}; use the run's own file"
@@ -37,9 +42,10 @@ class Snapshots:
     def __contains__(self, name: str) -> bool:
         return name in self._dataset.variables
 
-    def _times(self, axis: Any) -> np.ndarray:
+    def _times(self, axis: "xarray.DataArray") -> np.ndarray:
         check_size(axis, f"the time axis of {self.name}")
-        values, start = np.ravel(axis.values), self.date or NOMINAL
+        values = np.ravel(axis.values)
+        start = self.date or NOMINAL
         unit, _, since = str(axis.attrs.get("units")).partition(" since ")
         if not values.size:
             raise InputError(f"{self.name} has no snapshots; use the run's own file")
@@ -47,7 +53,8 @@ class Snapshots:
             return np.array([start.seconds_to(value) for value in values])
         if since and unit in axes.SECONDS:
             return start.seconds_to(since) + axes.SECONDS[unit] * values
-        if (seconds := axes.seconds(axis)) is None:
+        seconds = axes.seconds(axis)
+        if seconds is None:
             raise InputError(f"the time in {self.name} has the unknown units {unit!r}; use seconds")
         return np.ravel(seconds)
 
@@ -94,7 +101,8 @@ class Snapshots:
 
     def index_at(self, time: Any) -> int:
         """The snapshot at so many seconds from the start, or at a date."""
-        if is_date := isinstance(time, str | np.datetime64) or hasattr(time, "isoformat"):
+        is_date = isinstance(time, str | np.datetime64) or hasattr(time, "isoformat")
+        if is_date:
             if self.date is None:
                 raise InputError(f"{self.name} has no dates; give the time since its start")
             time = self.date.seconds_to(time)

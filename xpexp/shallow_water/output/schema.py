@@ -9,7 +9,7 @@ from ..._version import __version__
 from ...errors import InputError
 from ..dates import NOMINAL, date_fields, start_of
 from ..mesh.grid import Grid
-from .netcdf3 import Header, Variable
+from ..netcdf3 import Header, Variable
 
 FORMAT_VERSION = 2
 RESTART_TEXT = 2048
@@ -47,7 +47,8 @@ def _quantity(
 
 def describe(grid: Grid, settings: Mapping[str, Any], restart_states: int = 0) -> Header:
     """The header of a file, with room for `restart_states` states in each of two slots."""
-    nodes, integer = grid.lattice.size, np.dtype(">i4")
+    nodes = grid.lattice.size
+    integer = np.dtype(">i4")
     start = start_of({name: value for name, value in settings.items() if value}) or NOMINAL
     on_mesh = {"mesh": "mesh", "location": "node", "coordinates": "lon lat"}
     topology = {
@@ -126,10 +127,12 @@ def check_version(attributes: Mapping[str, Any], path: object) -> None:
 
 def alteration(header: Header) -> str | None:
     """Why a run cannot append to a file with this header, if it cannot."""
-    about, variables = header.attributes, header.variables
+    about = header.attributes
+    variables = header.variables
     if header.wide_counts:
         return "it is in the CDF-5 format"
-    if lost := [name for name in _SETTINGS if name not in about]:
+    lost = [name for name in _SETTINGS if name not in about]
+    if lost:
         return f"it lacks the attribute {lost[0]}"
     expected = describe(Grid(about["level"]), about, restart_states=1)
     if about["xpexp_format_version"] == 1:
