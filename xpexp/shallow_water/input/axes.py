@@ -1,12 +1,18 @@
 """What a coordinate measures, and which of its entries a user means."""
 
+from __future__ import annotations
+
 import re
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
 from ..dates import date_fields, holds_dates, iso
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 #: For each kind of axis: centres' names for it, less any number at the end, and CF's.
 _NAMES = {
@@ -30,19 +36,21 @@ SECONDS = {
 _DEEPEST = 1100
 
 
-def kind_of_name(name: Any) -> str:
+def kind_of_name(name: Hashable) -> str:
     """One name for each of the axes that centres name differently."""
-    stem = re.sub(r"_?\d+$", "", text := str(name).lower())
+    text = str(name).lower()
+    stem = re.sub(r"_?\d+$", "", text)
     return next((kind for kind, names in _NAMES.items() if re.fullmatch(names, stem)), text)
 
 
-def _units(coordinate: Any) -> str:
+def _units(coordinate: DataArray) -> str:
     return str(coordinate.attrs.get("units", "")).strip().lower()
 
 
-def kind_of(coordinate: Any) -> str:
+def kind_of(coordinate: DataArray) -> str:
     """CF's attributes decide, and the name where they are silent."""
-    units, axis = _units(coordinate), str(coordinate.attrs.get("axis")).upper()
+    units = _units(coordinate)
+    axis = str(coordinate.attrs.get("axis")).upper()
     standard = str(coordinate.attrs.get("standard_name", "")).lower()
     if standard.startswith(("grid_l", "projection_")):
         return standard  # a rotated or projected grid, whatever its axes are called
@@ -52,7 +60,8 @@ def kind_of(coordinate: Any) -> str:
         plain = axis == letter and re.fullmatch("(deg(ree)?s?)?", units)
         if plain or re.fullmatch(f"deg(ree)?s?[_ ]?{direction}", units):
             return kind
-    if (named := kind_of_name(coordinate.name)) in _NAMES:
+    named = kind_of_name(coordinate.name)
+    if named in _NAMES:
         return named
     if axis == "Z" or units.removesuffix("s") in HECTOPASCALS or "positive" in coordinate.attrs:
         return "level"
@@ -60,7 +69,7 @@ def kind_of(coordinate: Any) -> str:
     return "time" if axis == "T" or dated else named
 
 
-def hectopascals(coordinate: Any) -> float | None:
+def hectopascals(coordinate: DataArray) -> float | None:
     """What one unit of a vertical axis is in hPa, if it is a pressure."""
     units = _units(coordinate)
     if kind_of(coordinate) != "level" or coordinate.dtype.kind not in "iuf":
@@ -70,7 +79,7 @@ def hectopascals(coordinate: Any) -> float | None:
     return 0.01 if coordinate.values.max(initial=0) > _DEEPEST else 1.0
 
 
-def seconds(coordinate: Any) -> np.ndarray | None:
+def seconds(coordinate: DataArray) -> np.ndarray | None:
     """The values of an axis of durations."""
     if coordinate.dtype.kind == "m":
         return coordinate.values / np.timedelta64(1, "s")
@@ -78,71 +87,102 @@ def seconds(coordinate: Any) -> np.ndarray | None:
     return None if unit is None else unit * coordinate.values.astype(float)
 
 
-def labels(coordinate: Any) -> list[str]:
+def labels(coordinate: DataArray) -> list[str]:
     """Each entry as a user would select it."""
     values = np.ravel(coordinate.values)
     if holds_dates(values):
         return [iso(value) for value in values]
-    if kind_of(coordinate) == "step" and (steps := seconds(coordinate)) is not None:
-        return [f"{step / 3600:g}h" for step in np.ravel(steps)]
+    steps = _steps(coordinate)
+    if steps is not None:
+        return [f"{step / 3600:g}h" for step in steps]
     if values.dtype.kind not in "iuf":
         return [str(value) for value in values]
-    if factor := hectopascals(coordinate):
+    factor = hectopascals(coordinate)
+    if factor:
         return [f"{factor * float(value):.6g}" for value in values]
     units = f" {_units(coordinate)}" if kind_of(coordinate) == "level" else ""
-    return [f"{value:.{7 if values.dtype == np.float32 else 12}g}{units}" for value in values]
+    digits = 7 if values.dtype == np.float32 else 12
+    return [f"{value:.{digits}g}{units}" for value in values]
 
 
-def choices(coordinate: Any) -> str:
+def _steps(coordinate: DataArray) -> np.ndarray | None:
+    """A forecast's lead times in seconds, if that is what the axis holds."""
+    steps = seconds(coordinate) if kind_of(coordinate) == "step" else None
+    return None if steps is None else np.ravel(steps)
+
+
+def with_unit(text: str, coordinate: DataArray) -> str:
+    """Labels of pressures lack their unit, which is written once after them."""
+    return f"{text} hPa" if hectopascals(coordinate) else text
+
+
+def choices(coordinate: DataArray) -> str:
+    """The entries, for a message."""
     found = list(dict.fromkeys(labels(coordinate)))
-    listed = ", ".join(found if len(found) <= 40 else [*found[:10], "...", *found[-3:]])
-    return listed + " hPa" * bool(hectopascals(coordinate))
+    if len(found) > 40:
+        found = [*found[:10], "...", *found[-3:]]
+    return with_unit(", ".join(found), coordinate)
 
 
-def quantity(text: Any) -> tuple[float, str]:
+class Quantity(NamedTuple):
+    number: float
+    unit: str
+
+
+def quantity(text: object) -> Quantity:
     """The number and the unit in 500hPa or 12 h. The number is NaN if there is none."""
     found = re.fullmatch(
         r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]*)", str(text).strip().lower()
     )
-    return (float(found[1]), found[2]) if found else (np.nan, "")
+    return Quantity(float(found[1]), found[2]) if found else Quantity(np.nan, "")
 
 
-def matches(coordinate: Any, key: str, wanted: Any) -> np.ndarray:
+def matches(coordinate: DataArray, key: str, wanted: object) -> np.ndarray:
     """The flat indices of the entries that `key`=`wanted` names."""
     values = np.ravel(coordinate.values)
     if values.dtype.kind not in "iufm":
-        # A date may be given by as much of its start as makes it unique.
-        text, parts = str(wanted).replace(" ", "T"), holds_dates(values) and date_fields(wanted)
-        if parts:
-            text = "".join(
-                f"{a}{int(b):0{2 if a else 4}}" for a, b in zip(["", *"--T::"], parts, strict=False)
-            )
-        return np.flatnonzero([label.startswith(text) for label in labels(coordinate)])
+        start = _start_of_label(wanted, holds_dates(values))
+        return np.flatnonzero([label.startswith(start) for label in labels(coordinate)])
     number, unit = quantity(wanted)
-    if factor := hectopascals(coordinate):
-        return _pressures(
-            factor * values.astype(float), factor, key == coordinate.name, number, unit
-        )
-    steps = seconds(coordinate) if kind_of(coordinate) == "step" else None
+    factor = hectopascals(coordinate)
+    if factor:
+        levels = factor * values.astype(float)
+        return _matching_pressures(levels, factor, key == coordinate.name, number, unit)
+    steps = _steps(coordinate)
     if steps is not None and (unit or values.dtype.kind == "m"):
         length = number * SECONDS.get(unit or "h", np.nan)
         if hasattr(wanted, "total_seconds"):
             length = wanted.total_seconds()
-        return np.flatnonzero(np.isclose(np.ravel(steps), length))
+        return np.flatnonzero(np.isclose(steps, length))
     if unit not in ("", _units(coordinate)):
         number = np.nan
-    return np.flatnonzero(np.isclose(values, number, 2e-7 if values.dtype == "f4" else 1e-11, 0))
+    rounding = 2e-7 if values.dtype == np.float32 else 1e-11
+    return np.flatnonzero(np.isclose(values, number, rtol=rounding, atol=0))
 
 
-def _pressures(levels: np.ndarray, factor: float, by_name: bool, number: float, unit: str) -> Any:
+def _start_of_label(wanted: object, is_date: bool) -> str:
+    """A date may be given by as much of its start as makes it unique."""
+    parts = date_fields(wanted) if is_date else None
+    if parts is None:
+        return str(wanted).replace(" ", "T")
+    year, *rest = map(int, parts)
+    later = [f"{separator}{part:02}" for separator, part in zip("--T::", rest, strict=False)]
+    return f"{year:04}" + "".join(later)
+
+
+def _matching_pressures(
+    levels: np.ndarray, factor: float, by_name: bool, number: float, unit: str
+) -> np.ndarray:
+    """`levels` are in hPa, and the axis's own unit is `factor` hPa."""
+
     def at(scale: float) -> np.ndarray:
-        return np.flatnonzero(np.isclose(levels, number * scale, 1e-6, 0))
+        return np.flatnonzero(np.isclose(levels, number * scale, rtol=1e-6, atol=0))
 
     if unit or number > _DEEPEST:
         return at(HECTOPASCALS.get(unit.removesuffix("s") or "pa", np.nan))
-    usual, own = at(1), at(factor)
+    usual = at(1)
     # A bare number is in hPa, unless the axis's own unit is as likely to be meant.
-    if factor != 1 and own.size and (by_name or not usual.size):
+    if factor != 1 and at(factor).size and (by_name or not usual.size):
         raise InputError(
             f"level {number:g} could be {number:g} hPa, or {number * factor:g} hPa in the axis's "
             f"own unit; write {number:g}hPa or {number * factor:g}hPa"

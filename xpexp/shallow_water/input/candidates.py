@@ -1,9 +1,10 @@
 """The variables of an analysis that could be a wind or a height."""
 
+from __future__ import annotations
+
 import contextlib
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,17 +14,26 @@ from ..opening import check_size, reading
 from . import axes, selection
 from .quantities import GROUND, NAMES, Meaning, meaning, to_si
 from .regrid import LatLonField
+from .selection import Plane, Selection
 from .sources import Sources, datasets
 
-#: What files hold for a gap without declaring it, and a size that no real value has.
-_MARKS, _UNREAL = (-999, -999.9, -9999, -9999.9, -32767, -32768, -99999), 1e8
-#: A field with a greater share of gaps is regional, or lies under the ground.
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+#: What files hold for a gap without declaring it.
+_GAP_MARKS = -999, -999.9, -9999, -9999.9, -32767, -32768, -99999
+#: No real value is this large.
+_UNREAL = 1e8
+#: A field with a greater fraction of gaps is regional, or lies under the ground.
 _MOST_GAPS = 0.6
 
 
 @dataclass(frozen=True)
 class Candidate:
-    variable: Any
+    """A variable whose values have not been read yet."""
+
+    variable: DataArray
+    #: The name of its file.
     origin: str
     meaning: Meaning
     #: The keys of the selection that have applied to it.
@@ -32,7 +42,7 @@ class Candidate:
     def __str__(self) -> str:
         return f"{self.variable.name} in {self.origin}"
 
-    def _horizontal(self, kind: str) -> Any:
+    def _horizontal(self, kind: str) -> DataArray:
         for coordinate in self.variable.coords.values():
             if coordinate.ndim == 1 and axes.kind_of(coordinate) == kind:
                 return coordinate
@@ -42,17 +52,18 @@ class Candidate:
         )
 
     @property
-    def plane(self) -> tuple[str, str]:
-        lat, lon = self._horizontal("latitude"), self._horizontal("longitude")
+    def plane(self) -> Plane:
+        lat = self._horizontal("latitude")
+        lon = self._horizontal("longitude")
         if lat.dims == lon.dims:
             raise InputError(f"{self} is on a list of points; regrid it to latitude and longitude")
         return lat.dims[0], lon.dims[0]
 
     @property
-    def further_axes(self) -> dict[str, Any]:
+    def further_axes(self) -> dict[str, DataArray]:
         return selection.further_axes(self.variable, self.plane)
 
-    def axis(self, kind: str) -> Any:
+    def axis(self, kind: str) -> DataArray | None:
         return selection.axis_of_kind(self.variable, self.further_axes, kind, self)
 
     @property
@@ -62,10 +73,10 @@ class Candidate:
 
     @property
     def level(self) -> str | None:
-        named, axis = self.meaning.level, self.axis("level")
-        if isinstance(named, str) or axis is None:
-            return named  # type: ignore[return-value]
-        return axes.labels(axis)[0] + " hPa" * bool(axes.hectopascals(axis))
+        axis = self.axis("level")
+        if isinstance(self.meaning.level, str):
+            return self.meaning.level
+        return None if axis is None else axes.with_unit(axes.labels(axis)[0], axis)
 
     @property
     def time(self) -> str | None:
@@ -75,17 +86,20 @@ class Candidate:
     @property
     def date(self) -> Date | None:
         axis = self.axis("time")
-        if axis is None or not holds_dates(values := np.ravel(axis.values)) or self.time == "NaT":
+        if axis is None or self.time == "NaT":
+            return None
+        values = np.ravel(axis.values)
+        if not holds_dates(values):
             return None
         stated = axis.encoding.get("calendar", "standard").lower()
         return Date(str(self.time), getattr(values[0], "calendar", stated))
 
-    def narrowed(self, select: Mapping[str, Any]) -> "Candidate":
+    def narrowed(self, select: Selection) -> Candidate:
         with reading(self):
             variable, used = selection.narrow(self.variable, self.plane, select, self)
-        return replace(self, variable=variable, used=frozenset(used))
+        return replace(self, variable=variable, used=used)
 
-    def at_each_time(self) -> list["Candidate"]:
+    def at_each_time(self) -> list[Candidate]:
         parts = selection.each_time(self.variable, self.plane, self)
         return [replace(self, variable=part) for part in parts]
 
@@ -97,10 +111,12 @@ class Candidate:
         check_size(variable, self)
         with reading(self):
             values = variable.transpose(*self.plane).values
-            lat, lon = (self._horizontal(kind).values for kind in ("latitude", "longitude"))
-        gaps = ~(np.abs(values) < _UNREAL) | np.isin(values, np.array(_MARKS).astype(values.dtype))
+            lat = self._horizontal("latitude").values
+            lon = self._horizontal("longitude").values
+        gaps = _gaps(values)
         values = np.where(gaps, np.nan, factor * values.astype(float))
-        field, count = LatLonField.sorted(lat, lon, values, str(self)), np.count_nonzero(gaps)
+        field = LatLonField.sorted(lat, lon, values, str(self))
+        count = np.count_nonzero(gaps)
         if count > _MOST_GAPS * gaps.size or (count and self.meaning.role == GROUND):
             raise InputError(
                 f"{self} has {count} missing values of {gaps.size}; fill them, or select a level "
@@ -111,6 +127,11 @@ class Candidate:
         return field.filled()
 
 
+def _gaps(values: np.ndarray) -> np.ndarray:
+    real = np.abs(values) < _UNREAL  # False for NaN too
+    return ~real | np.isin(values, np.array(_GAP_MARKS).astype(values.dtype))
+
+
 class Catalogue:
     """The variables of some sources, which stay open while `stack` does."""
 
@@ -118,12 +139,18 @@ class Catalogue:
         self.candidates: list[Candidate] = []
         self._names: list[str] = []
         for origin, dataset in datasets(sources, stack):
-            for name, variable in dataset.data_vars.items():
-                self._names += [f"{name} in {origin}"] * (variable.ndim > 0)
-                if variable.ndim and (found := meaning(variable)) is not None:
-                    for coordinate in variable.coords.values():
-                        check_size(coordinate, f"{coordinate.name} in {origin}")
-                    self.candidates.append(Candidate(_completed(variable, found), origin, found))
+            for variable in dataset.data_vars.values():
+                if variable.ndim > 0:
+                    self._add(variable, origin)
+
+    def _add(self, variable: DataArray, origin: str) -> None:
+        self._names.append(f"{variable.name} in {origin}")
+        found = meaning(variable)
+        if found is None:
+            return
+        for coordinate in variable.coords.values():
+            check_size(coordinate, f"{coordinate.name} in {origin}")
+        self.candidates.append(Candidate(_completed(variable, found), origin, found))
 
     def of_role(self, *roles: str) -> list[Candidate]:
         return [c for c in self.candidates if c.meaning.role in roles]
@@ -137,7 +164,7 @@ class Catalogue:
         )
 
 
-def _completed(variable: Any, found: Meaning) -> Any:
+def _completed(variable: DataArray, found: Meaning) -> DataArray:
     """With the level that its name gives, and its valid time, as coordinates."""
     levels = [n for n, c in variable.coords.items() if axes.kind_of(c) == "level"]
     if isinstance(found.level, float) and not set(levels) & set(variable.dims):
@@ -147,9 +174,10 @@ def _completed(variable: Any, found: Meaning) -> Any:
     return selection.with_valid_time(variable)
 
 
-def best(candidates: list[Candidate], select: Mapping[str, Any]) -> list[Candidate]:
+def best(candidates: list[Candidate], select: Selection) -> list[Candidate]:
     """Those of the lowest rank that have what `select` names. There must be one."""
-    fitting, refusals = [], []
+    fitting = []
+    refusals = []
     for candidate in sorted(candidates, key=lambda c: c.meaning.rank):
         try:
             fitting.append(candidate.narrowed(select))
@@ -158,8 +186,10 @@ def best(candidates: list[Candidate], select: Mapping[str, Any]) -> list[Candida
     if not fitting:
         raise refusals[0]
 
-    def standing(c: Candidate) -> tuple[Any, ...]:
-        level = c.level or ""
-        return -len(c.used), c.meaning.rank, bool(level) and not level.endswith("hPa")
+    def order(c: Candidate) -> tuple[int, int, bool]:
+        """More of the selection applied, then a better name, then a pressure level."""
+        on_other_level = c.level is not None and not c.level.endswith("hPa")
+        return -len(c.used), c.meaning.rank, on_other_level
 
-    return [c for c in fitting if standing(c) == min(map(standing, fitting))]
+    first = min(map(order, fitting))
+    return [c for c in fitting if order(c) == first]

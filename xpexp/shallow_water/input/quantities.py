@@ -1,16 +1,20 @@
 """What a variable holds, from its name and its units."""
 
+from __future__ import annotations
+
 import re
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ...errors import InputError
 
-EAST, NORTH, HEIGHT, GROUND = (
-    "eastward wind",
-    "northward wind",
-    "geopotential or height",
-    "orography",
-)
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+#: The roles that a variable can have, as messages name them.
+EAST = "eastward wind"
+NORTH = "northward wind"
+HEIGHT = "geopotential or height"
+GROUND = "orography"
 #: Names and CF standard names, in lower case. A variable so called is preferred to any other.
 NAMES = {
     GROUND: (
@@ -46,7 +50,8 @@ class Meaning(NamedTuple):
     level: float | str | None = None
 
 
-def meaning(variable: Any) -> Meaning | None:
+def meaning(variable: DataArray) -> Meaning | None:
+    """None for a variable that is neither a wind nor a height."""
     name = re.sub(r"[^a-z\d]+", "_", str(variable.name).lower())
     standard = str(variable.attrs.get("standard_name")).lower()
     for role, names in NAMES.items():  # orography comes first, since a file may call it z
@@ -70,11 +75,12 @@ def meaning(variable: Any) -> Meaning | None:
     return None if stated is None else Meaning(stated, 0)
 
 
-def to_si(variable: Any, role: str, gravity: float, label: object) -> float:
+def to_si(variable: DataArray, role: str, gravity: float, label: object) -> float:
     """The factor that gives m/s or m."""
-    given, is_wind = variable.attrs.get("units"), role in (EAST, NORTH)
+    given = variable.attrs.get("units")
+    is_wind = role in (EAST, NORTH)
     units = str(given).lower().replace("²", "2").replace("⁻¹", "-1").replace("⁻", "-")
-    for pattern, short in (
+    for pattern, short in (  # from any spelling to that of the tables above
         (r"met(er|re)s?", "m"),
         (r"sec(ond)?s?", "s"),
         (r"knots", "knot"),

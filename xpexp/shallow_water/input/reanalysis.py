@@ -1,9 +1,9 @@
 """An initial state from the files that weather and climate centres publish."""
 
 import contextlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from . import axes
 from .candidates import Candidate, Catalogue, best
 from .quantities import EAST, GROUND, HEIGHT, NORTH, Meaning
 from .regrid import wind_at
+from .selection import Selection
 from .sources import Sources
 
 
@@ -27,15 +28,17 @@ class Analysis(NamedTuple):
 
 
 def read_start(
-    sources: Sources, grid: Grid, select: Mapping[str, Any], gravity: float, orography: Sources
+    sources: Sources, grid: Grid, select: Selection, gravity: float, orography: "Sources | None"
 ) -> Analysis:
+    """The wind, the depth and the ground at the grid's nodes."""
     with contextlib.ExitStack() as stack:
         catalogue = Catalogue(sources, stack)
         heights, grounds = heights_and_grounds(catalogue)
         options = {EAST: catalogue.of_role(EAST), NORTH: catalogue.of_role(NORTH), HEIGHT: heights}
         if orography is not None:
             own = Catalogue(orography, stack)
-            if not (grounds := own.of_role(GROUND, HEIGHT)):
+            grounds = own.of_role(GROUND, HEIGHT)
+            if not grounds:
                 raise own.lacks(GROUND)
         chosen = {}
         for role, candidates in options.items():
@@ -46,7 +49,8 @@ def read_start(
         aloft = [*chosen.values()]
         check_used(select, aloft)
         place = {kind: _agreed(kind, aloft) for kind in ("level", "time")}
-        height, ground = fields[HEIGHT], np.zeros(grid.size)
+        height = fields[HEIGHT]
+        ground = np.zeros(grid.size)
         if grounds:
             below = _ground(grounds, select)
             land = below.load(gravity)
@@ -54,7 +58,8 @@ def read_start(
                 warn(f"{below} rises through this level, so the ground is taken to be flat")
             else:
                 # A cubic would ring at the edges of mountains.
-                chosen[GROUND], ground = below, land.at(grid, degree=1)
+                ground = land.at(grid, degree=1)
+                chosen[GROUND] = below
         date = next(filter(None, (candidate.date for candidate in aloft)), None)
     u, v = wind_at(grid, fields[EAST], fields[NORTH])
     others = {key: value for key, value in select.items() if axes.kind_of_name(key) not in place}
@@ -70,7 +75,7 @@ def heights_and_grounds(catalogue: Catalogue) -> tuple[list[Candidate], list[Can
     # ERA5 and NCEP give the ground the same name as the field aloft, but no level.
     plain = [c for c in heights if c.meaning.rank == 0]
     bare = [c for c in plain if not c.has_level]
-    if len(bare) == 1 < len(plain) and not grounds:
+    if len(bare) == 1 and len(plain) > 1 and not grounds:
         return [c for c in heights if c is not bare[0]], bare
     return heights, grounds
 
@@ -86,7 +91,9 @@ def only(role: str, candidates: list[Candidate]) -> Candidate:
 
 
 def check_used(select: Iterable[str], chosen: list[Candidate]) -> None:
-    if unused := [key for key in select if not any(key in c.used for c in chosen)]:
+    """Refuse a selection along an axis that no field has."""
+    unused = [key for key in select if not any(key in c.used for c in chosen)]
+    if unused:
         present = dict.fromkeys(str(name) for c in chosen for name in c.further_axes)
         raise InputError(
             f"there is no dimension {unused[0]!r} to select from; the fields have "
@@ -95,6 +102,7 @@ def check_used(select: Iterable[str], chosen: list[Candidate]) -> None:
 
 
 def _agreed(kind: str, chosen: list[Candidate]) -> str | None:
+    """The "level" or the "time" of all those that state one."""
     known = [(c, getattr(c, kind)) for c in chosen if getattr(c, kind) is not None]
     for candidate, value in known:
         if value != known[0][1]:
@@ -105,7 +113,7 @@ def _agreed(kind: str, chosen: list[Candidate]) -> str | None:
     return known[0][1] if known else None
 
 
-def _ground(candidates: list[Candidate], select: Mapping[str, Any]) -> Candidate:
+def _ground(candidates: list[Candidate], select: Selection) -> Candidate:
     """The ground does not move, whatever dates and members its files list."""
     # A whole analysis may be given for its ground, which is the field without a level.
     low = [c for c in candidates if c.meaning.role == GROUND or not c.has_level] or candidates

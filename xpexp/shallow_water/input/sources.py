@@ -1,5 +1,7 @@
 """Everything that can hold an analysis, as xarray Datasets."""
 
+from __future__ import annotations
+
 import contextlib
 import glob
 import os
@@ -9,19 +11,30 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from ...errors import InputError, InputTypeError, require_extra
 from ..opening import FilePath, decoded, open_file, opened, reading
 
-#: A path, a pattern, a Dataset or a DataArray, or a sequence of them.
-Sources = Any
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
 
-#: Beyond this size an archive may unpack to this many times its own. Real fields halve at best.
-_ALWAYS_UNPACKED, _MOST_COMPRESSION = 200e6, 100
+#: A path may be a pattern.
+Sources: TypeAlias = "FilePath | Dataset | DataArray | Iterable[Sources]"
+
+#: An archive may always unpack to this many bytes.
+_ALWAYS_UNPACKED = 200e6
+#: Beyond that, it may unpack to this many times its own size. Real fields halve at best.
+_MOST_COMPRESSION = 100
 _MOST_MEMBERS = 100_000
 _ZARR_MARKS = "zarr.json", ".zgroup", ".zmetadata"
 _MAGIC = b"CDF", b"\x89HDF"
+
+
+class Source(NamedTuple):
+    #: For messages.
+    name: str
+    dataset: Dataset
 
 
 def expand(pattern: FilePath) -> list[FilePath]:
@@ -36,15 +49,15 @@ def expand(pattern: FilePath) -> list[FilePath]:
     return found
 
 
-def datasets(sources: Sources, stack: contextlib.ExitStack) -> Iterator[tuple[str, Any]]:
-    """Each Dataset with a name for messages. What this opens stays open while `stack` does."""
+def datasets(sources: Sources, stack: contextlib.ExitStack) -> Iterator[Source]:
+    """What this opens stays open while `stack` does."""
     if isinstance(sources, str | os.PathLike):
         for path in expand(sources):
             yield from _from_path(Path(path), Path(path).name, stack)
     elif hasattr(sources, "data_vars"):
-        yield "the Dataset", sources
+        yield Source("the Dataset", sources)
     elif hasattr(sources, "to_dataset"):
-        yield "the DataArray", sources.to_dataset(name=sources.name or "unnamed")
+        yield Source("the DataArray", sources.to_dataset(name=sources.name or "unnamed"))
     elif isinstance(sources, Iterable) and not isinstance(sources, bytes):
         for source in sources:
             yield from datasets(source, stack)
@@ -66,30 +79,27 @@ def _is_zarr(path: Path) -> bool:
     return any((path / mark).is_file() for mark in _ZARR_MARKS)
 
 
-def _from_path(path: Path, name: str, stack: contextlib.ExitStack) -> Iterator[tuple[str, Any]]:
+def _from_path(path: Path, name: str, stack: contextlib.ExitStack) -> Iterator[Source]:
     xarray = require_extra("xarray", "io")
     if path.is_dir():
         if not _is_zarr(path):
             raise InputError(f"{path} is a folder and no zarr store; give a pattern, as '{path}/*'")
         require_extra("zarr", "zarr")
         with reading(name):
-            found = [decoded(partial(_open_zarr, xarray, path))]
-    elif (start := _start(path)).startswith(b"PK"):
+            options = {"engine": "zarr", "consolidated": False}
+            found = [decoded(partial(xarray.open_dataset, path.absolute(), **options))]
+    elif _start(path).startswith(b"PK"):
         yield from _from_archive(path, name, stack)
         return
-    elif _is_grib(start):
+    elif _is_grib(_start(path)):
         found = _open_grib(path, name)
     else:
         found = [stack.enter_context(opened(path))]
     for dataset in found:
-        yield name, stack.enter_context(dataset)
+        yield Source(name, stack.enter_context(dataset))
 
 
-def _open_zarr(xarray: Any, path: Path, **options: Any) -> Any:
-    return xarray.open_dataset(path.absolute(), engine="zarr", consolidated=False, **options)
-
-
-def _open_grib(path: Path, name: str) -> list[Any]:
+def _open_grib(path: Path, name: str) -> list[Dataset]:
     try:
         store = require_extra("cfgrib.xarray_store", "grib")
     except RuntimeError as error:
@@ -100,32 +110,34 @@ def _open_grib(path: Path, name: str) -> list[Any]:
         return decoded(partial(store.open_variable_datasets, str(path), settings))
 
 
-def _from_archive(path: Path, name: str, stack: contextlib.ExitStack) -> Iterator[tuple[str, Any]]:
+def _from_archive(path: Path, name: str, stack: contextlib.ExitStack) -> Iterator[Source]:
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="xpexp-")))
     with reading(name), zipfile.ZipFile(path) as archive:
         members = archive.infolist()
         _check_archive(members, path, shutil.disk_usage(folder).free)
         archive.extractall(folder)  # it keeps each member inside the folder and its stated size
-    found = 0
-    for root, folders, files in os.walk(folder):
-        folders.sort()
-        inside = [Path(root, file) for file in sorted(files)]
-        if _is_zarr(Path(root)):
-            inside, folders[:] = [Path(root)], []
-        for member in inside:
-            if (
-                member.is_dir()
-                or (start := _start(member)).startswith(_MAGIC)
-                or start[:4] == b"GRIB"
-            ):
-                found += 1
-                label = f"{name}/{member.relative_to(folder)}"
-                try:
-                    yield from _from_path(member, label, stack)
-                except InputError as error:
-                    raise InputError(str(error).replace(str(member), label)) from error
+    found = list(_data_within(folder))
     if not found:
         raise InputError(f"{path} holds no NetCDF, GRIB or zarr data; unpack any archive within it")
+    for member in found:
+        label = f"{name}/{member.relative_to(folder)}"
+        try:
+            yield from _from_path(member, label, stack)
+        except InputError as error:
+            raise InputError(str(error).replace(str(member), label)) from error
+
+
+def _data_within(folder: Path) -> Iterator[Path]:
+    """The zarr stores and the NetCDF and GRIB files, at any depth."""
+    for root, folders, files in os.walk(folder):
+        if _is_zarr(Path(root)):
+            folders.clear()
+            yield Path(root)
+            continue
+        folders.sort()
+        for file in sorted(files):
+            if _start(Path(root, file)).startswith((*_MAGIC, b"GRIB")):
+                yield Path(root, file)
 
 
 def _check_archive(members: list[zipfile.ZipInfo], path: Path, room: int) -> None:
