@@ -101,13 +101,13 @@ def _from_path(path: Path, name: str, stack: contextlib.ExitStack) -> Iterator[S
 
 def _open_grib(path: Path, name: str) -> list[Dataset]:
     try:
-        store = require_extra("cfgrib.xarray_store", "grib")
+        require_extra("eccodes", "grib")
     except RuntimeError as error:
         raise InputError(f"{name} is GRIB, and ecCodes cannot be loaded ({error})") from error
-    # An empty path for the index leaves the user's folder as it is.
-    settings = {"indexpath": "", "errors": "raise"}
+    from .grib import open_grib
+
     with reading(name):
-        return decoded(partial(store.open_variable_datasets, str(path), settings))
+        return open_grib(path, name)
 
 
 def _from_archive(path: Path, name: str, stack: contextlib.ExitStack) -> Iterator[Source]:
