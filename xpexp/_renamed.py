@@ -25,6 +25,7 @@ _MODULES = {
     "xpexp.ode.events": "xpexp.ode.output.events",
     "xpexp.ode.functions": "xpexp.ode.systems.general",
     "xpexp.ode.ivp": "xpexp.ode.run",
+    "xpexp.ode.schemes.conditions": "xpexp.ode.schemes.tableau",
     "xpexp.ode.step": "xpexp.ode.schemes.base",
     "xpexp.ode.system": "xpexp.ode.systems.base",
     "xpexp.ode.tableau": "xpexp.ode.schemes",

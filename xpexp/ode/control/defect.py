@@ -115,7 +115,7 @@ class Inspector:
         point, length, system = step.point, abs(step.h), step.point.system
         for_time = 0.0 if system.autonomous else _LEAST_SAMPLES * length / self.span
         sampled = defects.correction is not None
-        if not sampled and for_time <= defects.seen and self._piece == math.inf:
+        if not sampled and for_time <= defects.stage_times and self._piece == math.inf:
             if length <= self._asked and step.count % _ASK_EVERY:
                 return 0.0
             self._asked = length
@@ -128,7 +128,7 @@ class Inspector:
         if self.skips_ripples and estimate > _LIMITING:
             level = _COARSE_RTOL * point.norm / math.sqrt(coarse.count)
             coarse = dataclasses.replace(coarse, atol=coarse.atol + level)
-        coarse_norm, sketch = coarse.about(point.y, result.y), defects.sketch()
+        coarse_norm, sketch = coarse.about(point.y, result.y), defects.predictor()
         third = coarse_norm(point.backend.combine([1, -0.75, 0.125], sketch))
         wanted_by_state = _SAMPLES_A_UNIT * third ** (1 / 3)
         wanted = max(wanted_by_state, for_time)
@@ -142,19 +142,19 @@ class Inspector:
             rough = coarse_norm(state - point.y - guess) > max(1, _ROUGH * coarse_norm(sketch[-1]))
         if rough:
             idle = estimate < (_LIMITING if self.skips_ripples else _HARMLESS)
-            seldom = wanted_by_state > _TOO_SELDOM * defects.seen
-            if sampled or idle or seldom or _varies_in_time(step, for_time, defects.seen):
+            seldom = wanted_by_state > _TOO_SELDOM * defects.stage_times
+            if sampled or idle or seldom or _varies_in_time(step, for_time, defects.stage_times):
                 self._follow(step, result, coarse, samples, for_time)
             return samples.error(increment, estimate)
         result.smooth, self._piece = True, math.inf
-        count = max(round(wanted) - defects.seen, 1)
+        count = max(round(wanted) - defects.stage_times, 1)
         fractions = [(i + 1 - _OFFSET * (1 - 0.3 / count)) / count for i in range(count)]
         if count == 1:
             fractions = [_OFFSET**3 if step.count % 2 else 1 - _OFFSET**3]
         if sampled:
             for s in fractions:
                 samples.take(s, _guess(point.backend, s, sketch, defects.correction))
-        elif for_time > defects.seen or wanted > _TOO_SELDOM * defects.seen:
+        elif for_time > defects.stage_times or wanted > _TOO_SELDOM * defects.stage_times:
             for s, state in zip(fractions, step.path(result)(fractions), strict=True):
                 samples.take(s, state - point.y)
         return samples.error(increment, estimate)

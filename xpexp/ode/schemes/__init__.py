@@ -52,17 +52,25 @@ def is_adaptive(scheme: Scheme) -> bool:
 
 
 def find_scheme(method: str | Scheme | None, form: str = "general") -> Scheme:
-    named = REGISTRY[form]
-    if not isinstance(method, Scheme):
-        name = _DEFAULTS[form] if method is None else method
-        name = name.lower() if isinstance(name, str) else name
-        homes = [s for s in (named, *REGISTRY.values()) if isinstance(name, str) and name in s]
-        if not homes:
-            check_choice("method", name, named)
-        method = homes[0][name]
-    if method.form != form:
+    """The scheme that ``method=`` stands for, which must be one for this form of system."""
+    if method is None:
+        method = _DEFAULTS[form]
+    scheme = method if isinstance(method, Scheme) else _named(method, form)
+    if scheme.form != form:
         raise InputError(
-            f"{method.name} is a scheme for {_KINDS[method.form]}; for {_KINDS[form]} choose from "
-            f"{', '.join(named)}"
+            f"{scheme.name} is a scheme for {_KINDS[scheme.form]}; for {_KINDS[form]} choose from "
+            f"{', '.join(REGISTRY[form])}"
         )
-    return method
+    return scheme
+
+
+def _named(name: str, form: str) -> Scheme:
+    """One for another form is found too, so that the message can say where it belongs."""
+    known: dict[str, Scheme] = {}
+    for schemes in *REGISTRY.values(), REGISTRY[form]:
+        known.update(schemes)
+    if isinstance(name, str):
+        name = name.lower()
+    if not isinstance(name, str) or name not in known:
+        check_choice("method", name, REGISTRY[form])
+    return known[name]

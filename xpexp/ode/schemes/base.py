@@ -14,6 +14,8 @@ from ..systems.base import Point
 
 #: The states at increasing fractions of a step, within (0, 1].
 Path = Callable[[Sequence[float]], list[Array]]
+#: The fractions of a step at which `Defects.predictor` gives the change in the state.
+PREDICTOR_NODES = (0.25, 0.5, 1.0)
 #: About this many φ actions share the set-up of a step's operator.
 _ACTIONS_A_STEP = 3.0
 #: The rows of a basis on a device, which must hold all of them whether or not they are used.
@@ -32,16 +34,17 @@ class Past(NamedTuple):
 class Defects(NamedTuple):
     """How to look inside a step, between the points at which its stages evaluated F."""
 
-    #: Cheap guesses of the change in the state after a quarter, a half and all of the step.
-    sketch: Callable[[], Sequence[Array]]
+    #: The change in the state by exponential Euler, at each of `PREDICTOR_NODES`.
+    predictor: Callable[[], Sequence[Array]]
     #: (θ, change, F there or None) -> F less what the step assumed it to be.
     at: Callable[[float, Array, Array | None], Array]
     #: The error that a constant defect leaves at the end of the step.
     damp: Callable[[Array], Array]
-    #: The part of the change that the sketch leaves out, if its guesses are good enough to sample.
+    #: The part of the change that the predictor leaves out, if the two are accurate enough to
+    #: stand for the solution.
     correction: Array | None
-    #: The number of distinct times at which the stages looked.
-    seen: int
+    #: The number of distinct times at which the stages evaluated F.
+    stage_times: int
 
 
 @dataclass

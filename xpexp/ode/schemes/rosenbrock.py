@@ -1,29 +1,37 @@
 """Exponential Rosenbrock schemes.
 
-See Hochbruck, Ostermann and Schweitzer, SIAM J. Numer. Anal. 47 (2009).
-J and F belong to the start u of a step of length h, φ_k[c] = φ_k(c h J), and
-E(c) = u + c h φ₁[c] F. N(U) = F(U) − J U is what the linearisation leaves out.
+A step of length h from u linearises there: F(U) = J U + N(U), with J the Jacobian at u. Then
+N(U) − N(u) is of second order in U − u, so the polynomial that stands for it in the variation of
+constants (see `tableau`) starts at θ², and its terms at φ₃. With φ_k[c] = φ_k(c h J), exponential
+Euler,
+
+    E(c) = u + c h φ₁[c] F + (c h)² φ₂[c] ∂F/∂t,
+
+is already of order 2, and three more stages give order 5. See Hochbruck, Ostermann and Schweitzer,
+SIAM J. Numer. Anal. 47 (2009).
 """
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._lazy import cached_property
 from ...backend import Array
 from ...errors import InputError, check_count
-from ...linalg.phi_dense import phi
 from ...phi.step_functions import ESTIMATE_LOOSENESS, Action, weight_table
-from .base import Defects, Result, Scheme, Step
+from .base import PREDICTOR_NODES, Defects, Result, Step
+from .tableau import BaseTableau, Weights, first_unmet, rosenbrock_conditions
 
 #: An error in a stage reaches the solution only through the nonlinear part, so its φ actions may be
-#: this much less accurate than the solution's.
+#: this much less accurate than the solution's. For speed: benchmarks/work_precision.py.
 _STAGE_LOOSENESS = 5.0
-#: The sources of a step's actions are F, h ∂F/∂t, and then the remainders.
+#: The sources of a step's actions are F, h ∂F/∂t, and then the remainders D_i.
 FIRST_REMAINDER = 2
+#: E(c) − u.
 EULER = Action(weight_table({1: [1], 2: [0, 1]}), slot="euler")
 
 
@@ -36,25 +44,16 @@ def with_euler(weights: np.ndarray) -> np.ndarray:
 
 
 def first_sources(step: Step, h: float) -> list[Array | None]:
-    dfdt = step.point.dfdt(h)
-    return [step.point.rhs, None if dfdt is None else step.point.backend.combine([h], [dfdt])]
-
-
-class _Plan(NamedTuple):
-    euler: Action
-    stages: list[list[Action]]
-    correction: Action | None
-    #: The whole increment.
-    solution: Action
-    error: Action | None
-
-
-#: For each k, the coefficients of φ_k on D₂, D₃, ...
-Weights = Mapping[int, Sequence[float]]
+    """F and h ∂F/∂t at the start of the step."""
+    point = step.point
+    dfdt = point.dfdt(h)
+    if dfdt is None:
+        return [point.rhs, None]
+    return [point.rhs, point.backend.combine([h], [dfdt])]
 
 
 @dataclass(frozen=True, eq=False)
-class Tableau(Scheme):
+class Tableau(BaseTableau):
     """An exponential Rosenbrock scheme, which checks its stiff order conditions.
 
     With D_i = N(U_i) − N(u), the stages and the solution are
@@ -87,131 +86,127 @@ class Tableau(Scheme):
     3
     """
 
-    name: str
-    order: int
-    nodes: Sequence[float] = ()
-    weights: Weights = field(default_factory=dict)
-    stages: Sequence[Mapping[Any, Sequence[float]]] = ()
-    embedded: Weights | None = None
     embedded_order: int = 2
 
     def __post_init__(self) -> None:
-        if not all(0 < c <= 1 for c in self.nodes):
-            raise InputError(f"{self.name}: the nodes must lie in (0, 1], not {self.nodes}")
-        if self.stages and len(self.stages) != len(self.nodes):
-            raise InputError(f"{self.name}: give one stage for each node, {{}} if it is E(c)")
-        for i in range(len(self.nodes)):
-            for k, c, row in self.stage_terms(i):
-                if len(row) > i or k < 1 or not 0 < c <= 1:
-                    raise InputError(
-                        f"{self.name}: stage {i + 2} may use only earlier stages, with φ_k[c] for "
-                        "k >= 1 and c in (0, 1]"
-                    )
+        super().__post_init__()
         self._check_order("weights", self.weights, self.order)
         if self.embedded is not None:
             self._check_order("embedded weights", self.embedded, self.embedded_order)
-            if self.embedded_order >= self.order or not self.error_weights():
-                raise InputError(f"{self.name}: the embedded solution must be of lower order")
+            self._check_estimate()
 
-    def stage_terms(self, i: int) -> list[tuple[int, float, Sequence[float]]]:
-        """(k, c, coefficients) for the stage at ``nodes[i]``."""
-        items = self.stages[i].items() if self.stages else ()
-        keyed = [(key if isinstance(key, tuple) else (key, self.nodes[i]), r) for key, r in items]
-        return [(k, c, row) for (k, c), row in keyed]
+    def _check_order(self, what: str, weights: Weights, order: int) -> None:
+        if check_count("order", order, least=2) > 5:
+            raise InputError(f"{self.name}: order conditions are known up to order 5, not {order}")
+        unmet = first_unmet(rosenbrock_conditions(self, weights), order)
+        if unmet:
+            raise InputError(
+                f"{self.name}: the {what} miss the {unmet}; correct them or declare a lower order"
+            )
 
     def error_weights(self) -> Weights:
         """The solution less the embedded one."""
-        lower = self.embedded or {}
-        rows = {
-            k: self._row(self.weights, k) - self._row(lower, k) for k in {*self.weights, *lower}
-        }
-        return {k: row.tolist() for k, row in rows.items() if row.any()}
-
-    def _row(self, weights: Weights, k: int) -> np.ndarray:
-        row = np.asarray(weights.get(k, ()), dtype=float)
-        if k < 1 or len(row) > len(self.nodes):
-            raise InputError(f"{self.name}: φ_{k} needs k >= 1 and at most one weight a node")
-        return np.pad(row, (0, len(self.nodes) - len(row)))
-
-    def _check_order(self, what: str, weights: Weights, order: int) -> None:
-        """The conditions of the highest order need hold only with z = 0 in the weights b_i."""
-        if check_count("order", order, least=2) > 5:
-            raise InputError(f"{self.name}: order conditions are known up to order 5, not {order}")
-        z, c = np.array([0.0, -0.7, -4.0, -30.0]), np.array(self.nodes, dtype=float)
-        b = np.zeros((len(z), len(c)))
-        for k in weights:
-            b += np.outer(phi(z, k), self._row(weights, k))
-        defects = {}
-        for q in range(2, order):
-            defect = b @ c**q - math.factorial(q) * phi(z, q + 1)
-            defects[q + 1, f"Σ b_i c_i^{q} = {q}! φ_{q + 1}"] = defect[: 1 if q == order - 1 else 4]
-        if order == 5:
-            psi = [-(node**3) * phi(node * z, 3) for node in c]
-            for i in range(len(c)):
-                for k, at, row in self.stage_terms(i):
-                    psi[i] += phi(at * z, k) * np.dot(row, c[: len(row)] ** 2) / 2
-            defects[5, "Σ b_i c_i ψ_3,i = 0"] = (b[0] * c) @ np.reshape(psi, (len(c), len(z)))
-        for (needed_for, condition), defect in defects.items():
-            if not np.abs(defect).max() < 1e-10:
-                raise InputError(
-                    f"{self.name}: the {what} miss the order {needed_for} condition {condition} by "
-                    f"{np.abs(defect).max():.1e}; correct them or declare a lower order"
-                )
-
-    @property
-    def error_power(self) -> int | None:
-        return None if self.embedded is None else self.embedded_order + 1
+        return {term.k: term.row for term in self.error_terms()}
 
     def step(self, step: Step) -> Result:
-        point, h, actions = step.point, step.h, step.linearised()
+        point = step.point
+        h = step.h
+        functions = step.linearised()
         plan = _plan(self, step.solver.shares_outputs, step.inspect)
         sources = first_sources(step, h)
-        euler = dict(zip(plan.euler.fractions, actions.each(plan.euler, sources), strict=True))
+
+        # One expansion gives E(c) − u at every node.
+        euler = dict(zip(plan.euler.fractions, functions.each(plan.euler, sources), strict=True))
+        remainders = []
         for node, stage in zip(self.nodes, plan.stages, strict=True):
             change = euler[node]
             if stage:
-                change = point.backend.combine([1, 1], [change, actions.total(stage, sources)])
-            sources.append(point.remainder(node * h, change))
-        increments = [euler[1]] if 1 in euler else actions.each(plan.solution, sources)
-        if 1 in euler and plan.correction is not None:
-            increments += actions.each(plan.correction, sources)
+                change = point.backend.combine([1, 1], [change, functions.total(stage, sources)])
+            remainders.append(point.remainder(node * h, change))
+            sources.append(remainders[-1])
+
+        if 1 not in euler:
+            increments = functions.each(plan.solution, sources)
+        elif plan.correction is None:
+            increments = [euler[1]]
+        else:
+            increments = [euler[1], *functions.each(plan.correction, sources)]
 
         def path(fractions: Sequence[float]) -> list[Array]:
-            changes = actions.each(plan.solution.at(fractions), sources)
+            changes = functions.each(plan.solution.at(fractions), sources)
             return [point.moved([change]) for change in changes]
 
         def defect(s: float, change: Array, rhs: Array | None) -> Array:
-            assumed = list(zip(self._assumed(s), sources[FIRST_REMAINDER:], strict=True))
-            return point.remainder(s * h, change, rhs, less=assumed)  # type: ignore[arg-type]
+            assumed = []
+            for coefficients, remainder in zip(self._polynomials, remainders, strict=True):
+                weight = 0.0
+                for coefficient in coefficients:  # Horner's rule
+                    weight = weight * s + coefficient
+                assumed.append((weight, remainder))
+            return point.remainder(s * h, change, rhs, less=assumed)
 
         result = Result(point.moved(increments), path, measured=increments)
         if step.estimate and plan.error is not None:
-            # Where the embedded solution is E(1), the correction is the estimate.
-            is_known = not self.embedded and len(increments) == 2
-            result.errors = increments[1:] if is_known else actions.each(plan.error, sources)
-            result.rounding = actions.rounding(increments[0])
+            if not self.embedded and len(increments) == 2:
+                # The embedded solution is E(1), so the correction is the estimate.
+                result.errors = increments[1:]
+            else:
+                result.errors = functions.each(plan.error, sources)
+            result.rounding = functions.rounding(increments[0])
         if step.inspect:
-            sketch = [euler[0.25], euler[0.5], euler[1]]
-            seen = len(set(self.nodes) | {1})
-            result.defects = Defects(lambda: sketch, defect, actions.damp, increments[-1], seen)
+            result.defects = Defects(
+                predictor=lambda: [*map(euler.__getitem__, PREDICTOR_NODES)],
+                at=defect,
+                damp=functions.damp,
+                correction=increments[-1],
+                stage_times=self.stage_times,
+            )
         return result
 
-    def _assumed(self, s: float) -> list[float]:
-        """The weights integrate a polynomial in place of N. These give it at the fraction s."""
-        values = []
-        for coefficients in self._polynomials:
-            value = 0.0
-            for coefficient in coefficients:
-                value = value * s + coefficient
-            values.append(value)
-        return values
-
-    @functools.cached_property
+    @cached_property
     def _polynomials(self) -> list[list[float]]:
-        """Each remainder's share of that polynomial, with the highest power first."""
-        orders = range(max(self.weights, default=1), 0, -1)
-        rows = [self._row(self.weights, k) / math.factorial(k - 1) for k in orders]
-        return np.transpose(rows).tolist()
+        """The weights integrate Σ_j p_j(θ) D_j in place of N. Each p_j, highest power first."""
+        highest = max(self.weights, default=1)
+        coefficients = np.zeros((len(self.nodes), highest))
+        for k, row in self.weights.items():
+            coefficients[: len(row), highest - k] = np.divide(row, math.factorial(k - 1))
+        return coefficients.tolist()
+
+
+class _Plan(NamedTuple):
+    """A tableau as φ actions on the sources of a step."""
+
+    euler: Action
+    #: U_i − E(c_i), for each stage.
+    stages: list[list[Action]]
+    #: u⁺ − E(1).
+    correction: Action | None
+    #: u⁺ − u.
+    solution: Action
+    error: Action | None
+
+
+@functools.lru_cache(maxsize=64)
+def _plan(scheme: Tableau, shares_outputs: bool, inspect: bool) -> _Plan:
+    """phipm carries on from each output time, so for it E(1) is left to the last action."""
+    times = {float(c) for c in scheme.nodes}
+    looseness = 1.0
+    if shares_outputs:
+        times.add(1.0)
+        looseness = _STAGE_LOOSENESS
+    if inspect:
+        times.update(PREDICTOR_NODES)
+    weights = _table(scheme.weights)
+    error = None
+    if scheme.embedded is not None:
+        error = Action(_table(scheme.error_weights()), slot="error", looseness=ESTIMATE_LOOSENESS)
+    return _Plan(
+        euler=EULER.at(sorted(times), "euler"),
+        stages=[_stage_actions(scheme, i, looseness) for i in range(len(scheme.nodes))],
+        correction=Action(weights, slot="solution") if weights.any() else None,
+        solution=Action(with_euler(weights), slot="solution"),
+        error=error,
+    )
 
 
 def _table(weights: Weights) -> np.ndarray:
@@ -219,38 +214,27 @@ def _table(weights: Weights) -> np.ndarray:
 
 
 def _stage_actions(scheme: Tableau, i: int, looseness: float) -> list[Action]:
-    """Terms share an expansion if they have one node, or one φ_k and one sum of remainders."""
-    terms, slot = [term for term in scheme.stage_terms(i) if any(term[2])], f"stage {i}"
-    if len(terms) > 1 and len(nodes := {c for _, c, _ in terms}) == 1:
+    """Terms share an expansion if they have one node, or one φ_k and one sum of remainders.
+
+    An action at the fraction c carries c^k φ_k[c], so each row is divided by c^k.
+    """
+    key = f"stage {i}"
+    terms = [term for term in scheme.stage_terms(i) if any(term.row)]
+    nodes = {term.c for term in terms}
+    if len(terms) > 1 and len(nodes) == 1:
         weights = _table({k: np.divide(row, c**k).tolist() for k, c, row in terms})
-        return [Action(weights, tuple(nodes), slot, looseness)]
+        return [Action(weights, tuple(nodes), key, looseness)]
     groups: dict[tuple[int, tuple[float, ...]], dict[float, float]] = {}
     for k, c, row in terms:
         size = max(row, key=abs)
-        groups.setdefault((k, tuple(np.divide(row, size).tolist())), {})[c] = size / c**k
+        direction = tuple(np.divide(row, size).tolist())
+        groups.setdefault((k, direction), {})[c] = size / c**k
     actions = []
-    for (k, row), factors in groups.items():
-        fractions, ordered = zip(*sorted(factors.items()), strict=True)
-        actions.append(Action(_table({k: row}), fractions, slot, looseness, ordered))
+    for (k, direction), factor_at in groups.items():
+        fractions = tuple(sorted(factor_at))
+        factors = tuple(factor_at[c] for c in fractions)
+        actions.append(Action(_table({k: direction}), fractions, key, looseness, factors))
     return actions
-
-
-@functools.lru_cache(maxsize=64)
-def _plan(scheme: Tableau, shares_outputs: bool, inspect: bool) -> _Plan:
-    """phipm carries on from each output time, so for it E(1) is left to the last action."""
-    times = {*map(float, scheme.nodes), *[1.0] * shares_outputs, *[0.25, 0.5, 1.0] * inspect}
-    looseness = _STAGE_LOOSENESS if shares_outputs else 1.0
-    stages = [_stage_actions(scheme, i, looseness) for i in range(len(scheme.nodes))]
-    weights, error = _table(scheme.weights), None
-    if scheme.embedded is not None:
-        error = Action(_table(scheme.error_weights()), slot="error", looseness=ESTIMATE_LOOSENESS)
-    return _Plan(
-        EULER.at(sorted(times), "euler"),
-        stages,
-        Action(weights, slot="solution") if weights.any() else None,
-        Action(with_euler(weights), slot="solution"),
-        error,
-    )
 
 
 # exprb2, exprb42, pexprb43 and exprb53 are those of Luan, Pudykiewicz and Reynolds.

@@ -1,35 +1,54 @@
 """Exponential Runge-Kutta schemes for y' = L y + N(t, y).
 
-See Hochbruck and Ostermann, Acta Numerica 19 (2010), section 2.3. For a step of length h from u,
-φ_k[c] = φ_k(c h L), and E(c) = φ₀[c] u + c h φ₁[c] N(u) is exponential Euler.
+L is fixed, so its φ functions serve every step of one length, and no derivative of N is needed.
+With φ_k[c] = φ_k(c h L), exponential Euler for a step of length h from u is
+
+    E(c) = φ₀[c] u + c h φ₁[c] N(u).
+
+It is of order 1. Each stage adds the integral of a polynomial through the earlier values of N (see
+`tableau`). The polynomial of the last, integrated up to any fraction of the step, gives the
+solution there. See Hochbruck and Ostermann, Acta Numerica 19 (2010), section 2.3.
 """
 
-import functools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._lazy import cached_property
 from ...backend import Array
 from ...errors import InputError, check_count
 from ...phi.step_functions import ESTIMATE_LOOSENESS, Action
-from .base import Defects, Result, Scheme, Step
-from .conditions import Term, check_classical_order, check_stiff_order
-from .rosenbrock import Weights
+from ..systems.general import SemilinearSystem
+from .base import PREDICTOR_NODES, Defects, Result, Step
+from .tableau import (
+    BaseTableau,
+    Term,
+    check_classical_order,
+    first_unmet,
+    interpolating_weights,
+    semilinear_conditions,
+    terms_of,
+)
+
+#: A sum of φ actions on the sources u, N(u), N(U₂), ...
+_Sum = tuple[Action, ...]
 
 
 class _Plan(NamedTuple):
-    stages: list[tuple[Action, ...]]
-    solution: tuple[Action, ...]
-    error: tuple[Action, ...]
-    #: E(1/4), E(1/2) and E(1).
-    sketch: list[tuple[Action, ...]]
+    """A tableau as φ actions."""
+
+    stages: list[_Sum]
+    solution: _Sum
+    error: _Sum
+    #: E(c) at each of `PREDICTOR_NODES`.
+    predictor: list[_Sum]
 
 
 @dataclass(frozen=True, eq=False)
-class SemilinearTableau(Scheme):
+class SemilinearTableau(BaseTableau):
     """An exponential Runge-Kutta scheme, which checks its order conditions.
 
     With D_i = N(U_i) − N(u), the stages and the solution are
@@ -59,115 +78,89 @@ class SemilinearTableau(Scheme):
     array([[0.        , 0.36787944]])
     """
 
-    name: str
-    order: int
-    nodes: Sequence[float] = ()
-    weights: Weights = field(default_factory=dict)
-    stages: Sequence[Mapping[Any, Sequence[float]]] = ()
-    embedded: Weights | None = None
-    embedded_order: int = 1
     stiff_order: int = 1
 
     form = "semilinear"
 
     def __post_init__(self) -> None:
-        if not all(0 < c <= 1 for c in self.nodes) or len(self.stages) != len(self.nodes):
-            raise InputError(f"{self.name}: give nodes in (0, 1], and a stage for each of them")
-        rows = [self._terms(stage, c) for stage, c in zip(self.stages, self.nodes, strict=True)]
-        nodes, solution = [*self.nodes, 1.0], self._terms(self.weights, 1.0)
-        lower = self._terms(self.embedded or {}, 1.0)
-        for i, terms in [*enumerate([*rows, solution]), (len(rows), lower)]:
-            if not all(len(row) <= i and k >= 1 and 0 < c <= 1 for k, c, row in terms):
-                raise InputError(
-                    f"{self.name}: stage {i + 2} may use only earlier stages, with φ_k[c] for "
-                    "k >= 1 and c in (0, 1]"
-                )
-        check_classical_order(self.name, nodes, [*rows, solution], check_count("order", self.order))
-        check_stiff_order(self.name, nodes, [*rows, solution], self.stiff_order)
+        super().__post_init__()
+        check_classical_order(self.name, self, self.weights, self.order)
+        if check_count("stiff_order", self.stiff_order) > 4:
+            raise InputError(
+                f"{self.name}: stiff order conditions are known up to order 4, not "
+                f"{self.stiff_order}"
+            )
+        unmet = first_unmet(semilinear_conditions(self), self.stiff_order)
+        if unmet:
+            raise InputError(
+                f"{self.name} misses the stiff {unmet}; correct it or declare a lower stiff_order"
+            )
         if self.embedded is not None:
             what = f"{self.name}'s embedded solution"
-            check_classical_order(what, nodes, [*rows, lower], self.embedded_order)
-            if self.embedded_order >= self.order:
-                raise InputError(f"{self.name}: the embedded solution must be of lower order")
-
-    @staticmethod
-    def _terms(stage: Mapping[Any, Sequence[float]], node: float) -> list[Term]:
-        return [
-            (key[0], key[1], row) if isinstance(key, tuple) else (key, node, row)
-            for key, row in stage.items()
-        ]
-
-    @property
-    def error_power(self) -> int | None:
-        return None if self.embedded is None else self.embedded_order + 1
-
-    def _actions(self, terms: list[Term], node: float | None, slot: str) -> tuple[Action, ...]:
-        """One action for each c, on the sources u, N(u), N(U₂), ... They include E(node)."""
-        shape = max([1, *(k for k, _, _ in terms)]) + 1, len(self.nodes) + 2
-        tables = {c: np.zeros(shape) for c in {node or 1.0, *(c for _, c, _ in terms)}}
-        if node is not None:
-            tables[node][:2, :2] = np.eye(2)
-        for k, c, row in terms:
-            tables[c][k, 2 : 2 + len(row)] += np.divide(row, c**k)
-            tables[c][k, 1] -= math.fsum(row) / c**k
-        looseness = ESTIMATE_LOOSENESS if node is None else 1.0
-        for table in tables.values():
-            table[abs(table) < 1e-13] = 0  # terms that cancel need no pass over memory
-        return tuple(Action(table, (float(c),), slot, looseness) for c, table in tables.items())
-
-    @functools.cached_property
-    def _plan(self) -> _Plan:
-        solution, lower = self._terms(self.weights, 1.0), self._terms(self.embedded or {}, 1.0)
-        difference = solution + [(k, c, np.negative(row).tolist()) for k, c, row in lower]
-        return _Plan(
-            [
-                self._actions(self._terms(stage, c), c, f"stage {i}")
-                for i, (stage, c) in enumerate(zip(self.stages, self.nodes, strict=True))
-            ],
-            self._actions(solution, 1.0, "solution"),
-            self._actions(difference, None, "error"),
-            [self._actions([], c, "euler") for c in (0.25, 0.5, 1.0)],
-        )
+            check_classical_order(what, self, self.embedded, self.embedded_order)
+            self._check_estimate()
 
     def step(self, step: Step) -> Result:
-        point, h, plan = step.point, step.h, self._plan
-        system: Any = point.system
-        actions, sources = step.actions(system.linear, system.notes), [point.y, point.rhs]
+        point = step.point
+        h = step.h
+        plan = self._plan
+        system = point.system
+        assert isinstance(system, SemilinearSystem)
+        functions = step.actions(system.linear, system.notes)
+
+        sources = [point.y, point.rhs]
         for node, stage in zip(self.nodes, plan.stages, strict=True):
-            sources.append(system.rhs(point.t + node * h, actions.total(stage, sources)))
+            sources.append(system.rhs(point.t + node * h, functions.total(stage, sources)))
         [solution] = plan.solution
 
         def path(fractions: Sequence[float]) -> list[Array]:
-            return actions.each(solution.at(fractions), sources)
+            return functions.each(solution.at(fractions), sources)
+
+        def predictor() -> list[Array]:
+            return [functions.total(euler, sources) - point.y for euler in plan.predictor]
 
         def defect(s: float, change: Array, rhs: Array | None) -> Array:
+            # The weights of φ_{k+1} are the coefficients of s^k / k! in what N was taken to be.
             powers = [s**k / math.factorial(k) for k in range(len(solution.weights) - 1)]
             assumed = np.dot(powers, solution.weights[1:, 1 : len(sources)])
             value = system.rhs(point.t + s * h, point.moved([change]))
             return point.backend.combine([1, *-assumed], [value, *sources[1:]])
 
-        result = Result(actions.total(plan.solution, sources), path)
+        result = Result(functions.total(plan.solution, sources), path)
         if step.estimate:
-            result.errors = [actions.total(plan.error, sources)]
+            result.errors = [functions.total(plan.error, sources)]
             result.defects = Defects(
-                lambda: [actions.total(euler, sources) - point.y for euler in plan.sketch],
-                defect,
-                actions.damp,
-                None,
-                len({*self.nodes, 1}),
+                predictor, defect, functions.damp, correction=None, stage_times=self.stage_times
             )
         return result
 
+    @cached_property
+    def _plan(self) -> _Plan:
+        return _Plan(
+            stages=[
+                self._actions(self.stage_terms(i), node, f"stage {i}")
+                for i, node in enumerate(self.nodes)
+            ],
+            solution=self._actions(terms_of(self.weights), 1.0, "solution"),
+            error=self._actions(self.error_terms(), None, "error"),
+            predictor=[self._actions([], c, "euler") for c in PREDICTOR_NODES],
+        )
 
-def _through(nodes: Mapping[int, float], c: float = 1.0) -> Weights:
-    """The terms that integrate, up to c, the polynomial through D_j at c_j for each (j, c_j)."""
-    powers = np.arange(1, len(nodes) + 1)
-    inverse = np.linalg.inv(np.array(list(nodes.values()))[:, None] ** powers)
-    rows = np.zeros((len(nodes), max(nodes) - 1))
-    rows[:, np.array(list(nodes)) - 2] = inverse
-    return {
-        q + 1: (math.factorial(q) * c ** (q + 1) * rows[q - 1]).tolist() for q in powers.tolist()
-    }
+    def _actions(self, terms: list[Term], node: float | None, key: str) -> _Sum:
+        """The terms, and E(node) unless that is None, as one action for each c."""
+        highest = max((term.k for term in terms), default=1)
+        shape = (highest + 1, len(self.nodes) + 2)
+        tables = {c: np.zeros(shape) for c in {node or 1.0, *(term.c for term in terms)}}
+        if node is not None:
+            tables[node][:2, :2] = np.eye(2)
+        for k, c, row in terms:
+            # D_j = N(U_j) − N(u), and an action at the fraction c carries a factor c^k.
+            tables[c][k, 2 : 2 + len(row)] += np.divide(row, c**k)
+            tables[c][k, 1] -= math.fsum(row) / c**k
+        for table in tables.values():
+            table[abs(table) < 1e-13] = 0  # terms that cancel need no pass over memory
+        looseness = ESTIMATE_LOOSENESS if node is None else 1.0
+        return tuple(Action(table, (float(c),), key, looseness) for c, table in tables.items())
 
 
 ETD1 = SemilinearTableau("etd1", order=1)
@@ -238,9 +231,9 @@ ETD65 = SemilinearTableau(
     nodes=[1 / 10, 1 / 6, 1 / 4, 1 / 5, 2 / 5, 3 / 5, 4 / 5, 1],
     stages=[
         {},
-        _through({2: 1 / 10}, 1 / 6),
-        _through({3: 1 / 6}, 1 / 4),
-        _through({3: 1 / 6, 4: 1 / 4}, 1 / 5),
+        interpolating_weights({2: 1 / 10}, 1 / 6),
+        interpolating_weights({3: 1 / 6}, 1 / 4),
+        interpolating_weights({3: 1 / 6, 4: 1 / 4}, 1 / 5),
         {
             2: [0, 1.68952649908477, -1.8090993337401, 1.65343541793782],
             3: [0, -7.45568397938385, 6.9263626758294, -2.44488336196688],
@@ -307,8 +300,8 @@ ETD65 = SemilinearTableau(
             ],
         },
     ],
-    weights=_through({5: 1 / 5, 6: 2 / 5, 7: 3 / 5, 8: 4 / 5, 9: 1}),
-    embedded=_through({5: 1 / 5, 6: 2 / 5, 8: 4 / 5, 9: 1}),
+    weights=interpolating_weights({5: 1 / 5, 6: 2 / 5, 7: 3 / 5, 8: 4 / 5, 9: 1}),
+    embedded=interpolating_weights({5: 1 / 5, 6: 2 / 5, 8: 4 / 5, 9: 1}),
     embedded_order=5,
 )
 
