@@ -85,6 +85,43 @@ def test_the_estimate_sees_a_forcing(method):
     assert sol.y[0, -1] == pytest.approx(1 + np.sin(800) / 40, abs=1e-6)
 
 
+def follow_a_sine(rate, frequency, method, tolerance, **options):
+    """A stiff mode that is forced so that y = sin(frequency t)."""
+
+    def forcing(t, y):
+        return [frequency * np.cos(frequency * t) - rate * np.sin(frequency * t)]
+
+    options |= {"linear": xpexp.Diagonal([rate]), "rtol": tolerance, "atol": tolerance}
+    return xpexp.solve_ivp(forcing, (0, 8), [0j], method, **options)
+
+
+@pytest.mark.parametrize("method", ["etd43", "etd65"])
+@pytest.mark.parametrize("direction", [-1, 1j, 1j - 0.1])
+def test_outputs_inside_a_stiff_step(method, direction):
+    rng, times = np.random.default_rng(0), np.linspace(0, 8, 81)
+    for _ in range(5):
+        rate, frequency = direction * 10 ** rng.uniform(3, 7), rng.uniform(0.5, 3)
+        tolerance = 10 ** -rng.uniform(4, 8 if method == "etd65" else 5.5)
+        sol = follow_a_sine(rate, frequency, method, tolerance, t_eval=times)
+        assert abs(sol.y[0] - np.sin(frequency * times)).max() < 5 * tolerance
+
+
+@pytest.mark.parametrize("method", ["etd43", "etd65"])
+def test_a_mode_that_turns_whole_times_in_a_step(method):
+    """There φ₁(hL) = 0, so an estimate that it weights is blind."""
+    times = np.linspace(0, 8, 81)
+    options = {"t_eval": times, "first_step": 0.5, "max_step": 0.5}
+    sol = follow_a_sine(4000j * np.pi, 3, method, 1e-6, **options)
+    assert abs(sol.y[0] - np.sin(3 * times)).max() < 5e-6
+
+
+def test_dense_output_and_events_inside_a_stiff_step():
+    options = {"dense_output": True, "events": lambda t, y: y[0].real - 0.5}
+    sol, times = follow_a_sine(-1e6, 1, None, 1e-8, **options), np.linspace(0, 8, 200)
+    assert abs(sol.sol(times)[0] - np.sin(times)).max() < 5e-8
+    assert np.allclose(sol.t_events[0], np.array([1, 5, 13]) * np.pi / 6, 0, 5e-8)
+
+
 @pytest.mark.parametrize("form", ["dense", "sparse", "product", "mass"])
 def test_any_operator(form):
     L, y0 = 400 * second_difference(60), np.sin(np.arange(60.0))

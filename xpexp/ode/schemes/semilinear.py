@@ -207,8 +207,11 @@ HOCHOST4 = SemilinearTableau(
     weights={2: [0, 0, -1, 4], 3: [0, 0, 4, -8]},
 )
 
+_OFF_PARABOLA = np.array([-3 / 8, -3 / 8, -3 / 8, 1])
+
 #: Krogstad's scheme, and a stage on its dense output at 3/4. The error estimate is the distance of
 #: N there from the parabola that the weights integrate, so it sees a forcing as well as the stages.
+#: Its weight is 2 φ₂, since φ₁ vanishes for a mode that turns a whole number of times in a step.
 ETD43 = SemilinearTableau(
     "etd43",
     order=4,
@@ -216,14 +219,33 @@ ETD43 = SemilinearTableau(
     nodes=[*KROGSTAD.nodes, 3 / 4],
     stages=[*KROGSTAD.stages, {2: [9 / 8, 9 / 8, -9 / 16], 3: [-27 / 16, -27 / 16, 27 / 16]}],
     weights=_SIMPSON,
-    embedded={1: [-3 / 8, -3 / 8, -3 / 8, 1], **_SIMPSON},
+    embedded={2: np.add([*_SIMPSON[2], 0], 2 * _OFF_PARABOLA).tolist(), 3: _SIMPSON[3]},
     embedded_order=3,
 )
 
-#: The weights integrate the polynomial through N at six equally spaced times, and the embedded ones
-#: leave one out. The last five stages are exact for a quadratic forcing. What the order conditions
-#: leave free in them was fitted to least local error on small Kuramoto-Sivashinsky, Korteweg-de
-#: Vries, Schrödinger and Allen-Cahn problems.
+_FIFTHS = {5: 1 / 5, 6: 2 / 5, 7: 3 / 5, 8: 4 / 5, 9: 1}
+
+
+def _embedded_in_etd65() -> dict[int, list[float]]:
+    """A mean of two polynomials through five of the six values of N.
+
+    A stiff mode forgets all but the present: y(θ) ≈ −L⁻¹ p(θ), for the polynomial p that stands for
+    N. Two polynomials that share the node θ = 1 therefore agree at the end of the step, however
+    wrong both are inside it. So 1/16 of the mean leaves out that node. For a stiff mode the
+    estimate is then δ⁵N / (16 |L|), and the largest error inside the step about δ⁶N / (43 |L|).
+    """
+    without_middle = interpolating_weights({j: c for j, c in _FIFTHS.items() if j != 7})
+    without_end = interpolating_weights({j: c for j, c in _FIFTHS.items() if j != 9})
+    return {
+        k: ((15 * np.array(row) + [*without_end[k], 0]) / 16).tolist()
+        for k, row in without_middle.items()
+    }
+
+
+#: The weights integrate the polynomial through N at six equally spaced times. The last five stages
+#: are exact for a quadratic forcing. What the order conditions leave free in them was fitted to
+#: least local error on small Kuramoto-Sivashinsky, Korteweg-de Vries, Schrödinger and Allen-Cahn
+#: problems.
 ETD65 = SemilinearTableau(
     "etd65",
     order=6,
@@ -300,8 +322,8 @@ ETD65 = SemilinearTableau(
             ],
         },
     ],
-    weights=interpolating_weights({5: 1 / 5, 6: 2 / 5, 7: 3 / 5, 8: 4 / 5, 9: 1}),
-    embedded=interpolating_weights({5: 1 / 5, 6: 2 / 5, 8: 4 / 5, 9: 1}),
+    weights=interpolating_weights(_FIFTHS),
+    embedded=_embedded_in_etd65(),
     embedded_order=5,
 )
 
