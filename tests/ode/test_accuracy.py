@@ -50,7 +50,13 @@ def error_over_rtol(name, method, rtol, with_jac):
 )
 @pytest.mark.parametrize("name", ["hires", "van_der_pol", "robertson", "allen_cahn"])
 def test_the_default_scheme(name, rtol, with_jac):
-    assert error_over_rtol(name, "exprb43", rtol, with_jac) < 10
+    assert error_over_rtol(name, None, rtol, with_jac) < 10
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-7])
+@pytest.mark.parametrize("name", ["hires", "van_der_pol", "robertson", "allen_cahn"])
+def test_the_scheme_of_order_four(name, rtol):
+    assert error_over_rtol(name, "exprb43", rtol, with_jac=True) < 10
 
 
 @pytest.mark.parametrize("method", [name for name, s in SCHEMES.items() if is_adaptive(s)])
