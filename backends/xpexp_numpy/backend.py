@@ -6,7 +6,7 @@ import contextlib
 import functools
 import math
 import platform
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +16,39 @@ from xpexp.backend import Array, Backend, Block, Operator, SparseOperator, Term,
 from xpexp.backend.contract import portable_kernel
 from xpexp.backend.factors import Factors
 from xpexp.errors import warn
-from xpexp.typing import Solve
+from xpexp.typing import DTypeLike, Solve
 
 from . import compiled, threads
 
 #: The compiled kernels have the names and the arguments of their portable defaults.
 _fused: Any = compiled.kernels or Backend(np)
+_empty = np.empty if compiled.kernels is None else compiled.kernels.empty
 #: From this many unknowns on, the want of compiled kernels is worth a warning.
 _LARGE = 16_384
 _HOST_KERNELS = (
-    *("phi_table", "phi_ladder", "ladder_action"),
-    *("ritz_modes", "in_modes", "worst_errors", "band_sweeps", "wide_product"),
+    "phi_table",
+    "doubling_table",
+    "table_action",
+    "ritz_modes",
+    "in_modes",
+    "worst_errors",
+    "band_sweeps",
+    "wide_product",
+    "indices_in_bounds",
 )
+
+
+class _Working:
+    """`Backend.working`. Within it the library's freed buffers are kept for their next use."""
+
+    def __enter__(self) -> None:
+        self._errors = np.errstate(all="ignore")
+        self._errors.__enter__()
+        _fused.enter_solver()
+
+    def __exit__(self, *exception: object) -> None:
+        _fused.leave_solver()
+        self._errors.__exit__(None, None, None)
 
 
 def _processor() -> str:
@@ -64,22 +85,14 @@ class NumpyBackend(Backend):
         if compiled.kernels is None:
             return f"{_processor()}, without compiled kernels ({compiled.why_missing})"
         count = threads.count()
-        return f"{_processor()}, {count} thread{'s' * (count != 1)}"
+        return f"{_processor()}, {count} {'thread' if count == 1 else 'threads'}"
 
     def for_rank(self, local_rank: int, local_size: int) -> Backend:
         threads.share_machine(local_size)
         return self
 
-    @contextlib.contextmanager
-    def working(self) -> Iterator[None]:
-        threads.recount()
-        recycles = compiled.kernels is not None and _fused.start_recycling()
-        try:
-            with super().working():
-                yield
-        finally:
-            if recycles:
-                _fused.stop_recycling()
+    def working(self) -> contextlib.AbstractContextManager[Any]:
+        return super().working() if compiled.kernels is None else _Working()
 
     def native(self, dtype: Any) -> Any:
         return dtype
@@ -107,13 +120,18 @@ class NumpyBackend(Backend):
         return super().kernel(name)
 
     def copy(self, x: Array) -> Array:
-        return np.array(x, order="C")
+        return np.array(x, order="C") if compiled.kernels is None else _fused.copy(x)
+
+    def zeros(self, size: int, dtype: DTypeLike) -> Array:
+        return _fused.zeros(size, dtype)
 
     def norm(self, x: Any) -> float:
         if self.team is not Backend.team or self._has_own_dots or compiled.kernels is None:
             return super().norms([x])[0]
         square = _fused.square(x)
-        return math.sqrt(square) if 1e-28 < square < 1e37 else self._root(x, square)
+        if 1e-22 < square < 1e37:  # which is safe in either precision
+            return math.sqrt(square)
+        return self._root(x, square)
 
     def norms(self, vectors: Sequence[Array]) -> list[float]:
         if self.team is not Backend.team or self._has_own_dots:
@@ -125,8 +143,8 @@ class NumpyBackend(Backend):
             return super().largest(x)
         return _fused.magnitudes(x)[0]
 
-    def block(self, count: int, size: int, dtype: Any) -> Block:
-        return np.empty((count, size), dtype)
+    def block(self, count: int, size: int, dtype: DTypeLike) -> Block:
+        return _empty((count, size), dtype)
 
     def local_dots(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
         return _fused.local_dots(pairs)
@@ -173,12 +191,16 @@ class NumpyBackend(Backend):
         if not operator.replayable:
             return super().recur_through(operator, current, previous, terms)
         alpha, beta, gammas, sums, weights, firsts = terms
+        last = len(gammas) - 1
         for k, gamma in enumerate(gammas):
-            term: Any = alpha, beta, gamma, sums, weights[k]
+            # The kernels take a `Term`, and after its fields the weights that are owed.
+            term: Any
             if k % 2:
-                term += firsts[k - 1], weights[k - 1]
+                term = alpha, beta, gamma, sums, weights[k], firsts[k - 1], weights[k - 1]
+            elif k == last:
+                term = alpha, beta, gamma, sums, weights[k], firsts[k]
             else:
-                term += (firsts[k] if k == len(gammas) - 1 else len(sums),)
+                term = alpha, beta, gamma, sums, weights[k], len(sums)
             current, previous = operator.recur(current, previous, term), current
         return current, previous
 

@@ -20,16 +20,17 @@ if platform.machine().lower() in ("x86_64", "amd64"):
     TARGETS["avx2"] = ["-mavx2", "-mfma"]
 # NaN and Inf must propagate, so there is no -ffast-math.
 _OPTIONS = (
-    *(
-        "-std=c++17",
-        "-O3",
-        "-fPIC",
-        "-pthread",
-        "-fvisibility=hidden",
-        "-Wno-psabi",
-        "-fopenmp-simd",
-    ),
-    *("-ffp-contract=fast", "-fno-math-errno", "-fno-signed-zeros", "-fno-trapping-math"),
+    "-std=c++17",
+    "-O3",
+    "-fPIC",
+    "-pthread",
+    "-fvisibility=hidden",
+    "-Wno-psabi",
+    "-fopenmp-simd",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-fno-signed-zeros",
+    "-fno-trapping-math",
 )
 
 
@@ -67,15 +68,14 @@ def build(folder: Path) -> list[Path]:
     """A library for each target. Each appears whole or not at all, so ranks may build at once."""
     import numpy
 
-    compiler, headers = _compiler(), Path(sysconfig.get_path("include"))
+    compiler = _compiler()
+    headers = Path(sysconfig.get_path("include"))
     if not (headers / "Python.h").exists():
         raise BuildError("Python's headers are missing; install python3-dev")
     options = [*_OPTIONS, f"-I{headers}", f"-I{numpy.get_include()}"]
-    linking = [
-        "-shared",
-        "-pthread",
-        *["-undefined", "dynamic_lookup"] * (sys.platform == "darwin"),
-    ]
+    linking = ["-shared", "-pthread"]
+    if sys.platform == "darwin":
+        linking += ["-undefined", "dynamic_lookup"]
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         objects = {

@@ -1,19 +1,20 @@
 """SciPy's CSR matrix, with the compiled product."""
 
 import copy
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
+from xpexp._lazy import cached_property
 from xpexp.backend import Array, Backend, SparseOperator, Term
 
 from .compiled import kernels
 
 #: A matrix is kept by diagonals if they are this few, at least half full, and this long.
-_MOST_DIAGONALS, _LEAST_DIAGONAL = 32, 256
+_MOST_DIAGONALS = 32
+_LEAST_DIAGONAL = 256
 #: Any other is cut into slices after this many products, which is about what that costs.
 _SLICED_AFTER = 2
 
@@ -27,7 +28,8 @@ class CsrMatrix(SparseOperator):
 
     def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
         super().__init__(backend, matrix, dtype)
-        self._indices, self._indptr = matrix.indices, matrix.indptr
+        self._indices = matrix.indices
+        self._indptr = matrix.indptr
         # SciPy's constructor takes longer than a small product, and a Jacobian is new each step.
         if self.values is matrix.data and isinstance(matrix, scipy.sparse.csr_array):
             self.native = matrix
@@ -36,15 +38,15 @@ class CsrMatrix(SparseOperator):
         for name in "native", "_arrays", "_products":
             vars(self).pop(name, None)
 
-    @functools.cached_property
+    @cached_property
     def native(self) -> Any:  # type: ignore[override]
         return scipy.sparse.csr_array((self.values, self._indices, self._indptr), shape=self.shape)
 
-    @functools.cached_property
+    @cached_property
     def values(self) -> Any:  # type: ignore[override]
         return self._sum()
 
-    @functools.cached_property
+    @cached_property
     def _arrays(self) -> tuple[np.ndarray, ...]:
         """The matrix in one of the forms of kernels/storage.h."""
         arrays = self._indptr, self._indices, self.values
@@ -57,7 +59,7 @@ class CsrMatrix(SparseOperator):
         self._products += products
         arrays = self._arrays
         if len(arrays) == 3 and self._products > _SLICED_AFTER and max(self.shape) < 2**31:
-            self._arrays = arrays = kernels.by_slices(*arrays)
+            self._arrays = arrays = kernels.by_slices(*arrays, self.shape[1])
         return arrays
 
     def magnitude(self) -> float | None:
@@ -71,7 +73,8 @@ class CsrMatrix(SparseOperator):
         if kernels is None or max(self.shape) >= 2**31:
             return super().combination(weights, parts, dtype)
         forms = [part._in_use(_SLICED_AFTER + 1) for part in parts]
-        combine, other = self.backend.combine, copy.copy(self)
+        combine = self.backend.combine
+        other = copy.copy(self)
         other._bind()
         del other.values
         other._sum = lambda: combine(weights, [part.values for part in parts], dtype)
@@ -82,7 +85,8 @@ class CsrMatrix(SparseOperator):
     def apply(self, x: Array, out: Array | None = None) -> Array:
         if kernels is None or x.dtype != self.dtype or x.shape != self.shape[1:]:
             return self.native @ x
-        out = np.empty(self.size, self.dtype) if out is None else out
+        if out is None:
+            out = kernels.empty(self.size, self.dtype)
         return kernels.sparse_product(self._in_use(), x, out)
 
     def apply_block(self, x: Array) -> Array:

@@ -11,11 +11,10 @@ from tests.equipment import processes, strict
 from tests.equipment.truth import noise
 from xpexp import get_backend
 from xpexp.backend import Backend
-from xpexp.linalg import phi_dense as dense
-from xpexp.linalg import squaring
+from xpexp.linalg import phi_dense, phi_scalar
 from xpexp.linalg.bands import band_factors
 from xpexp.linalg.pencil import Pencil
-from xpexp.phi.methods.rational import ritz
+from xpexp.phi.methods.rational import estimate
 from xpexp.shallow_water.equations import wide_stencil
 from xpexp.shallow_water.mesh import tiles
 from xpexp.testing import CHECKS, check_backend, solvers
@@ -62,10 +61,14 @@ def test_the_kernels_for_any_processor(monkeypatch):
     check_backend("numpy")
 
 
-def test_the_kernels_have_the_models_layout():
+def test_the_kernels_have_the_constants_of_their_defaults():
     constants = {name: value for name, value in vars(compiled.kernels).items() if name.isupper()}
     assert len(constants) > 10
-    assert constants.items() <= (vars(tiles) | wide_stencil.LAYOUT).items()
+    of_phi = {
+        "PHI_SERIES_TERMS": phi_scalar.SERIES_TERMS,
+        "PHI_TAYLOR_DEGREE": phi_dense.TAYLOR_DEGREE,
+    }
+    assert constants.items() <= (vars(tiles) | wide_stencil.LAYOUT | of_phi).items()
 
 
 def test_results_do_not_depend_on_the_threads(monkeypatch):
@@ -106,18 +109,6 @@ def test_kernels_check_their_arrays():
         backend.accumulate(noise(2, 8), 1, np.ones(2))
     with pytest.raises(TypeError, match="contiguous"):
         backend.accumulate(noise(2, 4), 0, np.ones(3), x[::2])
-
-
-def test_memory_is_recycled_only_while_a_solver_works():
-    from numpy._core.multiarray import get_handler_name
-
-    with get_backend("numpy").working():
-        address = np.ones(10_000).ctypes.data
-        again = np.zeros(10_000)
-    assert (again.ctypes.data, address % 64, again.any()) == (address, 0, False)
-    assert get_handler_name() == "default_allocator"
-    again.resize(30_000)
-    assert not again.any()
 
 
 WITHOUT_KERNELS = """
@@ -167,7 +158,7 @@ def agree(kernel, *arguments, rtol):
 @pytest.mark.parametrize("order", [0, 1, 4, 7])
 def test_phi_functions_of_numbers(order, phase):
     sizes = [0, *np.geomspace(1e-30, 500, 3000), *[1e9, 1e200] * (phase.real <= 0)]
-    agree(dense.phi_table, phase * np.array(sizes), order, rtol=1e-12)
+    agree(phi_scalar.phi_table, phase * np.array(sizes), order, rtol=1e-12)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -175,12 +166,12 @@ def test_phi_functions_of_numbers(order, phase):
 def test_phi_functions_of_small_matrices(size, scale, dtype):
     matrix = scale * (noise(size, size, dtype=dtype) - size * np.eye(size))
     norm = abs(matrix).sum(axis=0).max()
-    ladder = compiled.kernels.phi_ladder(matrix.T, norm, 0.9, 4, 2)
+    table = compiled.kernels.doubling_table(matrix.T, norm, 0.9, 4, 2)
     assert np.allclose(
-        ladder, squaring.phi_ladder.__wrapped__(matrix.T, norm, 0.9, 4, 2), 1e-9, 1e-15
+        table, phi_dense.doubling_table.__wrapped__(matrix.T, norm, 0.9, 4, 2), 1e-9, 1e-15
     )
     vectors = list(noise(3, size, dtype=dtype))
-    agree(squaring.ladder_action, ladder[0] + 0.1, noise(4, 3), -0.7, vectors, rtol=1e-10)
+    agree(phi_dense.table_action, table[0] + 0.1, noise(4, 3), -0.7, vectors, rtol=1e-10)
 
 
 @pytest.mark.parametrize("kinds", [(float, float), (float, complex), (complex, complex)])
@@ -189,7 +180,7 @@ def test_the_errors_of_an_interpolant(kinds, split):
     columns = np.triu(noise(7, 10, dtype=kinds[0])) + 0.3 * np.eye(7, 10, -1)
     given = abs(noise(10)), noise(2, 6, dtype=kinds[0]), *noise(3, 9, dtype=kinds[1])
     arguments = columns, *given[:3], np.concatenate(given[3:]), split, 20.0
-    assert agree(ritz.worst_errors, *arguments, rtol=1e-11)[0].all()
+    assert agree(estimate.worst_errors, *arguments, rtol=1e-11)[0].all()
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -199,15 +190,15 @@ def test_a_function_in_ritz_modes(monkeypatch, dtype, size, fused):
     if not fused:
         monkeypatch.setattr("xpexp.linalg.host.fused_host_kernel", lambda name: None)
     hessenberg = 0.5 * np.eye(size) + 0.1 * np.triu(noise(size, size, dtype=dtype), -1)
-    rates, modes, condition = ritz.diagonalise(hessenberg, 0.2, 1e-16)
+    rates, modes, condition = estimate.diagonalise(hessenberg, 0.2, 1e-16)
     weights, z = np.array([1, -2, 0.5]), (np.eye(size) - np.linalg.inv(hessenberg)) / 0.2
-    found, largest = ritz.in_modes(rates, modes, weights, (0.1, 1.0), dtype is float)
+    found, largest = estimate.in_modes(rates, modes, weights, (0.1, 1.0), dtype is float)
     assert condition == pytest.approx(np.linalg.norm(modes, axis=1).sum())
     for s, row, most in zip((0.1, 1.0), found, largest, strict=True):
         scaled = weights * s ** np.arange(3)
         assert row.dtype == dtype
-        assert np.allclose(row, dense.phi_columns(s * z, 2) @ scaled, 1e-10, 1e-12)
-        assert most == pytest.approx(abs(scaled @ dense.phis(s * rates, 2)).max())
+        assert np.allclose(row, phi_dense.phi_columns(s * z, 2) @ scaled, 1e-10, 1e-12)
+        assert most == pytest.approx(abs(scaled @ phi_scalar.phis(s * rates, 2)).max())
 
 
 @pytest.mark.parametrize("dtype", [float, complex, np.float32])

@@ -102,13 +102,13 @@ KERNEL(diffuse, Diffusion) {
     for (int c = 0; c < 4; ++c) a.out[node.packed + c * PITCH] = values[c];
 }
 
-struct Survey {
+struct Diagnose {
     const real *wavenumber, *state;
     double coriolis, gravity;
     real *vorticity, *frequency;
     Tiles tiles;
 };
-KERNEL(survey, Survey) {
+KERNEL(diagnose, Diagnose) {
     Node node(a.tiles);
     real frequency = 0;
     if (node.exists) {

@@ -60,7 +60,7 @@ class CudaStencil(Stencil):
         vorticity = self.backend.zeros(self.rows * PITCH, self.dtype)
         frequency = self.backend.empty(self.rows, self.dtype)
         inputs = self.wavenumber, self._checked(state), 2.0 * rotation, float(gravity)
-        self._over_nodes("survey", *inputs, vorticity, frequency)
+        self._over_nodes("diagnose", *inputs, vorticity, frequency)
         return state, vorticity, frequency
 
     def advance(

@@ -52,13 +52,13 @@ KERNEL(carry, Carry) {
     to[WIND + 3] = rise;
 }
 
-struct Survey {
+struct Diagnose {
     const real *wavenumber, *state;
     double coriolis, gravity;
     real *vorticity, *frequency;
     Rings rings;
 };
-KERNEL(survey, Survey) {
+KERNEL(diagnose, Diagnose) {
     length node = thread_index();
     if (node >= a.rings.nodes) return;
     real slopes[SETS * 4];

@@ -51,7 +51,7 @@ class CudaWideStencil(WideStencil):
         vorticity = self.backend.zeros(self.size // 4, self.dtype)
         frequency = self.backend.empty(self.nodes, self.dtype)
         inputs = self.wavenumber, self._checked(state), 2.0 * rotation, float(gravity)
-        self._launch("survey", self.nodes, *inputs, vorticity, frequency)
+        self._launch("diagnose", self.nodes, *inputs, vorticity, frequency)
         return vorticity, frequency
 
     def differentiate(

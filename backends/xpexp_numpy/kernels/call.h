@@ -1,4 +1,14 @@
-// How a kernel is called from Python. Each reads its arguments through `Call`, which checks them.
+// How a kernel is called from Python. Each names its arguments, and reads its arrays through
+// `Call`, which checks their types and sizes:
+//
+//     KERNEL(scaled, Object vector, double factor) {
+//         Index size = call.size(vector);
+//         const double* x = call.input<double>(vector, size);
+//         Object result = call.vector(NPY_DOUBLE, size);
+//         double* out = call.output<double>(result, size);
+//         for (Index i = 0; i < size; ++i) out[i] = factor * x[i];
+//         return result;
+//     }
 #pragma once
 
 #define Py_LIMITED_API 0x030b0000
@@ -10,13 +20,17 @@
 #include <Python.h>
 #include <numpy/arrayobject.h>
 
+#include <stdexcept>
+#include <utility>
 #include <vector>
 
 #include "numbers.h"
 
+using Object = PyObject*;
+
 // Thrown once a Python exception has been set.
 struct Raised {};
-[[noreturn]] void fail(PyObject* kind, const char* message);
+[[noreturn]] void fail(Object kind, const char* message);
 
 template <class T> constexpr int type_of = NPY_NOTYPE;
 template <> inline constexpr int type_of<float> = NPY_FLOAT;
@@ -47,90 +61,127 @@ template <class Body> auto with_type(int type, Body body) {
 template <class T> struct Term {
     T alpha, beta, gamma;
     T* sums;
-    const T *weights, *owed;
+    const T* weights;
+    const T* owed;
+    // The number of sums, and the length of each.
     Index count, size;
 };
+
+// A new reference to an array with arbitrary entries, or null with an exception set. It takes over
+// the reference to `dtype`. A long one has recycled memory: see buffers.cpp.
+Object new_array(PyArray_Descr* dtype, int axes, const npy_intp* shape);
 
 // It owns every object that it hands out, until the call ends.
 class Call {
 public:
-    Call(PyObject* const* arguments, Index count) : arguments(arguments), count(count) {}
+    Call(const Object* arguments, Index count) : arguments(arguments), count(count) {}
     ~Call();
     // None, past the last argument.
-    PyObject* operator[](Index k) const { return k < count ? arguments[k] : Py_None; }
+    Object operator[](Index k) const { return k < count ? arguments[k] : Py_None; }
 
-    PyObject* own(PyObject* object);
-    Index length(PyObject* sequence);
-    PyObject* item(PyObject* sequence, Index k) { return own(PySequence_GetItem(sequence, k)); }
-    Index integer(PyObject* object);
-    Complex<double> complex(PyObject* object);
-    template <class T> T number(PyObject* object) { return convert<T>(complex(object)); }
+    Object own(Object object);
+    Index length(Object sequence);
+    Object item(Object sequence, Index k) { return own(PySequence_GetItem(sequence, k)); }
+    Index integer(Object object);
+    Complex<double> complex(Object object);
+    template <class T> T number(Object object) { return convert<T>(complex(object)); }
+    PyArray_Descr* dtype(Object object);
 
-    PyArrayObject* array(PyObject* object);
-    int type(PyObject* object) { return PyArray_TYPE(array(object)); }
-    Index size(PyObject* object) { return PyArray_SIZE(array(object)); }
-    Index extent(PyObject* object, int axis);
+    PyArrayObject* array(Object object);
+    int type(Object object) { return PyArray_TYPE(array(object)); }
+    Index size(Object object) { return PyArray_SIZE(array(object)); }
+    Index extent(Object object, int axis);
 
     // `size` values to read. They are copied if they are strided or of another type.
-    template <class T> const T* input(PyObject* object, Index size) {
+    template <class T> const T* input(Object object, Index size) {
         return (const T*)readable(object, type_of<T>, size);
     }
-    template <class T> T* output(PyObject* object, Index size) {
+    template <class T> T* output(Object object, Index size) {
         return (T*)writable(object, type_of<T>, size);
     }
     // The rows start:stop of a block whose rows are `size` long.
-    template <class T> T* rows(PyObject* block, Index start, Index stop, Index size) {
-        Index all = extent(block, 0);
-        if (start < 0 || stop > all) fail(PyExc_IndexError, "the block has too few rows");
-        return output<T>(block, all * size) + start * size;
+    template <class T> const T* input_rows(Object block, Index start, Index stop, Index size) {
+        return input<T>(block, row_count(block, start, stop) * size) + start * size;
     }
-    template <class T> Term<T> term(PyObject* term, Index size) {
-        PyObject* weights = item(term, 4);
-        Index first = integer(item(term, 5)), all = this->size(weights);
-        return {number<T>(item(term, 0)),
-                number<T>(item(term, 1)),
-                number<T>(item(term, 2)),
-                all > first ? rows<T>(item(term, 3), first, all, size) : nullptr,
-                input<T>(weights, all) + first,
-                length(term) > 6 ? input<T>(item(term, 6), all) + first : nullptr,
-                all - first,
-                size};
+    template <class T> T* output_rows(Object block, Index start, Index stop, Index size) {
+        return output<T>(block, row_count(block, start, stop) * size) + start * size;
+    }
+    // An `xpexp.backend.Term`, after whose fields may come the weights that are owed.
+    template <class T> Term<T> term(Object fields, Index size) {
+        enum { ALPHA, BETA, GAMMA, SUMS, WEIGHTS, FIRST, OWED };
+        Term<T> term = {number<T>(item(fields, ALPHA)), number<T>(item(fields, BETA)),
+                        number<T>(item(fields, GAMMA))};
+        term.size = size;
+        Object weights = item(fields, WEIGHTS);
+        Index first = integer(item(fields, FIRST));
+        Index stop = this->size(weights);
+        if (first >= stop) return term;
+        term.count = stop - first;
+        term.sums = output_rows<T>(item(fields, SUMS), first, stop, size);
+        term.weights = input<T>(weights, stop) + first;
+        if (length(fields) > OWED) term.owed = input<T>(item(fields, OWED), stop) + first;
+        return term;
     }
 
-    PyObject* vector(int type, Index size) { return own(PyArray_SimpleNew(1, &size, type)); }
-    PyObject* matrix(int type, Index rows, Index columns);
-    PyObject* shaped_like(PyObject* other, int type);
+    // New arrays, with arbitrary entries.
+    Object vector(int type, Index size);
+    Object matrix(int type, Index rows, Index columns);
+    Object shaped_like(Object other, int type);
 
 private:
-    const void* readable(PyObject* object, int type, Index size);
-    void* writable(PyObject* object, int type, Index size);
+    const void* readable(Object object, int type, Index size);
+    void* writable(Object object, int type, Index size);
+    // The number of rows in a block, which has to hold start:stop.
+    Index row_count(Object block, Index start, Index stop);
 
-    PyObject* const* arguments;
-    Index count, held = 0;
-    PyObject* owned[32];
-    std::vector<PyObject*> more;
+    const Object* arguments;
+    Index count;
+    // Most calls own so few objects that `more` allocates nothing.
+    Object owned[32];
+    Index held = 0;
+    std::vector<Object> more;
 };
 
-void export_function(const char* name, PyObject* (*entry)(PyObject*, PyObject* const*, Index));
-void export_constant(const char* name, long value);
+// A kernel's parameter is an Object, an Index, a double or a Complex<double>.
+template <class Parameter> Parameter read_argument(Call& call, Object given) {
+    if constexpr (std::is_same_v<Parameter, Object>) return given;
+    else if constexpr (std::is_same_v<Parameter, Index>) return call.integer(given);
+    else return call.number<Parameter>(given);
+}
 
-template <PyObject* (*kernel)(Call&)>
-PyObject* entry(PyObject*, PyObject* const* arguments, Index count) {
+template <class... Parameters> constexpr auto positions_of(Object (*)(Call&, Parameters...)) {
+    return std::index_sequence_for<Parameters...>();
+}
+
+template <class... Parameters, size_t... POSITIONS>
+Object invoke(Object (*kernel)(Call&, Parameters...), Call& call,
+              std::index_sequence<POSITIONS...>) {
+    return kernel(call, read_argument<Parameters>(call, call[POSITIONS])...);
+}
+
+// What Python calls.
+template <auto kernel> Object entry(Object, const Object* arguments, Index count) {
     try {
         Call call(arguments, count);
-        return Py_NewRef(kernel(call));
+        return Py_NewRef(invoke(kernel, call, positions_of(kernel)));
     } catch (Raised) {
         return nullptr;
     } catch (std::bad_alloc&) {
         return PyErr_NoMemory();
+    } catch (std::length_error&) {
+        return PyErr_Format(PyExc_ValueError, "a kernel was given a negative length");
     }
 }
 
-// Defines the module's function `name`. It returns an argument, or an object that `call` owns.
-#define KERNEL(name)                                                                      \
-    static PyObject* name##_kernel(Call&);                                                \
+void export_function(const char* name, Object (*entry)(Object, const Object*, Index));
+void export_constant(const char* name, long value);
+
+// Defines the module's function `name`, with these parameters. An argument that is left out is
+// None. It returns an argument, or an object that `call` owns.
+#define KERNEL(name, ...)                                                                 \
+    static Object name##_kernel(Call& call, ##__VA_ARGS__);                               \
     static const int name##_exported = (export_function(#name, entry<name##_kernel>), 0); \
-    static PyObject* name##_kernel(Call& call)
+    static Object name##_kernel(Call& call, ##__VA_ARGS__)
 
 // A constant that Python holds too, so that a test can compare the two.
 #define SHARED_CONSTANT(name, value) \

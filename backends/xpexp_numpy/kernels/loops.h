@@ -1,7 +1,19 @@
 // Loops over one chunk, which several kernels share.
 #pragma once
 
+#include <limits>
+
 #include "pool.h"
+
+// Whether 0 <= indices[i] < bound throughout. It has no branch, so that it vectorises: an index
+// is out of range exactly where it or last - index has its sign bit set.
+template <class I> bool all_below(const I* indices, Index count, Index bound) {
+    using Bits = std::make_unsigned_t<I>;
+    Bits last = Bits(least(bound - 1, std::numeric_limits<I>::max()));
+    Bits signs = 0;
+    for (Index i = 0; i < count; ++i) signs |= Bits(indices[i]) | (last - Bits(indices[i]));
+    return I(signs) >= 0;
+}
 
 // out (+)= a x, where x may be in the other precision.
 template <bool ADD, class T, class X> void scale(T* __restrict out, T a, const X* x, Index count) {

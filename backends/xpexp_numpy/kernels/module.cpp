@@ -2,7 +2,7 @@
 #define IMPORTS_NUMPY
 #include "call.h"
 
-void fail(PyObject* kind, const char* message) {
+void fail(Object kind, const char* message) {
     PyErr_SetString(kind, message);
     throw Raised();
 }
@@ -15,30 +15,32 @@ int promoted(int first, int second) {
 }
 
 Call::~Call() {
+    // Python ends a daemon thread by unwinding its stack, and that thread does not hold the GIL.
+    if (!Py_IsInitialized()) return;
     while (held) Py_DECREF(owned[--held]);
-    for (PyObject* object : more) Py_DECREF(object);
+    for (Object object : more) Py_DECREF(object);
 }
 
-PyObject* Call::own(PyObject* object) {
+Object Call::own(Object object) {
     if (!object) throw Raised();
     if (held < Index(sizeof owned / sizeof *owned)) owned[held++] = object;
     else more.push_back(object);
     return object;
 }
 
-Index Call::length(PyObject* sequence) {
+Index Call::length(Object sequence) {
     Index found = PySequence_Size(sequence);
     if (found < 0) throw Raised();
     return found;
 }
 
-Index Call::integer(PyObject* object) {
+Index Call::integer(Object object) {
     Index found = PyNumber_AsSsize_t(object, PyExc_OverflowError);
     if (found == -1 && PyErr_Occurred()) throw Raised();
     return found;
 }
 
-Complex<double> Call::complex(PyObject* object) {
+Complex<double> Call::complex(Object object) {
     if (PyFloat_Check(object)) return {PyFloat_AsDouble(object), 0};
     if (PyComplex_Check(object))
         return {PyComplex_RealAsDouble(object), PyComplex_ImagAsDouble(object)};
@@ -48,24 +50,42 @@ Complex<double> Call::complex(PyObject* object) {
     return {found, 0};
 }
 
-PyArrayObject* Call::array(PyObject* object) {
+PyArray_Descr* Call::dtype(Object object) {
+    PyArray_Descr* found = nullptr;
+    PyArray_DescrConverter(object, &found);
+    return (PyArray_Descr*)own((Object)found);
+}
+
+PyArrayObject* Call::array(Object object) {
     return (PyArrayObject*)(PyArray_Check(object) ? object : own(PyArray_FROM_O(object)));
 }
 
-Index Call::extent(PyObject* object, int axis) {
+Index Call::extent(Object object, int axis) {
     PyArrayObject* found = array(object);
     if (axis >= PyArray_NDIM(found)) fail(PyExc_ValueError, "a kernel's array has too few axes");
     return PyArray_DIM(found, axis);
 }
 
-PyObject* Call::matrix(int type, Index rows, Index columns) {
-    npy_intp shape[] = {rows, columns};
-    return own(PyArray_SimpleNew(2, shape, type));
+Index Call::row_count(Object block, Index start, Index stop) {
+    Index rows = extent(block, 0);
+    if (start < 0 || stop < start || stop > rows)
+        fail(PyExc_IndexError, "the block has too few rows");
+    return rows;
 }
 
-PyObject* Call::shaped_like(PyObject* other, int type) {
+Object Call::vector(int type, Index size) {
+    npy_intp shape[] = {size};
+    return own(new_array(PyArray_DescrFromType(type), 1, shape));
+}
+
+Object Call::matrix(int type, Index rows, Index columns) {
+    npy_intp shape[] = {rows, columns};
+    return own(new_array(PyArray_DescrFromType(type), 2, shape));
+}
+
+Object Call::shaped_like(Object other, int type) {
     PyArrayObject* like = array(other);
-    return own(PyArray_SimpleNew(PyArray_NDIM(like), PyArray_DIMS(like), type));
+    return own(new_array(PyArray_DescrFromType(type), PyArray_NDIM(like), PyArray_DIMS(like)));
 }
 
 static void* data_of(PyArrayObject* array, Index size) {
@@ -74,37 +94,39 @@ static void* data_of(PyArrayObject* array, Index size) {
     throw Raised();
 }
 
-const void* Call::readable(PyObject* object, int type, Index size) {
+const void* Call::readable(Object object, int type, Index size) {
     PyArrayObject* found = array(object);
-    if (PyArray_TYPE(found) != type || !PyArray_ISCARRAY_RO(found))
-        found =
-            array(own(PyArray_FROM_OTF(object, type, NPY_ARRAY_IN_ARRAY | NPY_ARRAY_FORCECAST)));
+    if (PyArray_TYPE(found) != type || !PyArray_ISCARRAY_RO(found)) {
+        Object converted = shaped_like((Object)found, type);
+        if (PyArray_CopyInto(array(converted), found)) throw Raised();
+        found = array(converted);
+    }
     return data_of(found, size);
 }
 
-void* Call::writable(PyObject* object, int type, Index size) {
+void* Call::writable(Object object, int type, Index size) {
     auto* found = (PyArrayObject*)object;
     if (!PyArray_Check(object) || PyArray_TYPE(found) != type || !PyArray_ISCARRAY(found))
         fail(PyExc_TypeError, "a kernel writes only to a contiguous array of its own dtype");
     return data_of(found, size);
 }
 
-// Each file adds to these while the library loads. The tables end with an entry that is zero.
-static PyMethodDef functions[64];
-static struct {
-    const char* name;
-    long value;
-} constants[32];
-
-void export_function(const char* name, PyObject* (*entry)(PyObject*, PyObject* const*, Index)) {
-    static int count;
-    functions[count++] = {name, (PyCFunction)(void*)entry, METH_FASTCALL, nullptr};
+// Each file adds to these lists while the library loads, in an order that C++ leaves open.
+static std::vector<PyMethodDef>& functions() {
+    static auto* all = new std::vector<PyMethodDef>;  // Python points into it to the very end
+    return *all;
 }
 
-void export_constant(const char* name, long value) {
-    static int count;
-    constants[count++] = {name, value};
+static std::vector<std::pair<const char*, long>>& constants() {
+    static std::vector<std::pair<const char*, long>> all;
+    return all;
 }
+
+void export_function(const char* name, Object (*entry)(Object, const Object*, Index)) {
+    functions().push_back({name, (PyCFunction)(void*)entry, METH_FASTCALL, nullptr});
+}
+
+void export_constant(const char* name, long value) { constants().emplace_back(name, value); }
 
 KERNEL(has_avx2) {
 #ifdef __x86_64__
@@ -113,11 +135,13 @@ KERNEL(has_avx2) {
     return Py_False;
 }
 
-extern "C" __attribute__((visibility("default"))) PyObject* PyInit_kernels() {
+extern "C" __attribute__((visibility("default"))) Object PyInit_kernels() {
     import_array();
-    static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "kernels", nullptr, -1, functions};
-    PyObject* module = PyModule_Create(&definition);
-    for (auto* each = constants; module && each->name; ++each)
-        if (PyModule_AddIntConstant(module, each->name, each->value)) Py_CLEAR(module);
+    if (functions().back().ml_name) functions().push_back({});  // an empty entry ends the list
+    static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "kernels", nullptr, -1,
+                                     functions().data()};
+    Object module = PyModule_Create(&definition);
+    for (auto [name, value] : constants())
+        if (module && PyModule_AddIntConstant(module, name, value)) Py_CLEAR(module);
     return module;
 }

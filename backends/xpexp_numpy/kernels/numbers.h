@@ -10,6 +10,7 @@
 using Index = std::ptrdiff_t;
 INLINE Index least(Index a, Index b) { return a < b ? a : b; }
 INLINE Index most(Index a, Index b) { return a > b ? a : b; }
+// size / each, rounded up.
 INLINE Index parts(Index size, Index each) { return (size + each - 1) / each; }
 
 // std::complex checks each product for NaN, which keeps a loop from being vectorised.

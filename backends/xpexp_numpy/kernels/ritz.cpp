@@ -1,5 +1,5 @@
 // The rational method's small problem. Each kernel has the arguments of its portable default in
-// `xpexp.phi.methods.rational.ritz`.
+// `xpexp.phi.methods.rational.estimate`.
 #include "scalars.h"
 
 namespace {
@@ -30,51 +30,81 @@ bool solve_for_first_unit(std::vector<C> rows, C* x, Index size) {
     }
     return true;
 }
+
+// values[j * count + i] = q_j(points[i]), by the recurrence that the Hessenberg matrix holds.
+template <class H, class T>
+std::vector<T> basis_polynomials(const H* hessenberg, Index pitch, Index size, const T* points,
+                                 Index count) {
+    std::vector<T> values((size + 1) * count, convert<T>(1.0));
+    for (Index j = 0; j < size; ++j) {
+        T* __restrict following = &values[(j + 1) * count];
+        for (Index i = 0; i < count; ++i) following[i] = points[i] * values[j * count + i];
+        for (Index k = 0; k <= j; ++k)
+            for (Index i = 0; i < count; ++i)
+                following[i] += -hessenberg[k * pitch + j] * values[k * count + i];
+        // What lies below the diagonal is a length.
+        double inverse = 1 / real(hessenberg[(j + 1) * pitch + j]);
+        for (Index i = 0; i < count; ++i) following[i] = inverse * following[i];
+    }
+    return values;
+}
 }  // namespace
 
-KERNEL(ritz_modes) {
-    Index size = call.size(call[0]);
-    const C *given = call.input<C>(call[0], size), *packed = call.input<C>(call[2], size * size);
-    const double *imaginary = call.input<double>(call[1], size),
-                 gamma = call.number<double>(call[3]), eps = call.number<double>(call[4]);
-    std::vector<C> values(size), shares(size), vectors(packed, packed + size * size);
-    double largest = 0, condition = 0;
+KERNEL(ritz_modes, Object real_parts, Object imaginary_parts, Object packed_vectors, double gamma,
+       double eps) {
+    Index size = call.size(real_parts);
+    const C* given = call.input<C>(real_parts, size);
+    const double* imaginary = call.input<double>(imaginary_parts, size);
+    const C* packed = call.input<C>(packed_vectors, size * size);
+    std::vector<C> values(size);
+    std::vector<C> vectors(packed, packed + size * size);
+    double largest = 0;
     for (Index j = 0; j < size; ++j) {
         values[j] = given[j] + C{0, imaginary[j]};
         largest = greater(largest, magnitude(values[j]));
         if (imaginary[j] > 0 && j + 1 < size)
-            for (C* pair = &vectors[j]; pair < vectors.data() + size * size; pair += size)
-                pair[0].im = pair[1].re, pair[1] = conj(pair[0]);
+            for (C* pair = &vectors[j]; pair < vectors.data() + size * size; pair += size) {
+                pair[0].im = pair[1].re;
+                pair[1] = conj(pair[0]);
+            }
     }
-    if (!solve_for_first_unit(vectors, shares.data(), size)) condition = INFINITY;
-    PyObject *ritz = call.vector(NPY_CDOUBLE, size), *modes = call.matrix(NPY_CDOUBLE, size, size);
-    C *rates = call.output<C>(ritz, size), *out = call.output<C>(modes, size * size);
+    std::vector<C> parts(size);
+    double condition = solve_for_first_unit(vectors, parts.data(), size) ? 0 : INFINITY;
+    Object ritz_values = call.vector(NPY_CDOUBLE, size);
+    Object mode_rows = call.matrix(NPY_CDOUBLE, size, size);
+    C* rates = call.output<C>(ritz_values, size);
+    C* modes = call.output<C>(mode_rows, size * size);
     double floor = size * eps * largest;
     for (Index j = 0; j < size; ++j) {
-        condition += magnitude(shares[j]);
-        for (Index i = 0; i < size; ++i) out[j * size + i] = vectors[i * size + j] * shares[j];
+        condition += magnitude(parts[j]);
+        for (Index i = 0; i < size; ++i) modes[j * size + i] = vectors[i * size + j] * parts[j];
         C value = magnitude(values[j]) <= floor ? C{floor + 1e-300, 0} : values[j];
         rates[j] = 1 / gamma * (C{1, 0} - reciprocal(value));
     }
-    return call.own(Py_BuildValue("OOd", ritz, modes, condition));
+    return call.own(Py_BuildValue("OOd", ritz_values, mode_rows, condition));
 }
 
-KERNEL(in_modes) {
-    Index size = call.size(call[0]), order = call.size(call[2]) - 1, outputs = call.length(call[3]);
+KERNEL(in_modes, Object ritz_values, Object mode_rows, Object phi_weights, Object fractions,
+       Index is_real) {
+    Index size = call.size(ritz_values);
+    Index order = call.size(phi_weights) - 1;
+    Index outputs = call.length(fractions);
     if (order < 0 || order > MOST_ORDER) return Py_None;
-    const C *ritz = call.input<C>(call[0], size), *modes = call.input<C>(call[1], size * size);
-    const double* weights = call.input<double>(call[2], order + 1);
-    return in_double(call.integer(call[4]) ? NPY_DOUBLE : NPY_CDOUBLE, [&](auto zero) {
+    const C* ritz = call.input<C>(ritz_values, size);
+    const C* modes = call.input<C>(mode_rows, size * size);
+    const double* weights = call.input<double>(phi_weights, order + 1);
+    return in_double(is_real ? NPY_DOUBLE : NPY_CDOUBLE, [&](auto zero) {
         using T = decltype(zero);
-        PyObject *result = call.matrix(type_of<T>, outputs, size),
-                 *sizes = call.vector(NPY_DOUBLE, outputs);
+        Object result = call.matrix(type_of<T>, outputs, size);
+        Object sizes = call.vector(NPY_DOUBLE, outputs);
         T* out = call.output<T>(result, outputs * size);
         double* largest = call.output<double>(sizes, outputs);
         std::memset(out, 0, outputs * size * sizeof(T));
         for (Index output = 0; output < outputs; ++output, out += size) {
-            double s = call.number<double>(call.item(call[3], output));
+            double s = call.number<double>(call.item(fractions, output));
             auto function = [&](auto z) {
-                decltype(z) table[MOST_ORDER + 1], total = {};
+                decltype(z) table[MOST_ORDER + 1];
+                decltype(z) total = {};
                 phis(s * z, order, table, 1);
                 for (Index k = order; k >= 0; --k) total = s * total + weights[k] * table[k];
                 return convert<C>(total);
@@ -90,55 +120,50 @@ KERNEL(in_modes) {
     });
 }
 
-KERNEL(worst_errors) {
-    Index size = call.extent(call[2], 1), outputs = call.extent(call[2], 0);
-    Index pitch = call.extent(call[0], 1), count = call.size(call[3]),
-          split = call.integer(call[5]);
+KERNEL(worst_errors, Object hessenberg_matrix, Object solve_errors, Object coordinate_rows,
+       Object test_points, Object exact_values, Index real_points, double gamma) {
+    enum { REAL_AXIS, IMAGINARY_AXIS, ROUNDING, KINDS };
+    Index outputs = call.extent(coordinate_rows, 0);
+    Index size = call.extent(coordinate_rows, 1);
+    Index pitch = call.extent(hessenberg_matrix, 1);
+    Index count = call.size(test_points);
     if (pitch < size || size < 1) fail(PyExc_ValueError, "the Hessenberg matrix is too small");
-    int type = promoted(call.type(call[0]), call.type(call[2]));
+    int type = promoted(call.type(hessenberg_matrix), call.type(coordinate_rows));
     return in_double(type, [&](auto zero) {
-        return in_double(promoted(type, call.type(call[3])), [&](auto wide_zero) {
+        return in_double(promoted(type, call.type(test_points)), [&](auto wide_zero) {
             // A real matrix stays real at complex points, which halves the work.
             using H = decltype(zero);
             using T = std::conditional_t<IS_COMPLEX<H>, H, decltype(wide_zero)>;
-            const H *columns = call.input<H>(call[0], (size + 1) * pitch),
-                    *coordinates = call.input<H>(call[2], outputs * size);
-            const T *points = call.input<T>(call[3], count),
-                    *exact = call.input<T>(call[4], outputs * count);
-            const double *noise = call.input<double>(call[1], pitch),
-                         gamma = call.number<double>(call[6]);
-            std::vector<T> values((size + 1) * count, convert<T>(1.0)), misses(count);
-            std::vector<double> squares(count, 1.0);
-            for (Index j = 0; j < size; ++j) {
-                T* __restrict following = &values[(j + 1) * count];
-                for (Index i = 0; i < count; ++i) following[i] = points[i] * values[j * count + i];
-                for (Index k = 0; k <= j; ++k)
-                    for (Index i = 0; i < count; ++i)
-                        following[i] += -columns[k * pitch + j] * values[k * count + i];
-                // What lies below the diagonal is a length.
-                double inverse = 1 / real(columns[(j + 1) * pitch + j]);
-                for (Index i = 0; i < count; ++i) {
-                    following[i] = inverse * following[i];
-                    squares[i] += real(following[i] * conj(following[i]));
-                }
-            }
-            PyObject* result = call.matrix(NPY_DOUBLE, 3, outputs);
-            double* worst = call.output<double>(result, 3 * outputs);
-            double reach = std::fmin(1, magnitude(columns[size * pitch + size - 1]) / gamma);
+            const H* hessenberg = call.input<H>(hessenberg_matrix, (size + 1) * pitch);
+            const H* coordinates = call.input<H>(coordinate_rows, outputs * size);
+            const T* points = call.input<T>(test_points, count);
+            const T* exact = call.input<T>(exact_values, outputs * count);
+            const double* noise = call.input<double>(solve_errors, pitch);
+            std::vector<T> values = basis_polynomials(hessenberg, pitch, size, points, count);
+            std::vector<double> squares(count);
+            for (Index j = 0; j <= size; ++j)
+                for (Index i = 0; i < count; ++i)
+                    squares[i] += real(values[j * count + i] * conj(values[j * count + i]));
+
+            Object result = call.matrix(NPY_DOUBLE, KINDS, outputs);
+            double* worst = call.output<double>(result, KINDS * outputs);
+            double residual = std::fmin(1, magnitude(hessenberg[size * pitch + size - 1]) / gamma);
+            std::vector<T> misses(count);
             for (Index s = 0; s < outputs; ++s, coordinates += size, exact += count) {
-                double errors[3] = {reach * magnitude(coordinates[size - 1]), 0, 0};
+                double errors[KINDS] = {residual * magnitude(coordinates[size - 1])};
                 misses.assign(exact, exact + count);
                 for (Index j = 0; j < size; ++j) {
                     for (Index i = 0; i < count; ++i)
                         misses[i] += -coordinates[j] * values[j * count + i];
-                    errors[2] += noise[j] * magnitude(coordinates[j]);
+                    errors[ROUNDING] += noise[j] * magnitude(coordinates[j]);
                 }
                 for (Index i = 0; i < count; ++i) {
                     double miss = magnitude(misses[i]) / std::sqrt(squares[i]);
-                    if (miss > errors[i >= split]) errors[i >= split] = miss;
+                    double& error = errors[i < real_points ? REAL_AXIS : IMAGINARY_AXIS];
+                    if (miss > error) error = miss;
                 }
-                errors[0] += 0 * errors[2];
-                for (Index k = 0; k < 3; ++k) worst[k * outputs + s] = errors[k];
+                if (!std::isfinite(errors[ROUNDING])) errors[REAL_AXIS] = NAN;
+                for (Index k = 0; k < KINDS; ++k) worst[k * outputs + s] = errors[k];
             }
             return result;
         });

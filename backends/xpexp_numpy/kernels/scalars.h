@@ -6,7 +6,7 @@
 
 #include "call.h"
 
-// That of `xpexp.phi.dense`.
+// That of `xpexp.linalg.phi_scalar`.
 constexpr int SERIES_TERMS = 18;
 constexpr Index MOST_ORDER = 12;
 
@@ -16,8 +16,11 @@ inline constexpr auto INVERSE_FACTORIALS = [] {
     return values;
 }();
 
-template <class Body> PyObject* in_double(int type, Body body) {
-    return type == NPY_DOUBLE ? body(0.0) : type == NPY_CDOUBLE ? body(Complex<double>()) : Py_None;
+// Calls `body` with a zero of a type in double precision. For any other type it returns None.
+template <class Body> Object in_double(int type, Body body) {
+    if (type == NPY_DOUBLE) return body(0.0);
+    if (type == NPY_CDOUBLE) return body(Complex<double>());
+    return Py_None;
 }
 
 INLINE double magnitude(double z) { return std::abs(z); }

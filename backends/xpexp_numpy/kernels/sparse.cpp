@@ -1,36 +1,47 @@
 // Products with a sparse matrix in any of the forms of `storage.h`. Its values may be real where
 // the vectors are complex, and in slices they may be in single precision too.
-#include "loops.h"
 #include "storage.h"
 
 namespace {
-// A nearer diagonal is taken to be a grid's own.
+// A diagonal at a distance of size / k, for k up to this, is taken to couple k fields that lie end
+// to end in the vector. A nearer one is taken to be a grid's own.
 constexpr Index MOST_FIELDS = 12;
 
+// A matrix of any form, for vectors of type T.
 template <class T> struct Matrix {
-    // out = the rows from `start` on, times x.
-    void (*times)(const Matrix&, const T* x, T* out, Index start, Index count);
-    const void *starts, *places, *values;
-    Index rows, columns, diagonals, bytes;
+    // out = `count` rows from `start` on, times x. It returns false if they hold a bad index.
+    bool (*times)(const Matrix&, const T* x, T* out, Index start, Index count);
+    Index rows, width, entries, bytes;
+    const void* values;
+    // By rows or by slices.
+    const void* starts;
+    const void* columns;
     const npy_int32* order;
-    // The fields that lie end to end in a vector, as far as the matrix shows.
+    // By diagonals.
+    const npy_int64* offsets;
+    Index diagonals;
     Index fields = 1;
 
+    // body(start, count) for each chunk of rows, which returns what `times` did.
     // A thread takes the same part of every field, so that it reads what it wrote itself.
     template <class Body> void in_chunks(Body body) const {
-        Index each = parts(parts(rows, CHUNK), fields);
-        in_parallel(each * fields, bytes, [&](Index task) {
-            Index start = (task % fields * each + task / fields) * CHUNK;
-            if (start < rows) body(start, least(CHUNK, rows - start));
+        Index chunks_a_field = parts(parts(rows, CHUNK), fields);
+        IndexCheck check;
+        in_parallel(chunks_a_field * fields, bytes, [&](Index task) {
+            Index start = (task % fields * chunks_a_field + task / fields) * CHUNK;
+            if (start < rows) check.passes(body(start, least(CHUNK, rows - start)));
         });
+        check.raise_if_failed(BAD_INDICES);
     }
 };
 
 // A complex number as a pack, so that one instruction multiplies it by a real.
 template <class T> using Pair = std::conditional_t<IS_COMPLEX<T>, Pack<Real<T>, 2>, T>;
 
+// Σ value x, kept as Σ Re(value) x and Σ Im(value) x.
 template <class T, class V> struct RowSum {
-    Pair<T> by_real = {}, by_imag = {};
+    Pair<T> by_real = {};
+    Pair<T> by_imag = {};
 
     INLINE void add(V value, const T* x) {
         by_real += Real<T>(real(value)) * load<Pair<T>>(x);
@@ -43,37 +54,47 @@ template <class T, class V> struct RowSum {
 };
 
 template <class T, class V, class I>
-void by_rows(const Matrix<T>& matrix, const T* x, T* __restrict out, Index start, Index count) {
-    const I *starts = (const I*)matrix.starts + start, *places = (const I*)matrix.places;
-    const V* values = (const V*)matrix.values;
+bool by_rows(const Matrix<T>& matrix, const T* x, T* __restrict out, Index start, Index count) {
+    Rows<V, I> rows = {matrix.rows,
+                       matrix.width,
+                       matrix.entries,
+                       (const I*)matrix.starts,
+                       (const I*)matrix.columns,
+                       (const V*)matrix.values};
+    if (!rows.are_in_bounds(start, count)) return false;
+    const I* starts = rows.starts + start;
     for (Index row = 0; row < count; ++row) {
         RowSum<T, V> sum;
-        for (Index e = starts[row]; e < starts[row + 1]; ++e) sum.add(values[e], x + places[e]);
+        for (Index e = starts[row]; e < starts[row + 1]; ++e)
+            sum.add(rows.values[e], x + rows.columns[e]);
         out[row] = sum.total();
     }
+    return true;
 }
 
 // Each row is added up in the order of `by_rows`, so the two give the same bits.
 template <class T, class V>
-void by_slices(const Matrix<T>& matrix, const T* x, T* __restrict out, Index start, Index count) {
+bool by_slices(const Matrix<T>& matrix, const T* x, T* __restrict out, Index start, Index count) {
     const npy_int64* starts = (const npy_int64*)matrix.starts + start / SLICE;
-    const npy_int32 *places = (const npy_int32*)matrix.places, *order = matrix.order + start;
+    const npy_int32* columns = (const npy_int32*)matrix.columns;
+    const npy_int32* order = matrix.order + start;
     const V* values = (const V*)matrix.values;
     for (Index first = 0; first < count; first += SLICE, ++starts) {
         RowSum<T, V> sums[SLICE];
         for (Index e = starts[0]; e < starts[1]; e += SLICE) {
 #pragma GCC unroll 4
-            for (int k = 0; k < SLICE; ++k) sums[k].add(values[e + k], x + places[e + k]);
+            for (int k = 0; k < SLICE; ++k) sums[k].add(values[e + k], x + columns[e + k]);
         }
 #pragma GCC unroll 4
         for (int k = 0; k < SLICE; ++k)
             if (first + k < count) out[order[first + k]] = sums[k].total();
     }
+    return true;
 }
 
 // Adds diagonals to `out` up to four at a time, to pass over it less. `Entries` is a pointer to a
 // diagonal's entries, or the one value that they all have.
-template <class T, class Entries> struct Diagonals {
+template <class T, class Entries> struct DiagonalSum {
     T* out;
     Index count;
     int waiting = 0;
@@ -84,7 +105,10 @@ template <class T, class Entries> struct Diagonals {
         T* __restrict sums = out;
         Entries a[N];
         const T* x[N];
-        for (int k = 0; k < N; ++k) a[k] = values[first + k], x[k] = shifted[first + k];
+        for (int k = 0; k < N; ++k) {
+            a[k] = values[first + k];
+            x[k] = shifted[first + k];
+        }
         for (Index i = 0, stop = count; i < stop; ++i) {
             T total = sums[i];
             for (int k = 0; k < N; ++k)
@@ -94,106 +118,142 @@ template <class T, class Entries> struct Diagonals {
         }
     }
     void add(Entries entries, const T* x) {
-        values[waiting] = entries, shifted[waiting] = x;
-        if (++waiting == 4) flush<4>(0), waiting = 0;
+        values[waiting] = entries;
+        shifted[waiting] = x;
+        if (++waiting < 4) return;
+        flush<4>(0);
+        waiting = 0;
     }
-    ~Diagonals() {
-        if (waiting & 2) flush<2>(0);
-        if (waiting & 1) flush<1>(waiting & 2);
+    void finish() {
+        if (waiting >= 2) flush<2>(0);
+        if (waiting % 2) flush<1>(waiting - 1);
     }
 };
 
 template <class T, class V>
-void by_diagonals(const Matrix<T>& matrix, const T* x, T* out, Index start, Index count) {
+bool by_diagonals(const Matrix<T>& matrix, const T* x, T* out, Index start, Index count) {
     std::memset(out, 0, count * sizeof(T));
-    Diagonals<T, const V*> varying{out, count};
-    Diagonals<T, V> constant{out, count};
+    DiagonalSum<T, const V*> varying{out, count};
+    DiagonalSum<T, V> constant{out, count};
     Index pitch = matrix.rows + parts(matrix.rows, CHUNK);
     for (Index k = 0; k < matrix.diagonals; ++k) {
-        Index offset = ((const npy_int64*)matrix.places)[k];
-        Index first = most(start, -offset), stop = least(start + count, matrix.rows - offset);
+        // The rows first:stop are those of the chunk in which this diagonal is inside the matrix.
+        Index offset = matrix.offsets[k];
+        Index first = most(start, -offset);
+        Index stop = least(start + count, matrix.rows - offset);
         const V* entries = (const V*)matrix.values + k * pitch;
-        V kept = entries[matrix.rows + start / CHUNK];
-        if (first >= stop || (real(kept) == 0 && imag(kept) == 0)) continue;
-        if (stop - first < count)
-            Diagonals<T, const V*>{out + first - start, stop - first}.add(entries + first,
-                                                                          x + first + offset);
-        else if (real(kept) == real(kept)) constant.add(kept, x + start + offset);
-        else varying.add(entries + start, x + start + offset);
+        V common = entries[matrix.rows + start / CHUNK];
+        if (first >= stop || (real(common) == 0 && imag(common) == 0)) continue;
+        if (stop - first < count) {
+            DiagonalSum<T, const V*> partial{out + first - start, stop - first};
+            partial.add(entries + first, x + first + offset);
+            partial.finish();
+        } else if (real(common) == real(common)) {  // it is NaN where the entries vary
+            constant.add(common, x + start + offset);
+        } else {
+            varying.add(entries + start, x + start + offset);
+        }
     }
+    constant.finish();
+    varying.finish();
+    return true;
 }
 
-template <class T> Matrix<T> read_matrix(Call& call, PyObject* given, Index columns) {
-    Index last = call.length(given) - 1;
-    PyObject *first = call.item(given, 0), *values = call.item(given, last);
+template <class T, class V> Matrix<T> with_values(Call& call, Object values, Index width) {
+    Matrix<T> matrix = {};
+    matrix.width = width;
+    matrix.entries = call.size(values);
+    matrix.values = call.input<V>(values, matrix.entries);
+    matrix.bytes = matrix.entries * (sizeof(V) + sizeof(T));
+    return matrix;
+}
+
+template <class T, class V> Matrix<T> read_diagonals(Call& call, Object form, Index width) {
+    enum { OFFSETS, VALUES };
+    Matrix<T> matrix = with_values<T, V>(call, call.item(form, VALUES), width);
+    matrix.times = by_diagonals<T, V>;
+    matrix.rows = width;
+    matrix.diagonals = matrix.entries / most(width + parts(width, CHUNK), 1);
+    matrix.offsets = call.input<npy_int64>(call.item(form, OFFSETS), matrix.diagonals);
+    for (Index k = 0; k < matrix.diagonals; ++k) {
+        Index offset = matrix.offsets[k];
+        if (offset > width / MOST_FIELDS && width % offset == 0)
+            matrix.fields = most(matrix.fields, width / offset);
+    }
+    return matrix;
+}
+
+template <class T, class V> Matrix<T> read_rows(Call& call, Object form, Index width) {
+    enum { INDPTR, INDICES, VALUES };
+    Matrix<T> matrix = with_values<T, V>(call, call.item(form, VALUES), width);
+    Object indptr = call.item(form, INDPTR);
+    matrix.rows = most(call.size(indptr) - 1, 0);
+    with_index_type(call.type(indptr), [&](auto index) {
+        using I = decltype(index);
+        matrix.times = by_rows<T, V, I>;
+        matrix.starts = call.input<I>(indptr, matrix.rows + 1);
+        matrix.columns = call.input<I>(call.item(form, INDICES), matrix.entries);
+    });
+    return matrix;
+}
+
+template <class T, class V> Matrix<T> read_slices(Call& call, Object form, Index width) {
+    enum { STARTS, ORDER, WIDTH, INDICES, VALUES };
+    if (call.integer(call.item(form, WIDTH)) != width)
+        fail(PyExc_ValueError, "the vector needs an entry for each column of the matrix");
+    Matrix<T> matrix = with_values<T, V>(call, call.item(form, VALUES), width);
+    Object order = call.item(form, ORDER);
+    matrix.times = by_slices<T, V>;
+    matrix.rows = call.size(order);
+    matrix.order = call.input<npy_int32>(order, matrix.rows);
+    matrix.starts = call.input<npy_int64>(call.item(form, STARTS), parts(matrix.rows, SLICE) + 1);
+    matrix.columns = call.input<npy_int32>(call.item(form, INDICES), matrix.entries);
+    return matrix;
+}
+
+// The forms differ in their lengths, and each ends with its values.
+template <class T> Matrix<T> read_matrix(Call& call, Object form, Index width) {
+    enum { BY_DIAGONALS = 2, BY_ROWS = 3 };
+    Index length = call.length(form);
+    int type = call.type(call.item(form, length - 1));
     auto read = [&](auto zero) {
         using V = decltype(zero);
-        Index entries = call.size(values);
-        Matrix<T> matrix = {by_diagonals<T, V>, nullptr, nullptr, call.input<V>(values, entries)};
-        matrix.rows = matrix.columns = columns, matrix.bytes = entries * (sizeof(V) + sizeof(T));
-        if (last == 1) {
-            matrix.diagonals = entries / most(columns + parts(columns, CHUNK), 1);
-            const npy_int64* offsets = call.input<npy_int64>(first, matrix.diagonals);
-            for (Index k = 0; k < matrix.diagonals; ++k)
-                if (offsets[k] > columns / MOST_FIELDS && columns % offsets[k] == 0)
-                    matrix.fields = most(matrix.fields, columns / offsets[k]);
-            matrix.places = offsets;
-            return matrix;
-        }
-        return with_index_type(call.type(first), [&](auto index) {
-            using I = decltype(index);
-            matrix.times = by_rows<T, V, I>, matrix.rows = call.size(first) - 1;
-            matrix.starts = call.input<I>(first, matrix.rows + 1);
-            matrix.places = call.input<I>(call.item(given, 1), entries);
-            return matrix;
-        });
+        if (length == BY_DIAGONALS) return read_diagonals<T, V>(call, form, width);
+        if (length == BY_ROWS) return read_rows<T, V>(call, form, width);
+        if (type == NPY_FLOAT) return read_slices<T, float>(call, form, width);
+        return read_slices<T, V>(call, form, width);
     };
-    auto read_slices = [&](auto zero) {
-        using V = decltype(zero);
-        Index entries = call.size(values), rows = call.size(call.item(given, 1));
-        return Matrix<T>{by_slices<T, V>,
-                         call.input<npy_int64>(first, parts(rows, SLICE) + 1),
-                         call.input<npy_int32>(call.item(given, 2), entries),
-                         call.input<V>(values, entries),
-                         rows,
-                         columns,
-                         0,
-                         entries * Index(sizeof(V) + sizeof(T)),
-                         call.input<npy_int32>(call.item(given, 1), rows)};
-    };
-    int type = call.type(values);
-    if (last < 3) return is_complex(type) ? read(T()) : read(Real<T>());
-    if (type == NPY_FLOAT) return read_slices(float());
-    return is_complex(type) ? read_slices(T()) : read_slices(Real<T>());
+    return is_complex(type) ? read(T()) : read(Real<T>());
 }
 }  // namespace
 
-// sparse_product(matrix, x, out)
-KERNEL(sparse_product) {
-    return with_type(call.type(call[2]), [&](auto zero) {
+KERNEL(sparse_product, Object form, Object vector, Object result) {
+    return with_type(call.type(result), [&](auto zero) {
         using T = decltype(zero);
-        Matrix<T> matrix = read_matrix<T>(call, call[0], call.size(call[1]));
-        const T* x = call.input<T>(call[1], matrix.columns);
-        T* out = call.output<T>(call[2], matrix.rows);
-        matrix.in_chunks(
-            [&](Index start, Index count) { matrix.times(matrix, x, out + start, start, count); });
-        return call[2];
+        Matrix<T> matrix = read_matrix<T>(call, form, call.size(vector));
+        const T* x = call.input<T>(vector, matrix.width);
+        T* out = call.output<T>(result, matrix.rows);
+        matrix.in_chunks([&](Index start, Index count) {
+            return matrix.times(matrix, x, out + start, start, count);
+        });
+        return result;
     });
 }
 
-// sparse_recurrence(matrix, current, previous, term)
-KERNEL(sparse_recurrence) {
-    return with_type(call.type(call[1]), [&](auto zero) {
+KERNEL(sparse_recurrence, Object form, Object current_vector, Object previous_vector,
+       Object fields) {
+    return with_type(call.type(current_vector), [&](auto zero) {
         using T = decltype(zero);
-        Matrix<T> matrix = read_matrix<T>(call, call[0], call.size(call[1]));
-        const T* current = call.input<T>(call[1], matrix.rows);
-        T* previous = call.output<T>(call[2], matrix.rows);
-        Term<T> term = call.term<T>(call[3], matrix.rows);
+        Matrix<T> matrix = read_matrix<T>(call, form, call.size(current_vector));
+        const T* current = call.input<T>(current_vector, matrix.rows);
+        T* previous = call.output<T>(previous_vector, matrix.rows);
+        Term<T> term = call.term<T>(fields, matrix.rows);
         matrix.in_chunks([&](Index start, Index count) {
             T product[CHUNK];
-            matrix.times(matrix, current, product, start, count);
+            if (!matrix.times(matrix, current, product, start, count)) return false;
             recur(term, product, current, previous, start, count);
+            return true;
         });
-        return call[2];
+        return previous_vector;
     });
 }

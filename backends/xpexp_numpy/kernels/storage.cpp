@@ -1,163 +1,215 @@
 // Passes over a matrix by rows, and from that to the other forms of `storage.h`.
 #include "storage.h"
 
-#include <atomic>
+#include <algorithm>
 #include <cmath>
 
 namespace {
 // Rows are sorted by counting. Longer ones than this share the last bin, within which they are few.
 constexpr Index BINS = 1024;
+// A diagonal's number has to fit a byte.
+constexpr Index MOST_DIAGONALS = 64;
 
-template <class V, class I> struct Rows {
-    Index size, entries, bytes;
-    const I *starts, *places;
-    const V* values;
-
-    Rows(Call& call) : size(call.size(call[0]) - 1), entries(call.size(call[2])) {
-        starts = call.input<I>(call[0], size + 1), places = call.input<I>(call[1], entries);
-        values = call.input<V>(call[2], entries), bytes = entries * (sizeof(V) + sizeof(I));
-    }
-    Index length(Index row) const { return starts[row + 1] - starts[row]; }
-};
-
-template <class Body> PyObject* with_rows(Call& call, Body body) {
-    return with_type(call.type(call[2]), [&](auto zero) {
-        return with_index_type(call.type(call[0]), [&](auto index) {
-            return body(Rows<decltype(zero), decltype(index)>(call), zero);
+template <class Body>
+Object with_rows(Call& call, Object indptr, Object indices, Object values, Index width, Body body) {
+    return with_type(call.type(values), [&](auto zero) {
+        return with_index_type(call.type(indptr), [&](auto index) {
+            using Matrix = Rows<decltype(zero), decltype(index)>;
+            return body(Matrix::read(call, indptr, indices, values, width));
         });
     });
 }
 
+// The diagonals of a square matrix that hold an entry.
+struct DiagonalTable {
+    // At size + offset: 0 for an empty diagonal, and otherwise its place in `offsets` plus 1.
+    std::vector<std::atomic<unsigned char>> numbers;
+    npy_int64 offsets[MOST_DIAGONALS];
+    std::atomic<Index> count{0};
+
+    // It stops looking once `count` exceeds `limit`, and the table is then of no use.
+    template <class V, class I>
+    DiagonalTable(const Rows<V, I>& rows, Index limit) : numbers(2 * rows.size) {
+        IndexCheck check;
+        in_chunks(rows.size, rows.bytes(), [&](Index start, Index length) {
+            if (count > limit || !check.passes(rows.are_in_bounds(start, length))) return;
+            const I* starts = rows.starts;
+            const I* columns = rows.columns;
+            auto* by_offset = numbers.data() + rows.size;
+            for (Index row = start; row < start + length; ++row)
+                for (Index e = starts[row], stop = starts[row + 1]; e < stop; ++e) {
+                    auto& is_seen = by_offset[columns[e] - row];
+                    if (is_seen.load(std::memory_order_relaxed) || is_seen.exchange(1)) continue;
+                    Index k = count++;
+                    if (k >= limit) return;
+                    offsets[k] = columns[e] - row;
+                }
+        });
+        check.raise_if_failed(BAD_INDICES);
+        if (count > limit) return;
+        std::sort(offsets, offsets + count);
+        for (Index k = 0; k < count; ++k) numbers[rows.size + offsets[k]] = k + 1;
+    }
+};
+
+template <class V, class I> Object to_diagonals(Call& call, const Rows<V, I>& rows, Index limit) {
+    DiagonalTable table(rows, limit);
+    Index count = table.count;
+    if (count > limit) return Py_None;
+    Index size = rows.size;
+    Index pitch = size + parts(size, CHUNK);
+    Object offsets = call.vector(NPY_INT64, count);
+    std::copy_n(table.offsets, count, call.output<npy_int64>(offsets, count));
+    Object diagonals = call.matrix(type_of<V>, count, pitch);
+    V* all = call.output<V>(diagonals, count * pitch);
+    in_chunks(size, rows.bytes(), [&, pitch](Index start, Index length) {
+        // Local copies, which the compiler can keep in registers across the atomic loads.
+        const I* starts = rows.starts;
+        const I* columns = rows.columns;
+        const V* values = rows.values;
+        auto* by_offset = table.numbers.data() + size;
+        V* out = all;
+        for (Index k = 0; k < count; ++k)
+            std::memset(out + k * pitch + start, 0, length * sizeof(V));
+        for (Index row = start; row < start + length; ++row)
+            for (Index e = starts[row], stop = starts[row + 1]; e < stop; ++e) {
+                Index k = by_offset[columns[e] - row].load(std::memory_order_relaxed) - 1;
+                out[k * pitch + row] += values[e];
+            }
+        for (Index k = 0; k < count; ++k) {
+            const V* chunk = out + k * pitch + start;
+            bool varies = std::memcmp(chunk, chunk + 1, (length - 1) * sizeof(V));
+            out[k * pitch + size + start / CHUNK] = varies ? convert<V>(NAN) : chunk[0];
+        }
+    });
+    return call.own(PyTuple_Pack(2, offsets, diagonals));
+}
+
 // The chunk's rows, longest first, and the entries that each of its slices holds.
-template <class M>
-void sort_chunk(const M& rows, Index start, Index count, npy_int32* order, npy_int64* sizes) {
+template <class V, class I>
+void sort_chunk(const Rows<V, I>& rows, Index start, Index count, npy_int32* order,
+                npy_int64* sizes) {
     int before[BINS + 1] = {};
     auto bin = [&](Index row) { return BINS - 1 - least(rows.length(start + row), BINS - 1); };
     for (Index row = 0; row < count; ++row) ++before[bin(row) + 1];
     for (Index k = 0; k < BINS; ++k) before[k + 1] += before[k];
     for (Index row = 0; row < count; ++row) order[before[bin(row)]++] = row;
+    std::fill_n(sizes, parts(count, SLICE), 0);
     for (Index k = 0; k < count; ++k)
-        sizes[k / SLICE] =
-            most(k % SLICE ? sizes[k / SLICE] : 0, SLICE * rows.length(start + order[k]));
+        sizes[k / SLICE] = most(sizes[k / SLICE], SLICE * rows.length(start + order[k]));
+}
+
+template <class V> bool all_fit_float(const V* values, Index count) {
+    int misses = 0;
+    for (Index e = 0; e < count; ++e)
+        misses |= (float(real(values[e])) != real(values[e])) | (imag(values[e]) != 0);
+    return !misses;
+}
+
+// Interleaves the sorted rows. Padding is a zero in the row's last column, which is in the cache.
+template <class V, class I, class Stored>
+void fill_slices(const Rows<V, I>& rows, const npy_int64* starts, const npy_int32* order,
+                 npy_int32* columns, Stored* values) {
+    in_chunks(rows.size, rows.bytes(), [&](Index start, Index count) {
+        for (Index k = start; k < start + parts(count, SLICE) * SLICE; ++k) {
+            Index to = starts[k / SLICE] + k % SLICE;
+            npy_int32 column = 0;
+            if (k < rows.size) {
+                Index row = start + order[k];
+                for (Index e = rows.starts[row], stop = rows.starts[row + 1]; e < stop; ++e) {
+                    column = rows.columns[e];
+                    columns[to] = column;
+                    values[to] = convert<Stored>(rows.values[e]);
+                    to += SLICE;
+                }
+            }
+            for (; to < starts[k / SLICE + 1]; to += SLICE) {
+                columns[to] = column;
+                values[to] = Stored();
+            }
+        }
+    });
+}
+
+template <class V, class I> Object to_slices(Call& call, const Rows<V, I>& rows) {
+    Index slices = parts(rows.size, SLICE);
+    Object slice_starts = call.vector(NPY_INT64, slices + 1);
+    Object row_order = call.vector(NPY_INT32, rows.size);
+    npy_int64* starts = call.output<npy_int64>(slice_starts, slices + 1);
+    npy_int32* order = call.output<npy_int32>(row_order, rows.size);
+    std::atomic<bool> fits_float{true};
+    IndexCheck check;
+    in_chunks(rows.size, rows.bytes(), [&](Index start, Index count) {
+        if (!check.passes(rows.are_in_bounds(start, count))) return;
+        sort_chunk(rows, start, count, order + start, starts + 1 + start / SLICE);
+        Index first = rows.starts[start];
+        if (fits_float && !all_fit_float(rows.values + first, rows.starts[start + count] - first))
+            fits_float = false;
+    });
+    check.raise_if_failed(BAD_INDICES);
+    starts[0] = 0;
+    for (Index k = 0; k < slices; ++k) starts[k + 1] += starts[k];
+
+    Index entries = starts[slices];
+    Object indices = call.vector(NPY_INT32, entries);
+    Object values = call.vector(fits_float ? NPY_FLOAT : type_of<V>, entries);
+    npy_int32* columns = call.output<npy_int32>(indices, entries);
+    if (fits_float) fill_slices(rows, starts, order, columns, call.output<float>(values, entries));
+    else fill_slices(rows, starts, order, columns, call.output<V>(values, entries));
+    return call.own(Py_BuildValue("OOnOO", slice_starts, row_order, rows.width, indices, values));
 }
 }  // namespace
 
-// wide_product(indptr, indices, values, x): a square matrix times x, summed in long double.
-KERNEL(wide_product) {
-    if (call.type(call[2]) != NPY_DOUBLE || call.type(call[3]) != NPY_DOUBLE) return Py_None;
-    return with_index_type(call.type(call[0]), [&](auto index) {
-        Rows<double, decltype(index)> rows(call);
-        const double* x = call.input<double>(call[3], rows.size);
-        PyObject* result = call.vector(NPY_DOUBLE, rows.size);
+// Whether a CSR matrix's rows lie in order within `indices`, and its columns below `width`.
+KERNEL(indices_in_bounds, Object indptr, Object indices, Index width) {
+    bool is_narrow = call.type(indptr) == NPY_INT32 && call.type(indices) == NPY_INT32;
+    return with_index_type(is_narrow ? NPY_INT32 : NPY_INT64, [&](auto index) {
+        using I = decltype(index);
+        Rows<float, I> rows = {most(call.size(indptr) - 1, 0), width, call.size(indices)};
+        rows.starts = call.input<I>(indptr, rows.size + 1);
+        rows.columns = call.input<I>(indices, rows.entries);
+        std::atomic<bool> in_bounds{true};
+        in_chunks(rows.size, rows.entries * sizeof(I), [&](Index start, Index count) {
+            if (!rows.are_in_bounds(start, count)) in_bounds = false;
+        });
+        return in_bounds ? Py_True : Py_False;
+    });
+}
+
+// A square matrix times a vector, summed in long double.
+KERNEL(wide_product, Object indptr, Object indices, Object values, Object vector) {
+    if (call.type(values) != NPY_DOUBLE || call.type(vector) != NPY_DOUBLE) return Py_None;
+    return with_index_type(call.type(indptr), [&](auto index) {
+        using Matrix = Rows<double, decltype(index)>;
+        Matrix rows = Matrix::read(call, indptr, indices, values, call.size(vector));
+        const double* x = call.input<double>(vector, rows.size);
+        Object result = call.vector(NPY_DOUBLE, rows.size);
         double* out = call.output<double>(result, rows.size);
-        in_chunks(rows.size, rows.bytes, [&](Index start, Index count) {
+        IndexCheck check;
+        in_chunks(rows.size, rows.bytes(), [&](Index start, Index count) {
+            if (!check.passes(rows.are_in_bounds(start, count))) return;
             for (Index i = start; i < start + count; ++i) {
                 long double total = 0;
-                for (Index k = rows.starts[i]; k < rows.starts[i + 1]; ++k)
-                    total += (long double)rows.values[k] * x[rows.places[k]];
+                for (Index e = rows.starts[i]; e < rows.starts[i + 1]; ++e)
+                    total += (long double)rows.values[e] * x[rows.columns[e]];
                 out[i] = total;
             }
         });
+        check.raise_if_failed(BAD_INDICES);
         return result;
     });
 }
 
-// by_diagonals(indptr, indices, values, most): a square matrix so, or None if it has over `most`.
-KERNEL(by_diagonals) {
-    return with_rows(call, [&](auto rows, auto zero) {
-        using V = decltype(zero);
-        Index size = rows.size, limit = least(call.integer(call[3]), 64);
-        // Each offset's diagonal, counted from 1 once they are all known.
-        std::vector<std::atomic<unsigned char>> numbers(2 * size);
-        std::atomic<Index> count{0};
-        npy_int64 offsets[64];
-        in_chunks(size, rows.bytes, [&](Index start, Index length) {
-            if (count > limit) return;
-            auto *starts = rows.starts, *places = rows.places;
-            auto* middle = numbers.data() + size;
-            for (Index row = start; row < start + length; ++row)
-                for (Index e = starts[row], stop = starts[row + 1]; e < stop; ++e) {
-                    auto& number = middle[places[e] - row];
-                    if (number.load(std::memory_order_relaxed) || number.exchange(1)) continue;
-                    if (Index k = count++; k < limit) offsets[k] = places[e] - row;
-                    else return;
-                }
-        });
-        if (count > limit) return Py_None;
-        Index pitch = size + parts(size, CHUNK), number = count;
-        PyObject *listed = call.vector(NPY_INT64, count),
-                 *diagonals = call.matrix(type_of<V>, count, pitch);
-        npy_int64* sorted = call.output<npy_int64>(listed, count);
-        for (Index k = 0; k < count; ++k) {
-            Index rank = 0;
-            for (Index other = 0; other < count; ++other) rank += offsets[other] < offsets[k];
-            sorted[rank] = offsets[k], numbers[size + offsets[k]] = rank + 1;
-        }
-        V* all = call.output<V>(diagonals, number * pitch);
-        in_chunks(size, rows.bytes, [&, pitch](Index start, Index length) {
-            auto *starts = rows.starts, *places = rows.places;
-            auto* middle = numbers.data() + size;
-            const V* values = rows.values;
-            V* out = all;
-            for (Index k = 0; k < number; ++k)
-                std::memset(out + k * pitch + start, 0, length * sizeof(V));
-            for (Index row = start; row < start + length; ++row)
-                for (Index e = starts[row], stop = starts[row + 1]; e < stop; ++e) {
-                    Index k = middle[places[e] - row].load(std::memory_order_relaxed) - 1;
-                    out[k * pitch + row] += values[e];
-                }
-            for (Index k = 0; k < number; ++k) {
-                const V* chunk = out + k * pitch + start;
-                bool varies = std::memcmp(chunk, chunk + 1, (length - 1) * sizeof(V));
-                out[k * pitch + size + start / CHUNK] = varies ? convert<V>(NAN) : chunk[0];
-            }
-        });
-        return call.own(PyTuple_Pack(2, listed, diagonals));
+// A square matrix by diagonals, or None if it has more of them than `limit`.
+KERNEL(by_diagonals, Object indptr, Object indices, Object values, Index limit) {
+    return with_rows(call, indptr, indices, values, call.size(indptr) - 1, [&](auto rows) {
+        return to_diagonals(call, rows, least(limit, MOST_DIAGONALS));
     });
 }
 
-// by_slices(indptr, indices, values), for fewer than 2³¹ columns. Values that float32 holds
-// exactly, as a graph's often are, are kept so.
-KERNEL(by_slices) {
-    return with_rows(call, [&](auto rows, auto zero) {
-        Index slices = parts(rows.size, SLICE);
-        PyObject *starts = call.vector(NPY_INT64, slices + 1),
-                 *order = call.vector(NPY_INT32, rows.size);
-        npy_int64* first = call.output<npy_int64>(starts, slices + 1);
-        npy_int32* sorted = call.output<npy_int32>(order, rows.size);
-        std::atomic<bool> exact{true};
-        in_chunks(rows.size, rows.bytes, [&](Index start, Index count) {
-            sort_chunk(rows, start, count, sorted + start, first + 1 + start / SLICE);
-            int misses = !exact;
-            for (Index e = rows.starts[start], stop = misses ? 0 : rows.starts[start + count];
-                 e < stop; ++e)
-                misses += (float(real(rows.values[e])) != real(rows.values[e])) |
-                          (imag(rows.values[e]) != 0);
-            if (misses) exact = false;
-        });
-        first[0] = 0;
-        for (Index k = 0; k < slices; ++k) first[k + 1] += first[k];
-        auto fill = [&](auto padding) {
-            using W = decltype(padding);
-            PyObject *indices = call.vector(NPY_INT32, first[slices]),
-                     *values = call.vector(type_of<W>, first[slices]);
-            npy_int32* places = call.output<npy_int32>(indices, first[slices]);
-            W* entries = call.output<W>(values, first[slices]);
-            in_chunks(rows.size, rows.bytes, [&](Index start, Index count) {
-                for (Index k = start; k < start + parts(count, SLICE) * SLICE; ++k) {
-                    Index row = k < rows.size ? start + sorted[k] : 0,
-                          to = first[k / SLICE] + k % SLICE;
-                    Index e = rows.starts[row], stop = k < rows.size ? rows.starts[row + 1] : e,
-                          place = 0;
-                    for (; e < stop; ++e, to += SLICE)
-                        places[to] = place = rows.places[e],
-                        entries[to] = convert<W>(rows.values[e]);
-                    for (; to < first[k / SLICE + 1]; to += SLICE)
-                        places[to] = place, entries[to] = padding;
-                }
-            });
-            return call.own(PyTuple_Pack(4, starts, order, indices, values));
-        };
-        return exact ? fill(float()) : fill(zero);
-    });
+// A matrix by slices. Values that float32 holds exactly, as a graph's often are, are kept so.
+KERNEL(by_slices, Object indptr, Object indices, Object values, Index width) {
+    if (width > NPY_MAX_INT32) fail(PyExc_ValueError, "slices have 32-bit indices");
+    return with_rows(call, indptr, indices, values, width,
+                     [&](auto rows) { return to_slices(call, rows); });
 }

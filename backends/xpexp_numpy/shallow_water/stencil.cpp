@@ -31,12 +31,14 @@ template <class R> struct Tiles {
     const npy_int32 *counts, *first_ghosts, *ghosts;
     const R* geometry;
 
-    Tiles(Call& call, PyObject* tables) {
-        rows = call.size(call.item(tables, 0)), size = rows * STATE_ROW;
-        counts = call.input<npy_int32>(call.item(tables, 0), rows);
-        first_ghosts = call.input<npy_int32>(call.item(tables, 1), rows + 1);
-        ghosts = call.input<npy_int32>(call.item(tables, 2), 2 * first_ghosts[rows]);
-        geometry = call.input<R>(call.item(tables, 3), rows * GEOMETRY_ROW);
+    Tiles(Call& call, Object tables) {
+        enum { COUNTS, FIRST_GHOSTS, GHOSTS, CELLS };
+        rows = call.size(call.item(tables, COUNTS));
+        size = rows * STATE_ROW;
+        counts = call.input<npy_int32>(call.item(tables, COUNTS), rows);
+        first_ghosts = call.input<npy_int32>(call.item(tables, FIRST_GHOSTS), rows + 1);
+        ghosts = call.input<npy_int32>(call.item(tables, GHOSTS), 2 * first_ghosts[rows]);
+        geometry = call.input<R>(call.item(tables, CELLS), rows * GEOMETRY_ROW);
     }
 
     // body(first, stop) for each band, once the ghosts that it reads of `x` are filled.
@@ -188,24 +190,25 @@ template <class R> struct Sweep {
             }
             for (Index k = 0; k < step.count; ++k) {
                 R* sum = step.sums + k * step.size + row * STATE_ROW;
-                R share = step.weights[k], owed = step.owed ? step.owed[k] : 0;
+                R weight = step.weights[k];
+                R owed = step.owed ? step.owed[k] : 0;
 #pragma GCC unroll 4
                 for (Index c = 0, j = i; c < 4; ++c, j += PITCH)
                     store(sum + j,
-                          load<P>(sum + j) + owed * load<P>(change + j) + share * values[c]);
+                          load<P>(sum + j) + owed * load<P>(change + j) + weight * values[c]);
             }
         });
     }
 };
 
 template <class R>
-void survey_row(const R* geometry, const R* state, R coriolis, R* __restrict vorticity,
-                Index count) {
+void vorticity_row(const R* geometry, const R* state, R coriolis, R* __restrict vorticity,
+                   Index count) {
     along<R>(count, [&](auto kind, Index column) {
         using P = decltype(kind);
         Index i = MARGIN + column;
-        request(geometry + GEOMETRY_ROW, GEOMETRY, column),
-            request(state + 2 * STATE_ROW, 4, column);
+        request(geometry + GEOMETRY_ROW, GEOMETRY, column);
+        request(state + 2 * STATE_ROW, 4, column);
         Triple<P> swirl = {}, here = triple<P>(state + i, PITCH);
 #pragma GCC unroll 6
         for (int d = 0; d < 6; ++d) {
@@ -219,40 +222,41 @@ void survey_row(const R* geometry, const R* state, R coriolis, R* __restrict vor
 }
 }  // namespace
 
-// stencil_diffuse(tables, x, out)
-KERNEL(stencil_diffuse) {
-    return with_real_type(call.type(call[1]), [&](auto zero) {
+KERNEL(stencil_diffuse, Object tables, Object vector, Object result) {
+    return with_real_type(call.type(vector), [&](auto zero) {
         using R = decltype(zero);
-        Tiles<R> tiles(call, call[0]);
-        R *x = call.output<R>(call[1], tiles.size), *out = call.output<R>(call[2], tiles.size);
+        Tiles<R> tiles(call, tables);
+        R* x = call.output<R>(vector, tiles.size);
+        R* out = call.output<R>(result, tiles.size);
         tiles.in_bands(x, [&](Index first, Index stop) {
             for (Index row = first; row < stop; ++row)
                 diffuse_row(tiles.geometry + row * GEOMETRY_ROW, x + row * STATE_ROW,
                             out + row * STATE_ROW, tiles.counts[row]);
         });
-        return call[2];
+        return result;
     });
 }
 
-// stencil_advance(tables, flow, x, laplacian, previous, term, midway)
-KERNEL(stencil_advance) {
-    return with_real_type(call.type(call[2]), [&](auto zero) {
+KERNEL(stencil_advance, Object tables, Object flow, Object vector, Object vector_laplacian,
+       Object previous, Object term, double midway) {
+    return with_real_type(call.type(vector), [&](auto zero) {
         using R = decltype(zero);
-        Tiles<R> tiles(call, call[0]);
+        Tiles<R> tiles(call, tables);
         Index size = tiles.size;
-        R* laplacian = call.output<R>(call[3], size);
+        R* laplacian = call.output<R>(vector_laplacian, size);
         Sweep<R> sweep = {tiles.geometry,
-                          call.input<R>(call.item(call[1], 0), size),
-                          call.input<R>(call.item(call[1], 1), size / 4),
-                          call.input<R>(call[2], size),
+                          call.input<R>(call.item(flow, FLOW_STATE), size),
+                          call.input<R>(call.item(flow, FLOW_VORTICITY), size / 4),
+                          call.input<R>(vector, size),
                           laplacian,
-                          call.output<R>(call[4], size),
-                          call.number<R>(call.item(call[1], 2)),
-                          call.number<R>(call.item(call[1], 3)),
-                          call.number<R>(call[6]),
-                          call.term<R>(call[5], size)};
+                          call.output<R>(previous, size),
+                          call.number<R>(call.item(flow, FLOW_GRAVITY)),
+                          call.number<R>(call.item(flow, FLOW_VISCOSITY)),
+                          R(midway),
+                          call.term<R>(term, size)};
         tiles.in_bands(laplacian, [&](Index first, Index stop) {
-            alignas(LINE) R carried[(BAND + 2) * STATE_ROW], losses[STATE_ROW];
+            alignas(LINE) R carried[(BAND + 2) * STATE_ROW];
+            alignas(LINE) R losses[STATE_ROW];
             Index ready = 0;  // the first row that has not been carried
             for (Index row = first; row < stop; ++row) {
                 if (!tiles.counts[row]) continue;
@@ -262,52 +266,53 @@ KERNEL(stencil_advance) {
                 sweep.finish(row, losses, tiles.counts[row]);
             }
         });
-        return call[4];
+        return previous;
     });
 }
 
-// stencil_survey(tables, wavenumber, state, coriolis, gravity) -> (vorticity, each row's frequency)
-KERNEL(stencil_survey) {
-    return with_real_type(call.type(call[2]), [&](auto zero) {
+// The absolute vorticity at each node, and the highest frequency in each row.
+KERNEL(stencil_diagnose, Object tables, Object wavenumbers, Object state_vector, double coriolis,
+       double gravity) {
+    return with_real_type(call.type(state_vector), [&](auto zero) {
         using R = decltype(zero);
-        Tiles<R> tiles(call, call[0]);
-        const R* wavenumber = call.input<R>(call[1], tiles.size / 4);
-        R *state = call.output<R>(call[2], tiles.size), coriolis = call.number<R>(call[3]);
-        R gravity = call.number<R>(call[4]);
-        PyObject *spins = call.vector(type_of<R>, tiles.size / 4),
-                 *rates = call.vector(type_of<R>, tiles.rows);
-        R *vorticity = call.output<R>(spins, tiles.size / 4),
-          *frequency = call.output<R>(rates, tiles.rows);
+        Tiles<R> tiles(call, tables);
+        const R* wavenumber = call.input<R>(wavenumbers, tiles.size / 4);
+        R* state = call.output<R>(state_vector, tiles.size);
+        Object vorticities = call.vector(type_of<R>, tiles.size / 4);
+        Object frequencies = call.vector(type_of<R>, tiles.rows);
+        R* vorticity = call.output<R>(vorticities, tiles.size / 4);
+        R* frequency = call.output<R>(frequencies, tiles.rows);
+        R g = gravity;
         tiles.in_bands(state, [&](Index first, Index stop) {
             std::memset(vorticity + first * PITCH, 0, (stop - first) * PITCH * sizeof(R));
             for (Index row = first; row < stop; ++row) {
-                const R *fields = state + row * STATE_ROW,
-                        *cells = tiles.geometry + row * GEOMETRY_ROW;
+                const R* fields = state + row * STATE_ROW;
+                const R* cells = tiles.geometry + row * GEOMETRY_ROW;
                 Index count = tiles.counts[row];
-                survey_row(cells, fields, coriolis, vorticity + row * PITCH, count);
-                R local[PITCH], fastest = 0;
+                vorticity_row(cells, fields, R(coriolis), vorticity + row * PITCH, count);
+                R local[PITCH];
                 for (Index i = MARGIN; i < MARGIN + count; ++i)
-                    local[i] = wavenumber[row * PITCH + i] * wave_speed(fields + i, PITCH, gravity);
+                    local[i] = wavenumber[row * PITCH + i] * wave_speed(fields + i, PITCH, g);
+                R fastest = 0;
                 for (Index i = MARGIN; i < MARGIN + count; ++i)
                     fastest = local[i] > fastest ? local[i] : fastest;
                 frequency[row] = fastest;
             }
         });
-        return call.own(PyTuple_Pack(2, spins, rates));
+        return call.own(PyTuple_Pack(2, vorticities, frequencies));
     });
 }
 
-// stencil_clear_ghosts(tables, x)
-KERNEL(stencil_clear_ghosts) {
-    return with_real_type(call.type(call[1]), [&](auto zero) {
+KERNEL(stencil_clear_ghosts, Object tables, Object vector) {
+    return with_real_type(call.type(vector), [&](auto zero) {
         using R = decltype(zero);
-        Tiles<R> tiles(call, call[0]);
-        R* x = call.output<R>(call[1], tiles.size);
+        Tiles<R> tiles(call, tables);
+        R* x = call.output<R>(vector, tiles.size);
         in_parallel(parts(tiles.rows, BAND), tiles.size * sizeof(R), [&](Index band) {
             Index end = tiles.first_ghosts[least((band + 1) * BAND, tiles.rows)];
             for (Index k = tiles.first_ghosts[band * BAND]; k < end; ++k)
                 for (int c = 0; c < 4; ++c) x[tiles.ghosts[2 * k] + c * PITCH] = 0;
         });
-        return call[1];
+        return vector;
     });
 }

@@ -15,9 +15,7 @@ class CompiledStencil(Stencil):
         ghosts = np.stack([spread(tiles.ghosts)[:, 0], spread(tiles.sources)[:, 0]], axis=1)
         first_ghosts = np.searchsorted(tiles.ghosts, PITCH * np.arange(self.rows + 1))
         indices = (x.astype(np.int32) for x in (tiles.counts, first_ghosts, ghosts))
-        # The copy is on a cache line's boundary.
-        with self.backend.working():
-            self.geometry = self.backend.copy(self.geometry)
+        self.geometry = self.backend.copy(self.geometry)  # which aligns it to a cache line
         self._tables = *indices, self.geometry
         self._remote = spread(tiles.remote_ghosts).ravel()
 
@@ -34,7 +32,7 @@ class CompiledStencil(Stencil):
         return x, kernels.stencil_diffuse(self._tables, x, self.scratch)
 
     def diagnose(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array, Array]:
-        vorticity, frequencies = kernels.stencil_survey(
+        vorticity, frequencies = kernels.stencil_diagnose(
             self._tables, self.wavenumber, state, 2 * rotation, gravity
         )
         return state, vorticity, frequencies

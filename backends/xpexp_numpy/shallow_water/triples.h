@@ -3,6 +3,9 @@
 
 #include "../kernels/loops.h"
 
+// The fields of `xpexp.shallow_water.equations.stencil.Flow`.
+enum { FLOW_STATE, FLOW_VORTICITY, FLOW_GRAVITY, FLOW_VISCOSITY };
+
 template <class P> struct Triple {
     P x, y, z;
 

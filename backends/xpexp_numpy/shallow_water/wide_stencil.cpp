@@ -16,12 +16,14 @@ template <class R> struct Rings {
     const npy_int32 *others, *points;
     const R *weights, *tangents;
 
-    Rings(Call& call, PyObject* tables) {
-        nodes = call.size(call.item(tables, 2));
-        others = call.input<npy_int32>(call.item(tables, 0), nodes * POINTS);
-        weights = call.input<R>(call.item(tables, 1), call.size(call.item(tables, 1)));
-        points = call.input<npy_int32>(call.item(tables, 2), nodes);
-        tangents = call.input<R>(call.item(tables, 3), 6 * nodes);
+    Rings(Call& call, Object tables) {
+        enum { OTHERS, WEIGHTS, PLACES, TANGENTS };
+        Object weight_table = call.item(tables, WEIGHTS);
+        nodes = call.size(call.item(tables, PLACES));
+        others = call.input<npy_int32>(call.item(tables, OTHERS), nodes * POINTS);
+        weights = call.input<R>(weight_table, call.size(weight_table));
+        points = call.input<npy_int32>(call.item(tables, PLACES), nodes);
+        tangents = call.input<R>(call.item(tables, TANGENTS), 6 * nodes);
     }
 
     template <class Body> void over_nodes(Body body) const {
@@ -58,19 +60,23 @@ template <class R> struct Rings {
 };
 
 template <class R> INLINE void put(R* to, Triple<R> first, R last) {
-    to[0] = first.x, to[1] = first.y, to[2] = first.z, to[3] = last;
+    to[0] = first.x;
+    to[1] = first.y;
+    to[2] = first.z;
+    to[3] = last;
 }
 }  // namespace
 
-// wide_carry(flow, x, midway)
-KERNEL(wide_carry) {
-    return with_real_type(call.type(call[1]), [&](auto zero) {
+KERNEL(wide_carry, Object flow, Object vector, double given_midway) {
+    return with_real_type(call.type(vector), [&](auto zero) {
         using R = decltype(zero);
-        Index size = call.size(call[1]), nodes = size / 4;
-        const R *state = call.input<R>(call.item(call[0], 0), size),
-                *x = call.input<R>(call[1], size);
-        R gravity = call.number<R>(call.item(call[0], 2)), midway = call.number<R>(call[2]);
-        PyObject* result = call.vector(type_of<R>, nodes * CARRIED);
+        Index size = call.size(vector);
+        Index nodes = size / 4;
+        const R* state = call.input<R>(call.item(flow, FLOW_STATE), size);
+        const R* x = call.input<R>(vector, size);
+        R gravity = call.number<R>(call.item(flow, FLOW_GRAVITY));
+        R midway = given_midway;
+        Object result = call.vector(type_of<R>, nodes * CARRIED);
         R* whole = call.output<R>(result, nodes * CARRIED);
         in_chunks(nodes, 4 * size * sizeof(R), [=](Index start, Index count) {
             R* __restrict out = whole;
@@ -84,22 +90,25 @@ KERNEL(wide_carry) {
     });
 }
 
-// wide_differentiate(tables, flow, x, carried, mean, midway, loss, filtered)
-KERNEL(wide_differentiate) {
-    return with_real_type(call.type(call[2]), [&](auto zero) {
+KERNEL(wide_differentiate, Object tables, Object flow, Object vector, Object carried_vector,
+       double mean_outflow, double midway, Object loss_vector, Object filtered_vector) {
+    return with_real_type(call.type(vector), [&](auto zero) {
         using R = decltype(zero);
-        Rings<R> rings(call, call[0]);
-        Index size = most(call.size(call[2]), 4 * rings.nodes);
-        const R *state = call.input<R>(call.item(call[1], 0), size),
-                *x = call.input<R>(call[2], size);
-        const R* vorticity = call.input<R>(call.item(call[1], 1), size / 4);
-        const R* carried = call.input<R>(call[3], size / 4 * CARRIED);
-        R mean = call.number<R>(call[4]), twice_midway = 2 * call.number<R>(call[5]);
-        R *loss = call.output<R>(call[6], size), *filtered = call.output<R>(call[7], size);
+        Rings<R> rings(call, tables);
+        Index size = most(call.size(vector), 4 * rings.nodes);
+        const R* state = call.input<R>(call.item(flow, FLOW_STATE), size);
+        const R* vorticity = call.input<R>(call.item(flow, FLOW_VORTICITY), size / 4);
+        const R* x = call.input<R>(vector, size);
+        const R* carried = call.input<R>(carried_vector, size / 4 * CARRIED);
+        R* loss = call.output<R>(loss_vector, size);
+        R* filtered = call.output<R>(filtered_vector, size);
+        R mean = mean_outflow;
+        R twice_midway = 2 * midway;
         rings.over_nodes([&](Index node, Triple<R> one, Triple<R> two) {
             R sums[SETS][CARRIED];
             rings.differences(sums, carried, node);
-            const R *along = sums[0], *across = sums[1];
+            const R* along = sums[0];
+            const R* across = sums[1];
             R curl = dot(two, triple<R>(along + WIND, 1)) - dot(one, triple<R>(across + WIND, 1));
             R absolute = vorticity[node] + twice_midway * curl;
             Triple<R> swept =
@@ -114,22 +123,26 @@ KERNEL(wide_differentiate) {
     });
 }
 
-// wide_advance(tables, inverse_area, loss, filtered, viscosity, x, previous, term)
-KERNEL(wide_advance) {
-    return with_real_type(call.type(call[5]), [&](auto zero) {
+KERNEL(wide_advance, Object tables, Object inverse_areas, Object loss_vector,
+       Object filtered_vector, double given_viscosity, Object vector, Object previous_vector,
+       Object fields) {
+    return with_real_type(call.type(vector), [&](auto zero) {
         using R = decltype(zero);
         using P = Pack<R, 4>;
-        Rings<R> rings(call, call[0]);
-        Index size = most(call.size(call[5]), 4 * rings.nodes);
-        const R *inverse_area = call.input<R>(call[1], rings.nodes),
-                *loss = call.input<R>(call[2], size);
-        const R *filtered = call.input<R>(call[3], size), *x = call.input<R>(call[5], size);
-        R viscosity = call.number<R>(call[4]), *previous = call.output<R>(call[6], size);
-        Term<R> term = call.term<R>(call[7], size);
+        Rings<R> rings(call, tables);
+        Index size = most(call.size(vector), 4 * rings.nodes);
+        const R* inverse_area = call.input<R>(inverse_areas, rings.nodes);
+        const R* loss = call.input<R>(loss_vector, size);
+        const R* filtered = call.input<R>(filtered_vector, size);
+        const R* x = call.input<R>(vector, size);
+        R* previous = call.output<R>(previous_vector, size);
+        R viscosity = given_viscosity;
+        Term<R> term = call.term<R>(fields, size);
         in_chunks(4 * rings.nodes, 8 * size * sizeof(R), [&](Index start, Index count) {
             R rates[CHUNK];
             for (Index i = start; i < start + count; i += 4) {
-                P here = load<P>(filtered + i), spread = {};
+                P here = load<P>(filtered + i);
+                P spread = {};
                 for (int k = 0; k < 6; ++k)
                     spread +=
                         load<P>(filtered + 4 * Index(rings.others[i / 4 * POINTS + k])) - here;
@@ -138,21 +151,23 @@ KERNEL(wide_advance) {
             }
             recur(term, rates, x, previous, start, count);
         });
-        return call[6];
+        return previous_vector;
     });
 }
 
-// wide_survey(tables, wavenumber, state, coriolis, gravity, vorticity, frequency)
-KERNEL(wide_survey) {
-    return with_real_type(call.type(call[2]), [&](auto zero) {
+// Writes the absolute vorticity and the highest frequency at each node.
+KERNEL(wide_diagnose, Object tables, Object wavenumbers, Object state_vector, double given_coriolis,
+       double given_gravity, Object vorticities, Object frequencies) {
+    return with_real_type(call.type(state_vector), [&](auto zero) {
         using R = decltype(zero);
-        Rings<R> rings(call, call[0]);
-        Index size = most(call.size(call[2]), 4 * rings.nodes);
-        const R *wavenumber = call.input<R>(call[1], rings.nodes),
-                *state = call.input<R>(call[2], size);
-        R coriolis = call.number<R>(call[3]), gravity = call.number<R>(call[4]);
-        R *vorticity = call.output<R>(call[5], size / 4),
-          *frequency = call.output<R>(call[6], rings.nodes);
+        Rings<R> rings(call, tables);
+        Index size = most(call.size(state_vector), 4 * rings.nodes);
+        const R* wavenumber = call.input<R>(wavenumbers, rings.nodes);
+        const R* state = call.input<R>(state_vector, size);
+        R* vorticity = call.output<R>(vorticities, size / 4);
+        R* frequency = call.output<R>(frequencies, rings.nodes);
+        R coriolis = given_coriolis;
+        R gravity = given_gravity;
         rings.over_nodes([&](Index node, Triple<R> one, Triple<R> two) {
             R sums[SETS][4];
             rings.differences(sums, state, node);

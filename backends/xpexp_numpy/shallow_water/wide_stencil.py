@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from xpexp.backend import Array, Term
 from xpexp.shallow_water.equations.stencil import Flow
 from xpexp.shallow_water.equations.wide_stencil import WideStencil
@@ -23,14 +21,17 @@ class CompiledWideStencil(WideStencil):
         return kernels.wide_carry(flow, x, midway)
 
     def diagnose(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array]:
-        out = np.zeros(self.size // 4, self.dtype), np.empty(self.nodes, self.dtype)
-        kernels.wide_survey(self._tables, self.wavenumber, state, 2 * rotation, gravity, *out)
-        return out
+        vorticity = kernels.zeros(self.size // 4, self.dtype)
+        frequency = kernels.empty(self.nodes, self.dtype)
+        kernels.wide_diagnose(
+            self._tables, self.wavenumber, state, 2 * rotation, gravity, vorticity, frequency
+        )
+        return vorticity, frequency
 
     def differentiate(
         self, flow: Flow, x: Array, carried: Array, mean: Array, midway: float
     ) -> tuple[Array, Array]:
-        loss, filtered = np.empty((2, self.size), self.dtype)
+        loss, filtered = kernels.empty((2, self.size), self.dtype)
         kernels.wide_differentiate(self._tables, flow, x, carried, mean, midway, loss, filtered)
         return loss, filtered
 
