@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._fork import after_fork
 from ..errors import (
     BackendUnavailableError,
     InputError,
@@ -26,6 +27,14 @@ _installed: dict[str, Any] = {}
 _creating = threading.RLock()
 #: The backend for the objects of each package. It is loaded only when one of them is met.
 _OWNERS = {"cupy": "cupy", "cupyx": "cupy", "torch": "torch", "jax": "jax", "jaxlib": "jax"}
+
+
+def _renew_lock() -> None:
+    global _creating
+    _creating = threading.RLock()
+
+
+after_fork(_renew_lock)
 
 
 def register_backend(name: str, factory: Callable[[], Backend]) -> None:
@@ -155,19 +164,23 @@ def home_of(x: Any) -> Backend | None:
         return get_backend("numpy")
     if x is None or isinstance(x, list | tuple | np.generic | int | float | complex):
         return None
-    if (owner := _owner(x.__class__)) is not None:
-        device = (backend := get_backend(owner)).device_of(x)
+    owner = _owner(x.__class__)
+    if owner is not None:
+        backend = get_backend(owner)
+        device = backend.device_of(x)
         return None if device is None else backend.on_device(device)
     import array_api_compat
 
     if not array_api_compat.is_array_api_obj(x):
         return None
-    xp, device = array_api_compat.array_namespace(x), array_api_compat.device(x)
+    xp = array_api_compat.array_namespace(x)
+    device = array_api_compat.device(x)
     # Every registered backend is asked, so that the answer does not depend on which have been used.
     for name in backend_names():
         if name not in _OWNERS.values():  # those have been ruled out, and are slow to start
             with contextlib.suppress(BackendUnavailableError):
-                if (backend := get_backend(name)).xp is xp and backend.device == device:
+                backend = get_backend(name)
+                if backend.xp is xp and backend.device == device:
                     return backend
     return Backend(xp, device)
 

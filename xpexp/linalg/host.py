@@ -12,7 +12,7 @@ from .._fork import PROCESS_LOCK, after_fork
 from ..backend.registry import get_backend
 
 if TYPE_CHECKING:
-    from threadpoolctl import LibController
+    from threadpoolctl import ThreadpoolController
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -47,53 +47,51 @@ def host_kernel(portable: Callable[_Arguments, _Result]) -> Callable[_Arguments,
 
 
 @functools.cache
-def _blas_libraries() -> list[LibController]:
+def _blas_libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, for the search to find)
     import threadpoolctl
 
     with PROCESS_LOCK:  # the search holds a lock of the dynamic loader's
-        return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+        return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 class _OneThread:
     """A context in which BLAS has one thread.
 
-    The limit is the whole process's, so the first caller in sets it and the last one out lifts it.
+    The limit is the whole process's, and threadpoolctl lets only the thread that has set it lift
+    it. So one thread owns it at a time, and any other goes on with whatever is in force.
     """
 
     def __init__(self) -> None:
-        #: The identity of each thread that is within, once for each time that it entered.
-        self._holders: list[int] = []
-        self._lowered: list[tuple[LibController, int]] = []
-        after_fork(self._forget_other_threads)
-
-    def held(self) -> _OneThread:
-        return self
+        self._owner: int | None = None
+        self._depth = 0
+        self._lift: Callable[[], object] = lambda: None
+        after_fork(self._forget_other_thread)
 
     def __enter__(self) -> None:
         libraries = _blas_libraries()
         with PROCESS_LOCK:
-            if not self._holders:
-                for library in libraries:
-                    threads = library.get_num_threads()
-                    if threads and threads > 1:
-                        self._lowered.append((library, threads))
-                        library.set_num_threads(1)
-            self._holders.append(threading.get_ident())
+            if self._owner is None:
+                self._lift = libraries.limit(limits=1).restore_original_limits
+                self._owner = threading.get_ident()
+            if self._owner == threading.get_ident():
+                self._depth += 1
 
     def __exit__(self, *exception: object) -> None:
         with PROCESS_LOCK:
-            self._holders.remove(threading.get_ident())
-            self._lift_if_unused()
+            if self._owner == threading.get_ident():
+                self._depth -= 1
+                if not self._depth:
+                    self._release()
 
-    def _lift_if_unused(self) -> None:
-        while self._lowered and not self._holders:
-            library, threads = self._lowered.pop()
-            library.set_num_threads(threads)
+    def _release(self) -> None:
+        self._owner = None
+        self._depth = 0
+        self._lift()
 
-    def _forget_other_threads(self) -> None:
-        self._holders = [holder for holder in self._holders if holder == threading.get_ident()]
-        self._lift_if_unused()
+    def _forget_other_thread(self) -> None:
+        if self._owner not in (None, threading.get_ident()):
+            self._release()
 
 
 ONE_THREAD = _OneThread()
