@@ -79,3 +79,7 @@ OperatorLike: TypeAlias = HasMatmul | HasMatvec | Callable[..., Any] | ArrayLike
 Solve: TypeAlias = Callable[[Array], Array]
 #: γ -> the `Solve` of M − γA.
 ShiftedSolver: TypeAlias = Callable[[complex], Solve]
+#: One of SciPy's sparse arrays or matrices, for which SciPy publishes no types.
+SparseMatrix: TypeAlias = Any
+#: That, or a two-dimensional NumPy array.
+HostMatrix: TypeAlias = Any

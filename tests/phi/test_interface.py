@@ -5,7 +5,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import xpexp
 from tests.equipment.truth import heat, noise, phi_sum, relative_error, second_difference
-from xpexp.linalg.phi_dense import phi
+from xpexp.linalg.phi_scalar import phi
 
 N = 300
 L, V = second_difference(N), noise(N)

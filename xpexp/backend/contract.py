@@ -34,6 +34,12 @@ def scalar(value: complex) -> complex:
     return complex(value) if value.imag else float(value.real)
 
 
+@functools.cache
+def precision(dtype: np.dtype) -> float:
+    """ε, the distance from 1 to the next number."""
+    return float(np.finfo(dtype).eps)
+
+
 def is_scipy_sparse(matrix: Any) -> bool:
     sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and sparse.issparse(matrix)
@@ -181,6 +187,10 @@ class Backend:
     def working(self) -> contextlib.AbstractContextManager[Any]:
         """The context of every public computation. Overflow is checked for, not warned of."""
         return np.errstate(all="ignore")
+
+    def double_precision(self) -> contextlib.AbstractContextManager[Any]:
+        """A context in which the library holds float64, even if by default it does not."""
+        return contextlib.nullcontext()
 
     # Fused operations
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -94,6 +94,8 @@ class Operator:
     replayable = False
     #: The caller's own γ -> (b -> (I − γA)⁻¹ b), if there is one.
     resolvent: ShiftedSolver | None = None
+    #: For M⁻¹K: the product with M.
+    times_mass: Callable[[Array], Array] | None = None
     #: For I ⊗ A, which acts on a flattened block of columns: A itself.
     single: Operator | None = None
     #: Whether the caller gave it as a diagonal, so that it is one on every rank.
@@ -143,7 +145,8 @@ class Operator:
         """Roughly ‖A‖, if it is known without a product: the largest entry plus a mean row."""
         if self.values is None:
             return None
-        xp, sizes = self.backend.xp, abs(self.values)
+        xp = self.backend.xp
+        sizes = abs(self.values)
         if 0 in sizes.shape:
             return 0.0
         return float(self.backend.to_host(xp.max(sizes) + xp.sum(sizes) / self.size))

@@ -23,7 +23,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import Array, Backend, Block
-from ..backend.contract import scalar
+from ..backend.contract import precision, scalar
 from ..errors import NonFiniteError
 
 #: (x, out) -> A x. `out` is memory that may be used for the result.
@@ -75,7 +75,7 @@ class Arnoldi:
         self._product = product
         self._rows = rows
         self._lagged = lagged
-        self._eps = float(np.finfo(dtype).eps)
+        self._eps = precision(dtype)
         if lagged:
             # Room for what `orthogonalise` records of each vector.
             self._log = backend.zeros(capacity * (capacity + 3), dtype)

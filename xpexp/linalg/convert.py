@@ -187,9 +187,6 @@ class OperatorSource:
         parts = _SPARSE_PARTS[self._matrix.format]
         return Evidence(self._matrix.format, [getattr(self._matrix, part) for part in parts])
 
-    def detach(self) -> None:
-        """`build` takes the copy."""
-
     def probe(self, x: Array) -> None:
         """Learn from one product whether a function is complex."""
         assert self._product is not None

@@ -1,13 +1,15 @@
 """LU and Cholesky factors of a matrix on the host, by LAPACK or SuperLU."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..backend.factors import Factors
+from ..typing import SparseMatrix
 
-#: SuperLU keeps a diagonal pivot that is at least this share of its column's largest entry. That
+#: SuperLU keeps a diagonal pivot that is at least this fraction of its column's largest entry. That
 #: preserves the ordering's low fill, and the solver checks the accuracy of what it gets.
 _PIVOT_THRESHOLD = 0.01
 
@@ -17,7 +19,7 @@ class SingularError(ArithmeticError):
 
 
 @functools.cache
-def routine(name: str, dtype: np.dtype) -> Any:
+def routine(name: str, dtype: np.dtype) -> Callable[..., Any]:
     """A LAPACK or BLAS routine, without the checks that make SciPy's functions slow to call."""
     from scipy.linalg import blas, lapack
 
@@ -41,7 +43,7 @@ def dense_factors(matrix: np.ndarray, definite: bool) -> Factors:
     return Factors(lambda b: getrs(lu, pivots, b)[0])
 
 
-def sparse_factors(matrix: Any, definite: bool) -> Factors:
+def sparse_factors(matrix: SparseMatrix, definite: bool) -> Factors:
     from scipy.sparse.linalg import splu
 
     try:

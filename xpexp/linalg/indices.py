@@ -6,6 +6,7 @@ import numpy as np
 
 from ..backend import Array
 from ..errors import InputError
+from .host import fused_host_kernel
 
 
 def check_indices(matrix: Any, name: str) -> None:
@@ -32,12 +33,23 @@ def _check_compressed(matrix: Any, lines: int, length: int, name: str, kind: str
     stored = min(len(matrix.indices), len(matrix.data))
     if starts.shape != (lines + 1,):
         raise InputError(f"{name} is malformed: its indptr must have {lines + 1} entries")
+    if _passes_quickly(starts, matrix.indices[:stored], length):
+        return
     count = int(starts[-1])
     if count > stored or starts[0] != 0 or (starts[1:] < starts[:-1]).any():
         raise InputError(
             f"{name} is malformed: its indptr must rise from 0 to the number of entries, {stored}"
         )
     _check_range(matrix.indices[:count], length, name, kind)
+
+
+def _passes_quickly(starts: Any, indices: Any, length: int) -> bool:
+    """In one threaded pass, which does not say what is wrong."""
+    in_bounds = fused_host_kernel("indices_in_bounds")
+    if in_bounds is None or not isinstance(starts, np.ndarray):
+        return False
+    is_signed = starts.dtype.kind == indices.dtype.kind == "i"
+    return is_signed and starts[0] == 0 and in_bounds(starts, indices, length)
 
 
 def _check_range(indices: Array, length: int, name: str, kind: str) -> None:

@@ -1,13 +1,12 @@
 """M y' = A y + ...: the operator M⁻¹A, which is never formed, and a caller's own shifted solver."""
 
 import copy
-from typing import Any
 
 import numpy as np
 
 from ..backend import Array, Backend, Operator
 from ..errors import InputError, InputTypeError
-from ..typing import ShiftedSolver, Solve
+from ..typing import HostMatrix, ShiftedSolver, Solve
 from .convert import OperatorSource
 from .factors import SingularError
 from .operators import MatrixFree
@@ -45,12 +44,13 @@ class Mass:
         self.row_sizes = np.asarray(abs(self.matrix).sum(axis=1)).ravel()
 
 
-def _condition(matrix: Any, solve: Solve) -> float:
+def _condition(matrix: HostMatrix, solve: Solve) -> float:
     """From below, by two steps of inverse iteration."""
     sizes = abs(matrix)
     rows = np.asarray(sizes.sum(axis=1)).ravel()
     columns = np.asarray(sizes.T @ (1 / rows)).ravel()
-    x, growth = np.cos(np.arange(len(rows)) ** 2.0).astype(matrix.dtype), 0.0
+    x = np.cos(np.arange(len(rows)) ** 2.0).astype(matrix.dtype)
+    growth = 0.0
     for _ in range(2):
         x = columns * solve(rows * x / abs(x).max())  # type: ignore[arg-type]
         growth = float(np.maximum(growth, abs(x).max()))
@@ -62,8 +62,11 @@ class WithMass(Operator):
 
     def __init__(self, stiffness: Operator, mass: Mass) -> None:
         super().__init__(stiffness.backend, stiffness.size, stiffness.dtype)
-        self._stiffness, self._mass, self.times_mass = stiffness, mass, mass.operator.apply
-        self.over_mass, self.entries_per_row = mass.solve, stiffness.entries_per_row + 1
+        self._stiffness = stiffness
+        self._mass = mass
+        self.times_mass = mass.operator.apply
+        self.over_mass = mass.solve
+        self.entries_per_row = stiffness.entries_per_row + 1
         self.declared_diagonal = stiffness.declared_diagonal and mass.operator.declared_diagonal
         if not mass.is_diagonal:
             self.entries_per_row += 10 * mass.operator.entries_per_row  # its factors fill in
@@ -83,7 +86,7 @@ class WithMass(Operator):
         entries = self._stiffness.diagonal() if self._mass.is_diagonal else None
         return None if entries is None else self._mass.solve(entries)
 
-    def pencil(self) -> tuple[Any, Any] | None:
+    def pencil(self) -> tuple[HostMatrix, HostMatrix] | None:
         pencil = self._stiffness.pencil()
         return None if pencil is None else (pencil[0], self._mass.matrix)
 

@@ -105,12 +105,13 @@ class Stacked(Operator):
 
     def __init__(self, single: Operator, columns: int) -> None:
         super().__init__(single.backend, single.size * columns, single.dtype)
-        self.single, self._shape, self.spectrum = single, (single.size, columns), single.spectrum
+        self.single = single
+        self._shape = single.size, columns
+        self.spectrum = single.spectrum
         self.declared_diagonal = single.declared_diagonal
-        # The matrix is read once for all the columns.
-        self.entries_per_row = single.entries_per_row / (
-            6 if isinstance(single, DenseOperator) else 1
-        )
+        self.entries_per_row = single.entries_per_row
+        if isinstance(single, DenseOperator):
+            self.entries_per_row /= 6  # the matrix is read once for all the columns
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         xp = self.backend.xp
@@ -166,8 +167,8 @@ class MatrixFree(Operator):
         return backend.xp.reshape(result, (self.size,))
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
-        backend, xp = self.backend, self.backend.xp
-        native = backend.native(self.dtype)
+        xp = self.backend.xp
+        native = self.backend.native(self.dtype)
         if self._real_only and self.dtype.kind == "c":
             real = xp.astype(self.evaluate(xp.real(x)), native)
             return real + 1j * xp.astype(self.evaluate(xp.imag(x)), native)
@@ -184,14 +185,15 @@ class Scaled(Operator):
 
     def __init__(self, operator: Operator, factor: float) -> None:
         super().__init__(operator.backend, operator.size, operator.dtype)
-        self._operator, self._root = operator, factor**0.5
+        self._operator = operator
+        #: The factor is applied in two halves, each of which the dtype can hold.
+        self._root = factor**0.5
         self.entries_per_row = operator.entries_per_row
         self.declared_diagonal = operator.declared_diagonal
         self.spectrum = None if operator.spectrum is None else factor * operator.spectrum
         if (resolvent := operator.resolvent) is not None:
             self.resolvent = lambda shift: resolvent(factor * shift)
-        if hasattr(operator, "times_mass"):
-            self.times_mass = operator.times_mass
+        self.times_mass = operator.times_mass
 
     def magnitude(self) -> float | None:
         magnitude = self._operator.magnitude()
@@ -215,17 +217,14 @@ class Scaled(Operator):
 
 
 @functools.cache
-def _moderate_limit(dtype: np.dtype) -> float:
+def _scale_limit(dtype: np.dtype) -> float:
     """Squares of products with two such factors are still far from overflow."""
     return float(np.finfo(dtype).max) ** 0.15
 
 
 def rescaled(operator: Operator, scale: complex) -> tuple[Operator, complex]:
     """The same product scale · A, with a scale near enough to 1 for the dtype."""
-    limit = _moderate_limit(operator.dtype)
+    limit = _scale_limit(operator.dtype)
     if 1 / limit < abs(scale) < limit:
         return operator, scale
     return Scaled(operator, abs(scale)), scale / abs(scale)
-
-
-moderate = rescaled

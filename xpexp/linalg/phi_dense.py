@@ -1,59 +1,29 @@
-"""φ functions of numbers and of small matrices."""
+"""The exponential and the φ functions of a small matrix on the host.
 
-import contextlib
+`expm` and `phi_columns` are accurate **in norm**, which suits a projected matrix.
+
+`graded_expm` and `doubling_table` keep slow rates beside fast ones, **entry by entry**. Scaling by
+the fastest rate leaves exp(−k t / 2^s) equal to 1 in floating point for a slow rate k, and squaring
+never gets it back. They square E − I instead (Higham, Functions of Matrices, section 10.7.4), so a
+decay chain comes out right in any order and any units.
+"""
+
 import functools
 import math
-import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .host import host_kernel
+from .host import host_kernel, one_thread
+from .phi_scalar import phi as phi  # it was released under this module's name
 
-#: For matrices between these sizes BLAS wakes threads that then compete with the kernels'.
-_THREADED_SIZES = 24, 400
-#: The series of φ_k takes this many terms, and two more for each order, within `_series_radius`.
-_SERIES_TERMS = 18
-
-
-class _OneThread:
-    """The limit is global, so it is set by the first caller in and lifted by the last one out."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    @functools.cached_property
-    def _controller(self) -> Any:
-        import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, for the controller to find)
-        import threadpoolctl
-
-        return threadpoolctl.ThreadpoolController()
-
-    @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.restore_original_limits()
-
-
-ONE_THREAD, _NOTHING = _OneThread(), contextlib.nullcontext()
-
-
-def one_thread(size: int) -> contextlib.AbstractContextManager[Any]:
-    return ONE_THREAD.held() if _THREADED_SIZES[0] < size < _THREADED_SIZES[1] else _NOTHING
+#: The Taylor series has this degree. For a 1-norm up to 1/2 it errs by 2^-17 / 17!, or 2e-20.
+TAYLOR_DEGREE = 16
 
 
 def expm(matrix: np.ndarray) -> np.ndarray:
-    """The exponential of a projected matrix, accurate in norm."""
+    """exp(matrix), accurate in norm. It is NaN if the matrix is not finite."""
     import scipy.linalg
 
     if not np.isfinite(matrix).all():
@@ -68,7 +38,7 @@ def expm(matrix: np.ndarray) -> np.ndarray:
 
 
 def phi_columns(matrix: np.ndarray, order: int) -> np.ndarray:
-    """φ_k(matrix) e₁ in column k, for k = 0 to `order`, from one exponential."""
+    """φ_k(matrix) e₁ in column k, up to `order`: the top of exp([[matrix, e₁], [0, shift]])."""
     size = len(matrix)
     bordered = np.eye(size + order, k=1, dtype=matrix.dtype)
     bordered[:size] = 0
@@ -78,51 +48,133 @@ def phi_columns(matrix: np.ndarray, order: int) -> np.ndarray:
     return np.hstack([whole[:size, :1], whole[:size, size:]])
 
 
-def _series_radius(order: int) -> float:
-    """The recurrence φ_{k+1} = (φ_k − 1/k!) / z cancels within this, where the series does not."""
-    return max(1.0, 0.6 * order)
+def _halvings(norm: float) -> int:
+    """How many bring the norm below 1/2."""
+    _, exponent = math.frexp(2 * norm)
+    return max(exponent, 0)
 
 
-def phis(z: Any, order: int, xp: Any = np) -> list[Any]:
-    """φ_0 to φ_order of each entry of `z`, where φ_0 = exp."""
-    values = [xp.exp(z)]
-    if order == 0:
-        return values
-    near = xp.abs(z) < _series_radius(order)
-    inverse, small = 1 / xp.where(near, xp.ones_like(z), z), xp.where(near, z, xp.zeros_like(z))
-    for k in range(order):
-        values.append((values[-1] - 1 / math.factorial(k)) * inverse)
-    series = xp.zeros_like(z)
-    for k in range(_SERIES_TERMS + 3 * order - 1, 0, -1):
-        series = series * small + 1 / math.factorial(k)
-        if k <= order:
-            values[k] = xp.where(near, series, values[k])
-    return values
+def _expm_less_identity(matrix: np.ndarray) -> np.ndarray:
+    """The Taylor series by Paterson and Stockmeyer's rule, in blocks of four powers."""
+    square = matrix @ matrix
+    powers = [matrix, square, square @ matrix, square @ square]
+
+    def block(first: int) -> np.ndarray:
+        terms = [power / math.factorial(first + j) for j, power in enumerate(powers)]
+        return terms[0] + terms[1] + terms[2] + terms[3]
+
+    total = block(TAYLOR_DEGREE - 3)
+    for first in range(TAYLOR_DEGREE - 7, 0, -4):
+        total = block(first) + powers[3] @ total
+    return total
 
 
-def phi(z: Any, order: int, xp: Any = np) -> Any:
-    return phis(z, order, xp)[order]
+def graded_expm(matrix: np.ndarray) -> np.ndarray:
+    """exp(matrix), accurate entry by entry. It is NaN if the matrix is not finite.
+
+    With E = D + R for a diagonal D, E² = D² + R² + (D R + R D). Each entry d of D is kept both as d
+    and as d − 1, and the smaller of the two is the one that is squared.
+    """
+    norm = float(abs(matrix).sum(axis=0).max())
+    if not math.isfinite(norm):
+        return np.full_like(matrix, np.nan)
+    halvings = _halvings(norm)
+    rest = _expm_less_identity(matrix * 2.0**-halvings)
+    on_diagonal = np.s_[:: len(matrix) + 1]
+    less_one = rest.flat[on_diagonal]
+    diagonal = 1 + less_one
+    for _ in range(halvings):
+        rest.flat[on_diagonal] = 0
+        product = rest @ rest
+        returning = product.diagonal()
+        rest = product + rest * (diagonal[:, None] + diagonal)
+        less_one = less_one * (diagonal + 1) + returning
+        squared = diagonal * diagonal + returning
+        slow = abs(less_one) < 0.5
+        diagonal = np.where(slow, 1 + less_one, squared)
+        less_one = np.where(slow, less_one, squared - 1)
+    rest.flat[on_diagonal] = diagonal
+    return rest
+
+
+class _Rules(NamedTuple):
+    """Each has a row for E − I and for each of φ_1 to φ_order."""
+
+    #: The functions' coefficients in the powers of Z.
+    taylor: np.ndarray
+    #: The functions of 2Z, from their products with E − I, followed by the functions themselves.
+    doubling: np.ndarray
 
 
 @functools.cache
-def _series(order: int) -> np.ndarray:
-    terms = range(_SERIES_TERMS + 2 * order)
-    return np.array([[1 / math.factorial(j + k) for j in terms] for k in range(order + 1)])
+def _rules(order: int, dtype: np.dtype) -> _Rules:
+    """φ_k(2Z) = (φ_k E + Σ_{j≤k} φ_j / (k − j)!) / 2^k.
+
+    See Skaflestad and Wright, Appl. Numer. Math. 59 (2009).
+    """
+    orders = range(order + 1)
+    powers = range(TAYLOR_DEGREE + 1)
+    taylor = np.array([[1 / math.factorial(j + k) for j in powers] for k in orders])
+    taylor[0, 0] = 0
+    kept = np.eye(order + 1)
+    kept[0, 0] = 2
+    for k in orders[1:]:
+        kept[k, 1 : k + 1] += [1 / math.factorial(k - j) for j in range(1, k + 1)]
+    doubling = np.hstack([np.eye(order + 1), kept]) / 2.0 ** np.arange(order + 1)[:, None]
+    return _Rules(taylor.astype(dtype), doubling.astype(dtype))
+
+
+def _powers(matrix: np.ndarray) -> np.ndarray:
+    """The powers 0 to TAYLOR_DEGREE, one above another. Each product doubles their number."""
+    size = len(matrix)
+    powers = np.zeros(((TAYLOR_DEGREE + 1) * size, size), matrix.dtype)
+    powers.ravel()[: size * size : size + 1] = 1
+    powers[size : 2 * size] = matrix
+    known = size
+    while known < TAYLOR_DEGREE * size:
+        highest = powers[known : known + size]
+        powers[size : size + known].dot(highest, powers[size + known : size + 2 * known])
+        known *= 2
+    return powers
 
 
 @host_kernel
-def phi_table(z: np.ndarray, order: int) -> np.ndarray:
-    """`phis` of a short host vector as rows, in few NumPy calls."""
-    table = np.empty((order + 1, len(z)), z.dtype)
-    np.exp(z, out=table[0])
-    if order:
-        inverse = 1 / z
-        for k in range(order):
-            table[k + 1] = (table[k] - 1 / math.factorial(k)) * inverse
-        [near] = (abs(z) < _series_radius(order)).nonzero()
-        if near.size:
-            coefficients = _series(order)
-            powers = np.empty((coefficients.shape[1], near.size), z.dtype)
-            powers[0], powers[1:] = 1, z[near]
-            table[:, near] = coefficients.dot(np.multiply.accumulate(powers))
-    return table
+def doubling_table(
+    matrix: np.ndarray, norm: float, factor: float, order: int, levels: int
+) -> list[np.ndarray]:
+    """E − I and φ_1 to φ_order, stacked, of factor · matrix and of its first `levels` halvings.
+
+    `norm` is the matrix's 1-norm. A doubling is two BLAS calls, since for a small matrix the calls
+    are the cost.
+    """
+    size = len(matrix)
+    halvings = max(_halvings(factor * norm), levels)
+    rules = _rules(order, matrix.dtype)
+    powers = _powers(matrix * (factor * 2.0**-halvings))
+    # One buffer holds the products above the functions, and is seen both as matrices and as rows.
+    rows = np.empty((2 * order + 2, size * size), matrix.dtype)
+    function_rows = rows[order + 1 :]
+    products = rows[: order + 1].reshape(-1, size)
+    functions = function_rows.reshape(-1, size)
+    less_identity = functions[:size]
+    rules.taylor.dot(powers.reshape(TAYLOR_DEGREE + 1, -1), function_rows)
+    halved = []
+    for left in range(halvings, 0, -1):
+        if left <= levels:
+            halved.append(functions.copy())
+        functions.dot(less_identity, products)
+        function_rows[...] = rules.doubling.dot(rows)
+    return [functions, *reversed(halved)]
+
+
+@host_kernel
+def table_action(
+    table: np.ndarray, weights: np.ndarray, h: float, vectors: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Σ_j x_j (weights[0, j] E + h Σ_k weights[k, j] φ_k), for one level of a `doubling_table`."""
+    size = table.shape[1]
+    mixed = weights.dot(np.array(vectors))
+    value = h * mixed[1:].ravel().dot(table[size : mixed.size])
+    if weights[0].any():
+        return value + mixed[0].dot(table[:size]) + mixed[0]
+    return value

@@ -1,19 +1,27 @@
 """Linear combinations of a few fixed operators, with coefficients that keep changing."""
 
-import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Operator
+from ..backend import Array, Operator, SparseOperator
+from ..typing import SparseMatrix
 from .operators import DenseOperator, DiagonalOperator
+
+
+class Combination(NamedTuple):
+    """phase · operator."""
+
+    operator: Operator
+    phase: complex = 1.0
 
 
 class _Unstored(Operator):
     def __init__(self, terms: Sequence[Operator], coefficients: Sequence[complex]) -> None:
         super().__init__(terms[0].backend, terms[0].size, terms[0].dtype)
-        self._terms, self._coefficients = terms, coefficients
+        self._terms = terms
+        self._coefficients = coefficients
         self.entries_per_row = sum(term.entries_per_row for term in terms)
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
@@ -21,59 +29,83 @@ class _Unstored(Operator):
 
 
 class Sum:
-    """Stored terms are laid on one pattern once. A combination is then a single matrix."""
+    """Any operators. A subclass lays stored ones out alike, so that a combination is one matrix."""
 
     def __init__(self, terms: Sequence[Operator]) -> None:
-        self._terms, self.backend = terms, terms[0].backend
-        self._parts: list[Any] = []
+        self.terms = terms
+        self.backend = terms[0].backend
+        self.dtype = terms[0].dtype
+
+    def combined(self, coefficients: np.ndarray) -> Combination:
+        """Σ coefficients[j] terms[j]."""
+        return Combination(_Unstored(self.terms, coefficients.tolist()))
+
+
+def sum_of(terms: Sequence[Operator]) -> Sum:
+    if any(term.values is None for term in terms):
+        return Sum(terms)
+    if all(isinstance(term, DiagonalOperator) for term in terms):
+        return _DiagonalSum(terms)
+    if any(isinstance(term, DenseOperator) for term in terms):
+        return _DenseSum(terms)
+    return _SparseSum(terms)
+
+
+class _DiagonalSum(Sum):
+    def combined(self, coefficients: np.ndarray) -> Combination:
+        diagonals = [term.values for term in self.terms]
+        entries = self.backend.combine(coefficients.tolist(), diagonals, self.dtype)
+        return Combination(DiagonalOperator(self.backend, entries))
+
+
+class _DenseSum(Sum):
+    def __init__(self, terms: Sequence[Operator]) -> None:
+        super().__init__(terms)
+        self._entries = [*map(_dense_entries, terms)]
+
+    def combined(self, coefficients: np.ndarray) -> Combination:
+        entries = self.backend.combine(coefficients.tolist(), self._entries, self.dtype)
+        matrix = self.backend.xp.reshape(entries, self.terms[0].shape)
+        return Combination(DenseOperator(self.backend, matrix))
+
+
+class _SparseSum(Sum):
+    def __init__(self, terms: Sequence[Operator]) -> None:
+        super().__init__(terms)
+        pattern, values = _on_one_pattern([term.host_matrix() for term in terms])
+        self._template: SparseOperator = self.backend.sparse(pattern, self.dtype)
         #: For each term, 1 or i if it is that times a real matrix and is stored as that matrix.
+        #: A Hamiltonian is often real, and then a product reads and multiplies half as much.
         self._phases: list[complex] | None = None
-        if any(term.values is None for term in terms):
-            return
-        if all(isinstance(term, DiagonalOperator) for term in terms):
-            self._parts, self._make = [term.values for term in terms], self._diagonal
-        elif any(isinstance(term, DenseOperator) for term in terms):
-            self._parts, self._make = [_dense_entries(term) for term in terms], self._dense
-        else:
-            pattern, values = _on_one_pattern([term.host_matrix() for term in terms])
-            template = self.backend.sparse(pattern, terms[0].dtype)
-            phases = [1j if v.imag.any() else 1 for v in values]
-            reduced = [v / phase for v, phase in zip(values, phases, strict=True)]
-            # A Hamiltonian is often real, and then a product reads and multiplies half as much.
-            if template.takes_real_values and not any(v.imag.any() for v in reduced):
-                self._phases, values = phases, [v.real for v in reduced]
-            self._parts = [template.with_values(self.backend.asarray(v)) for v in values]
-            self._make = lambda weights, dtype: template.combination(weights, self._parts, dtype)
+        phases = [1j if each.imag.any() else 1 for each in values]
+        reduced = [each / phase for each, phase in zip(values, phases, strict=True)]
+        if self._template.takes_real_values and not any(each.imag.any() for each in reduced):
+            self._phases = phases
+            values = [each.real for each in reduced]
+        self._parts = [self._template.with_values(self.backend.asarray(each)) for each in values]
 
-    def _diagonal(self, weights: list[complex], dtype: np.dtype) -> Operator:
-        return DiagonalOperator(self.backend, self.backend.combine(weights, self._parts, dtype))
-
-    def _dense(self, weights: list[complex], dtype: np.dtype) -> Operator:
-        values, size = self.backend.combine(weights, self._parts, dtype), self._terms[0].size
-        return DenseOperator(self.backend, self.backend.xp.reshape(values, (size, size)))
-
-    def combined(self, coefficients: np.ndarray) -> tuple[Operator, complex]:
-        """An operator and a phase whose product is Σ coefficients[j] terms[j]."""
-        dtype = self._terms[0].dtype
-        if not self._parts:
-            return _Unstored(self._terms, coefficients.tolist()), 1.0
+    def combined(self, coefficients: np.ndarray) -> Combination:
         if self._phases is not None:
             coefficients = coefficients * self._phases
             for phase in 1.0, 1j:
-                if not (real := coefficients / phase).imag.any():
-                    return self._make(real.real.tolist(), np.finfo(dtype).dtype), phase
-        return self._make(coefficients.tolist(), dtype), 1.0
+                weights = coefficients / phase
+                if not weights.imag.any():
+                    dtype = np.finfo(self.dtype).dtype
+                    real = self._template.combination(weights.real.tolist(), self._parts, dtype)
+                    return Combination(real, phase)
+        return Combination(
+            self._template.combination(coefficients.tolist(), self._parts, self.dtype)
+        )
 
 
 def _dense_entries(term: Operator) -> Array:
-    backend = term.backend
-    dense = isinstance(term, DenseOperator)
-    return backend.xp.reshape(
-        term.values if dense else backend.asarray(term.host_matrix().toarray()), (-1,)
-    )
+    matrix = term.values
+    if not isinstance(term, DenseOperator):
+        matrix = term.backend.asarray(term.host_matrix().toarray())
+    return term.backend.xp.reshape(matrix, (-1,))
 
 
-def _on_one_pattern(matrices: list[Any]) -> tuple[Any, list[np.ndarray]]:
+def _on_one_pattern(matrices: list[SparseMatrix]) -> tuple[SparseMatrix, list[np.ndarray]]:
     """The union of the patterns of CSR matrices, and each one's values on it."""
     import scipy.sparse
 
@@ -84,16 +116,17 @@ def _on_one_pattern(matrices: list[Any]) -> tuple[Any, list[np.ndarray]]:
     ):
         return first, [m.data for m in matrices]
 
-    def keys(matrix: Any) -> np.ndarray:
+    def keys(matrix: SparseMatrix) -> np.ndarray:
         rows, columns = matrix.tocoo().coords
         return rows.astype(np.int64) * matrix.shape[1] + columns
 
     ones = [
         scipy.sparse.csr_array((np.ones(m.nnz), m.indices, m.indptr), m.shape) for m in matrices
     ]
-    pattern = functools.reduce(lambda a, b: a + b, ones)
+    pattern = sum(ones[1:], ones[0])
     pattern.sum_duplicates()
-    union, values = keys(pattern), np.zeros((len(matrices), pattern.nnz), first.dtype)
+    union = keys(pattern)
+    values = np.zeros((len(matrices), pattern.nnz), first.dtype)
     for row, matrix in zip(values, matrices, strict=True):
         np.add.at(row, np.searchsorted(union, keys(matrix)), matrix.data)
     return pattern, list(values)

@@ -22,8 +22,8 @@ from ..linalg.convert import is_function, read_args, warn_of_unit
 from ..linalg.operators import Diagonal
 from ..typing import ArrayLike, OperatorLike, ShiftedSolver
 from . import methods  # noqa: F401 (registers them)
-from .ellipse import Ellipse
 from .method import METHODS
+from .methods.chebyshev.ellipse import Ellipse
 from .workspace import Workspace
 
 #: The error of every φ action is within this many times its tolerance.
@@ -102,6 +102,8 @@ class PhiCall:
     max_basis_bytes: float | None = None
     progress: Progress = False
     solve: ShiftedSolver | None = None
+    #: False where the library itself calls, with an operator that it knows.
+    checks_linearity: bool = True
 
     @classmethod
     def read(

@@ -34,7 +34,7 @@ def choose(methods: Sequence[Method], problem: Problem) -> Choice | None:
     for method in methods:
         if best is not None and method.least_time(problem) > best_time:
             continue
-        time = method.forecast(problem.within(best_time))
+        time = method.forecast(problem)
         if time is None:
             continue
         if time < NEGLIGIBLE_TIME:

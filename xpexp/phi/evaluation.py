@@ -28,19 +28,13 @@ _NARROWEST_PANEL = 4
 
 
 def evaluate(call: PhiCall) -> PhiResult:
-    return evaluate_with_operands(call, keep=False)[0]
-
-
-def evaluate_with_operands(call: PhiCall, keep: bool = True) -> tuple[PhiResult, Operands]:
-    """The result, and the operands as they were read, which with `keep` are copies."""
     backend = resolve_backend(call.backend, call.A, call.mass, *call.vectors)
     with (
         backend.working(),
         Claim(call.workspace) as workspace,
         reporting(call.progress, "phiv") as report,
     ):
-        operands = Operands(call, backend, workspace, keep)
-        return Evaluation(operands, report).result(), operands
+        return Evaluation(Operands(call, backend, workspace), report).result()
 
 
 class _Panel(NamedTuple):

@@ -26,8 +26,7 @@ _LEAST_BASIS = 5
 class Operands:
     """Past this point nothing writes to the caller's arrays, or relies on their staying the same.
 
-    They are copied, unless none of the caller's code can run before the call returns. With `keep`
-    they are copied in any case, for use after that.
+    They are copied, unless none of the caller's code can run before the call returns.
     """
 
     def __init__(
@@ -35,13 +34,10 @@ class Operands:
         call: PhiCall,
         backend: Backend,
         workspace: Workspace,
-        keep: bool = False,
-        checks_linearity: bool = True,
     ) -> None:
         self.call = call
         self.backend = backend
         self.workspace = workspace
-        self._checks_linearity = checks_linearity
         self.work = Work(call.max_matvecs)
         #: As the caller gave them, with no axis or with one.
         self.times = read_times(call.t)
@@ -61,7 +57,7 @@ class Operands:
         runs_callers_code = (
             not self._sources[0].is_stored or call.solve is not None or callable(call.progress)
         )
-        self._borrows = not (keep or runs_callers_code)
+        self._borrows = not runs_callers_code
         self.vectors = [self._own(array) for array in arrays]
         #: The largest entry of each vector in each column, shaped (p + 1, columns).
         self.largest = self._largest_entries()
@@ -124,7 +120,7 @@ class Operands:
     def _build(self, borrow: bool) -> Operator:
         call = self.call
         operator = self._sources[0].build(self.dtype, borrow=borrow)
-        if self._checks_linearity and not self._sources[0].is_stored:
+        if call.checks_linearity and not self._sources[0].is_stored:
             largest = float(self.largest.max(initial=0))
             check_linear(
                 operator,

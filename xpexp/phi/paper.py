@@ -76,9 +76,11 @@ def phipm_simul_iom2(
             vectors = [block[:, j] for j in range(block.shape[1])]
         else:
             raise InputError(f"u must have shape (n, p + 1), not {tuple(block.shape)}")
-        call = PhiCall(A, tuple(vectors), times, rtol=0.0, atol=tol)
         # An object that calls itself a linear operator gets the paper's products and no others.
-        operands = Operands(call, backend, Workspace(), checks_linearity=is_function(A))
+        call = PhiCall(
+            A, tuple(vectors), times, rtol=0.0, atol=tol, checks_linearity=is_function(A)
+        )
+        operands = Operands(call, backend, Workspace())
         evaluation = _ByPhipm(operands, m, iom)
         w = evaluation.result().y
     return w.T, evaluation.m, PhipmStats(*evaluation.totals.tolist())

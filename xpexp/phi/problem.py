@@ -1,17 +1,22 @@
 """The question that every method answers, and the form of its answer."""
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..backend import Array, Block, Operator
+from ..backend.contract import precision
 from ..errors import BudgetError, NonFiniteError
-from ..linalg.arnoldi import non_finite_product as non_finite_product
+from ..linalg.arnoldi import Arnoldi, Product
+from ..linalg.field_of_values import FieldOfValues, estimate_field_of_values
 from .workspace import Notes, Workspace
+
+_Number = TypeVar("_Number", float, complex)
+_Norm = TypeVar("_Norm", float, np.ndarray)
 
 #: With no budget given, a job that is forecast to take more products than this is refused.
 UNREASONABLE = 10**7
@@ -19,11 +24,6 @@ UNREASONABLE = 10**7
 MAX_BASIS = 128
 #: The digits that cost forecasts assume where the tolerance is absolute, as in a time step.
 _STEP_DIGITS = 5.0
-
-
-@functools.cache
-def precision(dtype: np.dtype) -> float:
-    return float(np.finfo(dtype).eps)
 
 
 @dataclass
@@ -58,6 +58,10 @@ class Work:
             )
 
 
+class _FieldsOfValues(dict[int, FieldOfValues]):
+    """The estimates for one operator, by their number of products."""
+
+
 @dataclass
 class Problem:
     """Find Σ_l s^l φ_l(s Z) vectors[l] at each s in `fractions`, where Z = scale · operator.
@@ -84,11 +88,11 @@ class Problem:
     max_basis: int = MAX_BASIS
     #: The length of a vector over all processes.
     total_size: int = 0
-    #: What `note` has kept. By default, the problems on one operator share it.
-    notes: Notes = None  # type: ignore[assignment]
+    #: Where `note` keeps things, if not with the operator.
+    notes: Notes | None = None
     #: How many problems like this one are expected to share its set-up.
     uses: float = 1.0
-    #: Problems with the same slot are alike, such as one stage in successive steps.
+    #: Problems with the same key here are alike, such as one stage in successive steps.
     slot: str = ""
     #: Whether the caller vouches that the operator is Hermitian or skew-Hermitian.
     hermitian: bool = False
@@ -121,7 +125,11 @@ class Problem:
         return other
 
     def note(self, key: Any, make: Callable[[], Any]) -> Any:
-        """What `make` returned the first time that this was asked about the operator."""
+        """What `make` returned the first time that this was asked about the operator.
+
+        It is for methods outside the package. `operator.facts.record` does the same with types.
+        """
+        assert self.notes is not None
         if key not in self.notes:
             self.notes[key] = make()
         return self.notes[key]
@@ -134,9 +142,11 @@ class Problem:
 
     @property
     def digits(self) -> float:
-        return -math.log10(min(max(self.rtol, self.eps), 0.1)) if self.rtol else _STEP_DIGITS
+        if not self.rtol:
+            return _STEP_DIGITS
+        return -math.log10(min(max(self.rtol, self.eps), 0.1))
 
-    def tolerance(self, norm: Any) -> Any:
+    def tolerance(self, norm: _Norm) -> _Norm:
         return self.atol + self.rtol * norm
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
@@ -145,6 +155,22 @@ class Problem:
 
     def basis(self, count: int, size: int) -> Block:
         return self.workspace._rows(self.backend, count, size, self.dtype)
+
+    def arnoldi(self, capacity: int, product: Product | None = None, extra: int = 0) -> Arnoldi:
+        """A basis in the workspace, with `extra` entries. Memory may cut its capacity."""
+        rows = self.basis(capacity + 1, self.operator.size + extra)
+        capacity = min(capacity, len(rows) - 1)
+        return Arnoldi(self.backend, self.dtype, product or self.apply, rows, capacity)
+
+    def field_of_values(self, products: int) -> FieldOfValues:
+        """An estimate for the operator itself, without the scale. Later problems share it."""
+        operator = self.operator.single or self.operator
+        estimates = operator.facts.record(_FieldsOfValues)
+        if products not in estimates:
+            alone = dataclasses.replace(self, operator=operator)
+            arnoldi = alone.arnoldi(min(products, self.max_basis - 1))
+            estimates[products] = estimate_field_of_values(arnoldi, operator.size)
+        return estimates[products]
 
     def zeros(self) -> Array:
         return self.backend.zeros(self.operator.size, self.dtype)
@@ -195,7 +221,7 @@ class Answer:
     norms: Sequence[float] = ()
 
 
-def taylor(s: float, j: int) -> float:
+def taylor(s: _Number, j: int) -> _Number:
     return s**j / math.factorial(j)
 
 

@@ -90,5 +90,3 @@ class Solver:
             raise ConvergenceError(_NO_METHOD)
         problem.work.problems += 1
         return choice.method.actions(problem, StepFunctions(problem, self.answer))
-
-    actions = step_functions

@@ -118,8 +118,6 @@ def pose(operands: Operands, part: Part, ray: Ray) -> Posed | None:
         total_size=operands.total_size * part.columns,
         hermitian=operands.call.hermitian,
     )
-    if operator.declared_diagonal:
-        problem.notes["diagonal"] = operator.facts.diagonal
     return Posed(problem, exponent)
 
 

@@ -57,45 +57,48 @@ class StepFunctions:
     #: The values whose norms came with them, and those norms.
     measured: tuple[tuple[Array, float], ...] = ()
 
-    def __init__(self, problem: Problem, solve: Callable[[Problem], Answer]) -> None:
-        self.problem, self.backend, self._solve = problem, problem.backend, solve
-        #: What multiplies φ_k for k ≥ 1. It differs from the scale where that has been moderated.
+    def __init__(self, problem: Problem, solve: Callable[[Problem], Answer] | None = None) -> None:
+        self.problem = problem
+        self.backend = problem.backend
+        #: What answers each action, unless `each` is overridden.
+        self.solve = solve
+        #: What multiplies φ_k for k ≥ 1. It differs from the scale where that has been rescaled.
         self.h = float(problem.scale.real)
         #: The sum, in the 2-norm, of the error estimates that exceeded their tolerances.
         self.missed = 0.0
 
     def each(self, action: Action, sources: Sources) -> list[Array]:
         """The action's value at each of its fractions."""
-        if not action.fractions:
-            return []
-        vectors: list[Array | None] = []
-        for k, row in enumerate(action.weights.tolist()):
-            factor = self.h if k else 1.0
-            terms = [
-                (factor * w, x) for w, x in zip(row, sources, strict=False) if w and x is not None
-            ]
-            weights, arrays = zip(*terms, strict=True) if terms else ((), ())
-            vectors.append(
-                self.backend.combine(weights, arrays, self.problem.dtype) if terms else None
-            )
-        while vectors and vectors[-1] is None:
-            vectors.pop()
-        if not vectors:
+        vectors = self._vectors(action, sources)
+        if not vectors or not action.fractions:
             return [self.problem.zeros() for _ in action.fractions]
         atol = action.looseness * self.problem.atol
-        answer = self._solve(
-            dataclasses.replace(
-                self.problem,
-                vectors=vectors,
-                fractions=action.fractions,
-                atol=atol,
-                slot=action.slot,
-            )
+        problem = dataclasses.replace(
+            self.problem, vectors=vectors, fractions=action.fractions, atol=atol, slot=action.slot
         )
-        if not (worst := max(answer.errors)) <= atol:
+        assert self.solve is not None
+        answer = self.solve(problem)
+        worst = max(answer.errors)
+        if not worst <= atol:
             self.missed += worst / action.looseness
         self.measured += tuple(zip(answer.values, answer.norms, strict=False))
         return answer.values
+
+    def _vectors(self, action: Action, sources: Sources) -> list[Array | None]:
+        """What each φ_k acts on, up to the last that is not zero."""
+        vectors: list[Array | None] = []
+        for k, row in enumerate(action.weights.tolist()):
+            factor = self.h if k else 1.0
+            weights = []
+            terms = []
+            for weight, source in zip(row, sources, strict=False):
+                if weight and source is not None:
+                    weights.append(factor * weight)
+                    terms.append(source)
+            if terms:
+                vectors += [None] * (k - len(vectors))
+                vectors.append(self.backend.combine(weights, terms, self.problem.dtype))
+        return vectors
 
     def total(self, actions: Sequence[Action], sources: Sources) -> Array:
         """The sum of the actions' values, each times its factor."""

@@ -65,7 +65,7 @@ def _diagnosis(problem: Problem, fraction: float, norm: float, relative: float) 
     if problem.eps > np.finfo(float).eps:
         loosen += ", or use double precision"
     largest = max(decay, stiffness, amplification)
-    if largest < 100:
+    if largest < 1000:
         return "the tolerance is close to the precision itself", loosen
     if largest == decay:
         cause = f"the result is far smaller than the vectors, by a factor of {decay:.0e}"

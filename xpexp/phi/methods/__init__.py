@@ -1,4 +1,4 @@
-"""The φ methods, one to a file. The cheapest forecasts come first."""
+"""The φ methods, one to a file or folder. The cheapest forecasts come first."""
 
 from ..method import register_method
 from .chebyshev import ChebyshevMethod

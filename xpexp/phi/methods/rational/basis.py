@@ -1,30 +1,73 @@
 """An Arnoldi basis of B = (I − γZ)⁻¹, and functions of Z evaluated in it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ....backend import Array
+from ....linalg.arnoldi import Arnoldi
 from ....linalg.phi_dense import phi_columns
-from ...problem import Problem, non_finite_product
-from ...spectrum import rough_vector
+from ...problem import Problem
+from .estimate import REAL_POINTS, Modes, at_test_points, diagonalise, in_modes, worst_errors
 from .resolvent import Resolvent
-from .ritz import REAL_POINTS, at_test_points, diagonalise, in_modes, worst_errors
 
-#: A second pass of Gram-Schmidt is made once orthogonality would be lost to this level.
-_ORTHOGONALITY = 1e-7
+#: The most vectors in a basis. A shorter substep is cheaper than a longer basis.
+CAPACITY = 60
+#: The shift is the span over this, near the optimum of van den Eshof and Hochbruck for 8 digits.
+SPAN_OVER_SHIFT = 8.0
+#: From this size on, a basis that lacks only the proof against oscillations gets a sharper bound.
+SHARPEN_SIZE = 10
 #: A vector's coefficient falls by at least about this factor, so its solve may be looser by it.
 _RELAXATION = 0.6
 #: Eigenvectors that amplify rounding more than this give way to a dense exponential.
 _CONDITION = 1e3
-#: Inverse iteration finds the slowest mode within this many vectors.
-_SURVEY_SIZE = 10
 #: ‖B‖ is at most 1 for a dissipative Z. An entry above this shows growth, or a hump.
 _AMPLIFYING = 1.5
 
 
+class Coordinates(NamedTuple):
+    #: A row for each fraction.
+    rows: np.ndarray
+    rounding: np.ndarray
+
+
+class Estimate(NamedTuple):
+    """A function of Z in the basis, with an entry or a row for each fraction."""
+
+    coordinates: np.ndarray
+    #: The error of interpolation on modes that do not oscillate.
+    real_axis: np.ndarray
+    #: The bound for oscillations that the basis has not found.
+    imaginary_axis: np.ndarray
+    rounding: np.ndarray
+
+    @property
+    def truncation(self) -> np.ndarray:
+        return np.maximum(self.real_axis, self.imaginary_axis)
+
+
+class _Solves:
+    """The products with B, each a little less accurate than the one before."""
+
+    def __init__(self, problem: Problem, resolvent: Resolvent, capacity: int) -> None:
+        self._work = problem.work
+        self._resolvent = resolvent
+        self._count = 0
+        #: The relative error allowed in the first two, and that made in each.
+        self.accuracy = 0.0
+        self.errors = np.zeros(capacity)
+
+    def __call__(self, b: Array, out: Array | None) -> Array:
+        self._work.spend()
+        j = self._count
+        x, self.errors[j] = self._resolvent(b, self.accuracy / _RELAXATION ** max(j - 1, 0))
+        self._count += 1
+        return x
+
+
 class Basis:
-    """`accuracy` is the relative error that the result should have, which the solves follow."""
+    """It starts from `vector`, whose `norm` is given."""
 
     def __init__(
         self,
@@ -35,112 +78,92 @@ class Basis:
         norm: float,
         capacity: int,
     ) -> None:
-        self.problem, self.backend, self._resolvent = problem, problem.backend, resolvent
-        self.gamma, self.norm, self.capacity = gamma, norm, capacity
-        self._rows = self.backend.block(capacity + 1, problem.operator.size, problem.dtype)
-        self._rows[0] = self.backend.divide(vector, norm)
-        self._columns = np.zeros((capacity + 1, capacity), np.result_type(problem.dtype, float))
-        self._noise = np.zeros(capacity)
-        self.size, self.exhausted, self._loss = 0, False, problem.eps
-        self._diagonalised, self._is_real = 0, problem.dtype.kind != "c"
+        self.gamma = gamma
+        self.norm = norm
+        self.size = 0
+        self._eps = problem.eps
+        self._is_real = problem.dtype.kind != "c"
+        self._unknowns = problem.total_size
+        capacity = min(capacity, problem.max_basis - 1, self._unknowns)
+        self._solves = _Solves(problem, resolvent, capacity)
+        backend = problem.backend
+        rows = backend.block(capacity + 1, problem.operator.size, problem.dtype)
+        self._arnoldi = Arnoldi(backend, problem.dtype, self._solves, rows, capacity, lagged=False)
+        self._arnoldi.restart(vector, norm)
+        self._modes: Modes | None = None
 
     @property
-    def full(self) -> bool:
-        return self.exhausted or self.size == self.capacity
+    def is_exact(self) -> bool:
+        return self._arnoldi.invariant or self.size == self._unknowns
+
+    @property
+    def is_full(self) -> bool:
+        return self._arnoldi.invariant or self.size == self._arnoldi.capacity
 
     @property
     def amplifies(self) -> bool:
-        return bool(abs(self._columns).max() > _AMPLIFYING)
+        return bool(abs(self._arnoldi.hessenberg).max() > _AMPLIFYING)
 
     def extend(self, size: int, accuracy: float) -> None:
-        backend, rows, eps = self.backend, self._rows, self.problem.eps
-        enough = max(_ORTHOGONALITY, 100 * eps)
-        while self.size < size and not self.full:
-            j = self.size
-            self.problem.work.spend()
-            looser = self.gamma * accuracy / _RELAXATION ** max(j - 1, 0)
-            x, self._noise[j] = self._resolvent(rows[j], looser)
-            column, length = backend.project_out(rows, j + 1, x)
-            whole = math.hypot(length, *map(abs, column.tolist()))
-            loss = self._loss * whole / (length + 1e-300)
-            for _ in range(2):
-                if loss < enough or not 0 < length < math.inf:
-                    break
-                more, left = backend.project_out(rows, j + 1, backend.copy(rows[j + 1]))
-                column, length = column + length * more, length * left
-                loss = (min(loss, 1.0) * self._loss + eps) / (left + 1e-300)
-            if not math.isfinite(length):
-                raise non_finite_product()
-            self._loss = max(self._loss, min(loss, _ORTHOGONALITY))
-            self._columns[: j + 1, j], self.size = column, j + 1
-            # B maps a unit vector to about 1 at most, so below rounding nothing is left to find.
-            self.exhausted = length <= eps * whole or j + 1 >= self.problem.total_size
-            if not self.exhausted:
-                self._columns[j + 1, j] = length
+        """`accuracy` is the relative error that the result should have, which the solves follow."""
+        self._solves.accuracy = self.gamma * accuracy
+        self._arnoldi.extend(size)
+        if self._arnoldi.size > self.size:
+            self.size = self._arnoldi.size
+            self._modes = None
 
-    def _diagonalise(self) -> None:
-        size = self._diagonalised = self.size
-        self.ritz, self._modes, self._condition = diagonalise(
-            self._columns[:size, :size], self.gamma, self.problem.eps
-        )
+    def next_size(self, excess: float) -> int:
+        """The error falls by at least a factor of about 3 a vector, and often by much more."""
+        digits = round(math.log10(excess)) if 1 <= excess < 1e30 else 30
+        return self.size + max(1, min(digits + self.size // 5, 2 + self.size // 2))
 
-    def coordinates(
-        self, weights: np.ndarray, fractions: tuple[float, ...]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates for each fraction, and the rounding in them."""
-        order, size, eps = len(weights) - 1, self.size, self.problem.eps
-        if self._diagonalised != size:
-            self._diagonalise()
-        if self._condition < _CONDITION:
-            found, largest = in_modes(self.ritz, self._modes, weights, fractions, self._is_real)
-            return found, eps * self._condition * largest
+    @property
+    def modes(self) -> Modes:
+        if self._modes is None:
+            projection = self._arnoldi.hessenberg[: self.size, : self.size]
+            self._modes = diagonalise(projection, self.gamma, self._eps)
+        return self._modes
+
+    def coordinates(self, weights: np.ndarray, fractions: tuple[float, ...]) -> Coordinates:
+        """Those of Σ_k weights[k] s^k φ_k(sZ) b / ‖b‖ at each s."""
+        ritz_values, parts, condition = self.modes
+        if condition < _CONDITION:
+            rows, largest = in_modes(ritz_values, parts, weights, fractions, self._is_real)
+            return Coordinates(rows, self._eps * condition * largest)
+        size = self.size
         try:
-            z = (np.eye(size) - np.linalg.inv(self._columns[:size, :size])) / self.gamma
+            z = (np.eye(size) - np.linalg.inv(self._arnoldi.hessenberg[:size, :size])) / self.gamma
         except np.linalg.LinAlgError:
             z = np.full((size, size), np.nan)
+        order = len(weights) - 1
         powers = np.arange(order + 1)
-        found = np.array([phi_columns(s * z, order) @ (weights * s**powers) for s in fractions])
-        return found, eps * (1 + abs(z).max() * self.gamma) * abs(found).max(axis=1)
+        rows = np.array([phi_columns(s * z, order) @ (weights * s**powers) for s in fractions])
+        rounding = self._eps * (1 + abs(z).max() * self.gamma) * abs(rows).max(axis=1)
+        return Coordinates(rows, rounding)
 
-    def evaluate(
+    def estimate(
         self, weights: np.ndarray, fractions: tuple[float, ...], frequency: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For Σ_k weights[k] s^k φ_k(sZ) b at each s: the coordinates, and three rows of errors.
-
-        They are the truncation on the real axis, that of unseen oscillations, and rounding.
-        `frequency` bounds the imaginary parts of γZ.
-        """
+    ) -> Estimate:
+        """The `coordinates` and their errors, if `frequency` bounds the imaginary parts of γZ."""
         coordinates, rounding = self.coordinates(weights, fractions)
-        points, exact = at_test_points(
+        points, functions = at_test_points(
             frequency, not self._is_real, self.gamma, fractions, len(weights) - 1
         )
-        columns, values = self._columns[: self.size + 1], weights.dot(exact)
         errors = worst_errors(
-            columns, self._noise, coordinates, points, values, len(REAL_POINTS), self.gamma
+            self._arnoldi.hessenberg[: self.size + 1],
+            self._solves.errors,
+            coordinates,
+            points,
+            weights.dot(functions),
+            len(REAL_POINTS),
+            self.gamma,
         )
-        if self.exhausted:
-            errors[:2] = 0 * errors[2]
+        if self.is_exact:
+            errors[:2] = 0 * errors[2]  # NaN is kept
+        # An error δ in B is one of δ / γ in the slow part of Z, which acts for the time s.
         errors[2] = (1 + fractions[-1] / self.gamma) * (errors[2] + rounding)
-        return coordinates, self.norm * errors
-
-    def slowest_rate(self) -> float:
-        """The real part of Z's rightmost eigenvalue, from a basis that starts on every mode."""
-
-        def survey() -> float:
-            x = rough_vector(self.problem)
-            size = min(_SURVEY_SIZE, self.capacity)
-            other = Basis(self.problem, self._resolvent, self.gamma, x, self.backend.norm(x), size)
-            other.extend(size, 1e-3)
-            other._diagonalise()
-            return float(other.ritz.real.max())
-
-        return self.problem.note(("slowest", self.problem.scale, self.gamma), survey)
+        errors *= self.norm
+        return Estimate(coordinates, errors[0], errors[1], errors[2])
 
     def vector(self, coordinates: np.ndarray) -> Array:
-        backend, dtype = self.backend, self.problem.dtype
-        if 1e-20 < self.norm < 1e20:
-            return backend.accumulate(
-                self._rows, 0, backend.asarray(self.norm * coordinates, dtype)
-            )
-        total = backend.accumulate(self._rows, 0, backend.asarray(coordinates, dtype))
-        return backend.divide(total, 1 / self.norm)
+        return self._arnoldi.vector(coordinates, self.norm)

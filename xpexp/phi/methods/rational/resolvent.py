@@ -1,25 +1,40 @@
-"""Solves with I − γZ, each as accurate as it needs to be."""
+"""Solves with I − γZ, each as accurate as it needs to be, and the factors that they keep."""
 
 import copy
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from ....backend import Array
+from ...._lazy import cached_property
+from ....backend import Array, Backend
 from ....errors import InputError
 from ....linalg.factors import Factors
+from ....linalg.ordering import Effort, Layout
 from ....linalg.pencil import Pencil
+from ....linalg.probes import probe_vector
 from ....typing import Solve
 from ...problem import Problem
+from .frequencies import Frequencies
 
 #: The first solves are refined, to measure the error of a plain one.
 _MEASURED = 3
 _MOST_REFINEMENTS = 12
 #: Refinement that gains less than this factor has reached rounding, or does not converge.
 _STALLED = 0.3
-#: A solve that refinement changes by this share is no solve with this matrix.
+#: A solve that refinement changes by this fraction is no solve with this matrix.
 _WRONG = 0.5
-_WIDE_EPS = float(np.finfo(np.longdouble).eps)
+#: Factors are kept for this many shifts.
+_KEPT_SHIFTS = 3
+#: Factors of an earlier matrix are used if a refinement gains this factor, and if new ones would
+#: take as long as this many solves. They are for speed, and move benchmarks/stiff.py.
+_STALE_RATE = 0.003
+_STALE_SOLVES = 20
+
+
+class Solution(NamedTuple):
+    x: Array
+    relative_error: float
 
 
 class Resolvent:
@@ -27,91 +42,167 @@ class Resolvent:
 
     Forming I − shift A rounds away the slow modes of a stiff A. So do factors kept from an earlier
     matrix, and a caller's iterative solver. One remedy serves all three: iterative refinement.
+    `correction(b, x)` is the solve with the residual of x.
     """
 
     def __init__(
         self,
-        problem: Problem,
-        shift: complex,
+        backend: Backend,
         solve: Solve,
         correction: Callable[[Array, Array], Array],
-        noise: float,
-        floor: float,
+        plain_error: float,
+        least_error: float,
     ) -> None:
-        self.backend, self.shift = problem.backend, shift
-        self._solve, self._correction = solve, correction
-        #: The relative error of a plain solve, and of a refined one.
-        self.noise, self._floor = noise, floor
-        self._changes: list[float] = []
+        self._backend = backend
+        self._solve = solve
+        self._correction = correction
+        #: The relative error of a plain solve, and of one that is fully refined.
+        self.plain_error = plain_error
+        self._least_error = least_error
+        self._first_changes: list[float] = []
 
     def restarted(self) -> "Resolvent":
         other = copy.copy(self)
-        other._changes = []
+        other._first_changes = []
         return other
 
     def error_on(self, probe: Array) -> float:
-        """The relative error of a plain solve, on a rough vector and on the smoother result."""
+        """The relative error of a plain solve, on a probe vector and on the smoother result."""
         errors = []
         for _ in range(2):
             x = self._solve(probe)
-            change, size = self.backend.norms([self._correction(probe, x), x])
+            change, size = self._backend.norms([self._correction(probe, x), x])
             errors.append(change / size if size else np.inf)
             probe = x
         return float(np.max(errors))
 
-    def __call__(self, b: Array, accuracy: float) -> tuple[Array, float]:
-        """The solution and its relative error, which is below `accuracy` if it can be."""
+    def __call__(self, b: Array, accuracy: float) -> Solution:
+        """Its relative error is below `accuracy` if it can be."""
         x = self._solve(b)
-        if self.noise <= max(accuracy, 4 * self._floor):
-            return x, self.noise
-        backend, before, rate = self.backend, 1.0, 0.0
+        if self.plain_error <= max(accuracy, 4 * self._least_error):
+            return Solution(x, self.plain_error)
+        backend = self._backend
+        last_change = 1.0
+        rate = 0.0
         for count in range(_MOST_REFINEMENTS):
             correction = self._correction(b, x)
             x = backend.combine([1, 1], [x, correction])
             change = backend.norm(correction) / (backend.norm(x) + 1e-300)
             if count == 0:
-                self._changes.append(change)
-                if len(self._changes) >= _MEASURED:
-                    self.noise = 2 * max(self._changes)
-            rate = max(rate, change / before, *self._changes)
+                self._first_changes.append(change)
+                if len(self._first_changes) >= _MEASURED:
+                    self.plain_error = 2 * max(self._first_changes)
+            # Each refinement multiplies the error by about the error of a plain solve.
+            rate = max(rate, change / last_change, *self._first_changes)
             if not rate < _STALLED:
-                return x, change
-            if change * rate <= max(accuracy, self._floor) / 4:
+                return Solution(x, change)
+            if change * rate <= max(accuracy, self._least_error) / 4:
                 break
-            before = change
-        return x, 4 * change * rate + self._floor
+            last_change = change
+        return Solution(x, 4 * change * rate + self._least_error)
 
 
-def factorised(
-    problem: Problem, pencil: Pencil, shift: complex, factors: Factors, stale: bool = False
-) -> Resolvent:
-    backend, operator = problem.backend, problem.operator
-    stiffness = abs(shift / problem.scale) * (problem.norm or 0.0)
-    floor = problem.eps + (_WIDE_EPS if problem.eps < 1e-10 else 2e-16) * stiffness
-    inverse = solve = backend.solver(factors)
-    if (times_mass := getattr(operator, "times_mass", None)) is not None:
-        solve = lambda b: inverse(times_mass(b))  # noqa: E731
+class Resolvents:
+    """Those of one operator, by their shifts. `earlier` is the layout of a matrix like it."""
+
+    def __init__(self, problem: Problem, earlier: Layout | None) -> None:
+        operator = problem.operator
+        self._is_supplied = operator.resolvent is not None
+        matrices = operator.pencil() if problem.backend.team.size == 1 else None
+        if matrices is None and not self._is_supplied:
+            raise InputError(
+                "method='rational' needs a stored matrix on one process, or solve=; with a "
+                "product alone use method='auto'"
+            )
+        self.pencil = None if matrices is None else Pencil(*matrices, earlier)
+        self.frequencies = Frequencies(self.pencil)
+        self.factors: dict[complex, Factors] = {}
+        self._kept: dict[complex, Resolvent] = {}
+        #: By scale and γ: the real part of the rightmost eigenvalue of Z, where it has been sought.
+        self.slowest_rates: dict[tuple[complex, float], float] = {}
+
+    @cached_property
+    def effort(self) -> Effort:
+        if self.pencil is None or self._is_supplied:
+            return Effort(0.0, 0.0, 0.0)
+        return self.pencil.effort()
+
+    def shifts(self) -> list[complex]:
+        return list(self._kept)
+
+    def at(self, problem: Problem, shift: complex, fresh: bool = False) -> Resolvent:
+        """It raises `SingularError` if an eigenvalue lies at the pole, or is known to lie beyond.
+
+        A `fresh` one has learnt nothing from earlier solves, so that results repeat exactly.
+        """
+        if shift in self._kept and not fresh:
+            return self._kept[shift]
+        if shift not in self._kept and len(self._kept) >= _KEPT_SHIFTS:
+            oldest = next(iter(self._kept))
+            del self._kept[oldest]
+            self.factors.pop(oldest, None)
+        if self.pencil is None or self._is_supplied:
+            if shift not in self._kept:
+                problem.work.factorisations += 1
+                self._kept[shift] = _supplied(problem, shift)
+            return self._kept[shift].restarted()
+        if shift not in self.factors:
+            # Cholesky's method also proves that no mode grows faster than 1 / γ.
+            is_hermitian = self.frequencies.of_all_modes(problem) == 0
+            definite = is_hermitian and self.pencil.has_definite_mass()
+            problem.work.factorisations += 1
+            self.factors[shift] = self.pencil.factorise(shift, definite)
+        self._kept[shift] = _factorised(problem, self.pencil, shift, self.factors[shift])
+        return self._kept[shift]
+
+    def inherit(self, problem: Problem, shift: complex, factors: Factors) -> bool:
+        """Take on an earlier matrix's factors, if refinement makes them the cheaper way."""
+        if self.pencil is None or self.effort.factor_time < _STALE_SOLVES * self.effort.solve_time:
+            return False
+        resolvent = _factorised(problem, self.pencil, shift, factors)
+        resolvent.plain_error = 1.0
+        if not resolvent.error_on(probe_for(problem)) < _STALE_RATE:
+            return False
+        self.factors[shift] = factors
+        self._kept[shift] = resolvent
+        return True
+
+
+def probe_for(problem: Problem) -> Array:
+    return probe_vector(problem.backend, problem.operator.size, problem.dtype)
+
+
+def _factorised(problem: Problem, pencil: Pencil, shift: complex, factors: Factors) -> Resolvent:
+    backend = problem.backend
+    inverse = backend.solver(factors)
+    times_mass = problem.operator.times_mass
+
+    def solve(b: Array) -> Array:
+        return inverse(b if times_mass is None else times_mass(b))
 
     def correction(b: Array, x: Array) -> Array:
         residual = pencil.residual(shift, backend.to_host(b), backend.to_host(x))
         return inverse(backend.asarray(residual))
 
-    noise = 1.0 if stale else problem.eps * (1 + stiffness)
-    return Resolvent(problem, shift, solve, correction, noise, floor)
+    stiffness = abs(shift / problem.scale) * (problem.norm or 0.0)
+    plain_error = problem.eps * (1 + stiffness)
+    least_error = problem.eps + pencil.residual_eps * stiffness
+    return Resolvent(backend, solve, correction, plain_error, least_error)
 
 
-def supplied(problem: Problem, shift: complex, probe: Array) -> Resolvent:
-    """The caller's own solver, once it has been checked on `probe`."""
-    backend, operator = problem.backend, problem.operator
+def _supplied(problem: Problem, shift: complex) -> Resolvent:
+    """The caller's own solver, once it has been checked."""
+    backend = problem.backend
+    operator = problem.operator
     assert operator.resolvent is not None
     solve = operator.resolvent(shift)
 
     def correction(b: Array, x: Array) -> Array:
         return solve(backend.combine([1, -1, shift], [b, x, operator.apply(x)]))
 
-    resolvent = Resolvent(problem, shift, solve, correction, 1.0, problem.eps)
-    resolvent.noise = 2 * resolvent.error_on(probe)
-    if not resolvent.noise < _WRONG:
+    resolvent = Resolvent(backend, solve, correction, 1.0, problem.eps)
+    resolvent.plain_error = 2 * resolvent.error_on(probe_for(problem))
+    if not resolvent.plain_error < _WRONG:
         raise InputError(
             f"solve({shift:.3g}) does not invert M − γA at that γ (M is I without mass=); check "
             "its sign and its accuracy"

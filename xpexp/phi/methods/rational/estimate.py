@@ -1,7 +1,7 @@
 """The small problem in a basis of B = (I − γZ)⁻¹: a function's coordinates, and their error.
 
 The result is p(B) b, where p interpolates F(x) = f((1 − 1/x) / γ) at the Ritz values. An eigenvalue
-x that the basis has not found adds an error of |F(x) − p(x)| times its share of b. That share is at
+x that the basis has not found adds an error of |F(x) − p(x)| times its weight in b. That is at
 most 1 / √Σ |q_k(x)|², for the basis's orthonormal polynomials q_k (the Christoffel function). The
 estimate is the worst such error over test points on the edge of the spectrum, so it also sees a
 fast oscillation, which a residual does not.
@@ -9,17 +9,29 @@ fast oscillation, which a residual does not.
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ....linalg.factors import routine
-from ....linalg.host import host_kernel
-from ....linalg.phi_dense import one_thread, phi_table
+from ....linalg.host import host_kernel, one_thread
+from ....linalg.phi_scalar import phi_table
 
 #: Values of γz on the real axis at which the error is tested: growing, steady and decaying.
 REAL_POINTS = np.concatenate([[0.4, 0.15, 0.0], -np.geomspace(0.02, 300, 17)])
 #: Those on the imaginary axis start here, and are this many.
-_LOWEST_FREQUENCY, _FREQUENCIES = 0.05, 20
+_LOWEST_FREQUENCY = 0.05
+_FREQUENCIES = 20
+
+
+class Modes(NamedTuple):
+    """The projection of Z, diagonalised."""
+
+    ritz_values: np.ndarray
+    #: The part of e₁ along each eigenvector, as rows.
+    parts: np.ndarray
+    #: The sum of their lengths, which is 1 to √m for a normal matrix.
+    condition: float
 
 
 def _functions(z: np.ndarray, fractions: tuple[float, ...], order: int) -> np.ndarray:
@@ -42,72 +54,73 @@ def at_test_points(
     return 1 / (1 - points), _functions(points / gamma, fractions, order)
 
 
-def diagonalise(
-    hessenberg: np.ndarray, gamma: float, eps: float
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Z's Ritz values, the parts of e₁ along their vectors as rows, and their summed lengths."""
+def diagonalise(hessenberg: np.ndarray, gamma: float, eps: float) -> Modes:
     # LAPACK is called directly, since NumPy's checks take longer than a small problem.
     with one_thread(len(hessenberg)):
-        *parts, _, vectors, _ = routine("geev", hessenberg.dtype)(hessenberg, compute_vl=0)
-        imaginary = parts[1] if len(parts) > 1 else np.zeros(len(hessenberg))
-        return ritz_modes(parts[0], imaginary, vectors, gamma, eps)
+        *values, _, vectors, _ = routine("geev", hessenberg.dtype)(hessenberg, compute_vl=0)
+        imaginary = values[1] if len(values) > 1 else np.zeros(len(hessenberg))
+        return Modes(*ritz_modes(values[0], imaginary, vectors, gamma, eps))
 
 
 @host_kernel
 def ritz_modes(
     values: np.ndarray, imaginary: np.ndarray, packed: np.ndarray, gamma: float, eps: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """`diagonalise`, from LAPACK's form, in which two real columns hold a conjugate pair."""
-    values, vectors = values + 1j * imaginary, packed.astype(complex)
+    """The fields of `Modes`, from LAPACK's form, where two real columns hold a conjugate pair."""
+    values = values + 1j * imaginary
+    vectors = packed.astype(complex)
     [pairs] = (imaginary > 0).nonzero()
-    vectors[:, pairs] = first = packed[:, pairs] + 1j * packed[:, pairs + 1]
-    vectors[:, pairs + 1] = first.conj()
-    *_, shares, singular = routine("gesv", vectors.dtype)(vectors, np.eye(1, len(values))[0])
+    vectors[:, pairs] = packed[:, pairs] + 1j * packed[:, pairs + 1]
+    vectors[:, pairs + 1] = vectors[:, pairs].conj()
+    *_, weights, singular = routine("gesv", vectors.dtype)(vectors, np.eye(1, len(values))[0])
     # A Ritz value that is lost in rounding stands for a mode that has long decayed.
     floor = len(values) * eps * float(abs(values).max())
     values[abs(values) <= floor] = floor + 1e-300
-    condition = math.inf if singular else float(abs(shares).sum())
-    return (1 - 1 / values) / gamma, (vectors * shares).T, condition
+    condition = math.inf if singular else float(abs(weights).sum())
+    return (1 - 1 / values) / gamma, (vectors * weights).T, condition
 
 
 @host_kernel
 def in_modes(
-    ritz: np.ndarray,
-    modes: np.ndarray,
+    ritz_values: np.ndarray,
+    parts: np.ndarray,
     weights: np.ndarray,
     fractions: tuple[float, ...],
     is_real: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each s, the coordinates of Σ_k weights[k] s^k φ_k(sZ) e₁, and its largest Ritz value."""
-    values = weights.dot(_functions(ritz, fractions, len(weights) - 1)).reshape(-1, len(ritz))
-    coordinates = values.dot(modes)
+    functions = _functions(ritz_values, fractions, len(weights) - 1)
+    values = weights.dot(functions).reshape(-1, len(ritz_values))
+    coordinates = values.dot(parts)
     return coordinates.real if is_real else coordinates, abs(values).max(axis=1)
 
 
 @host_kernel
 def worst_errors(
-    columns: np.ndarray,
-    noise: np.ndarray,
+    hessenberg: np.ndarray,
+    solve_errors: np.ndarray,
     coordinates: np.ndarray,
     points: np.ndarray,
     exact: np.ndarray,
-    split: int,
+    real_points: int,
     gamma: float,
 ) -> np.ndarray:
     """Three rows of errors, with a column for each p that a row of `coordinates` gives.
 
-    The first two are the largest |F(x) − p(x)| times x's share, over the points before `split` and
-    those after. The third comes from each solve's `noise`. `columns` is the Hessenberg matrix.
+    The first two are the largest |F(x) − p(x)| times x's weight, over the first `real_points` and
+    over the others. The third comes from the relative error of each solve.
     """
-    size, sizes = len(columns) - 1, abs(coordinates)
-    values = np.ones((size + 1, len(points)), np.result_type(points, columns))
+    size = len(hessenberg) - 1
+    polynomials = np.ones((size + 1, len(points)), np.result_type(points, hessenberg))
     for j in range(size):
-        following = points * values[j] - columns[: j + 1, j].dot(values[: j + 1])
-        values[j + 1] = following / columns[j + 1, j]
-    misses = abs(exact.reshape(len(coordinates), -1) - coordinates.dot(values[:size]))
-    misses *= (abs(values) ** 2).sum(axis=0) ** -0.5
-    steady, waves = (np.fmax.reduce(x, axis=1, initial=0) for x in np.hsplit(misses, [split]))
+        following = points * polynomials[j] - hessenberg[: j + 1, j].dot(polynomials[: j + 1])
+        polynomials[j + 1] = following / hessenberg[j + 1, j]
+    misses = abs(exact.reshape(len(coordinates), -1) - coordinates.dot(polynomials[:size]))
+    misses *= (abs(polynomials) ** 2).sum(axis=0) ** -0.5
+    real_axis = np.fmax.reduce(misses[:, :real_points], axis=1, initial=0)
+    imaginary_axis = np.fmax.reduce(misses[:, real_points:], axis=1, initial=0)
     # Test points say little of an operator that is far from normal. The last term does.
-    last = sizes[:, -1] * min(1.0, abs(columns[size, size - 1]) / gamma)
-    rounding = sizes.dot(noise[:size])
-    return np.array([np.fmax(steady, last) + 0 * rounding, waves, rounding])  # NaN is kept
+    last_term = abs(coordinates[:, -1]) * min(1.0, abs(hessenberg[size, size - 1]) / gamma)
+    rounding = abs(coordinates).dot(solve_errors[:size])
+    real_axis = np.where(np.isfinite(rounding), np.fmax(real_axis, last_term), np.nan)
+    return np.array([real_axis, imaginary_axis, rounding])

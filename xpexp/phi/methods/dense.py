@@ -1,0 +1,194 @@
+"""φ functions of a small operator, as a dense matrix on the host.
+
+The φ sum is the top of exp(s [[Z, W], [0, shift]]) applied to one vector, where W holds v_1 to v_p
+(Al-Mohy and Higham, SIAM J. Sci. Comput. 33, 2011, theorem 2.1). A time step applies the same few
+functions to several vectors, so there the φ matrices themselves are formed.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...backend import Array
+from ...backend.contract import scalar
+from ...errors import InputError
+from ...linalg.arnoldi import non_finite_product
+from ...linalg.host import one_thread
+from ...linalg.phi_dense import doubling_table, graded_expm, table_action
+from ..problem import Answer, Problem, precision
+from ..step_functions import Action, Sources, StepFunctions
+
+#: The most unknowns for which a dense exponential is attempted.
+MAX_SIZE = 4000
+#: Exponentials are kept for later calls up to this many entries in all.
+_KEPT_ENTRIES = 2**22
+#: A step's table holds φ_1 to φ_4 at least, at these fractions of it.
+_LEAST_ORDER = 4
+_HALVINGS = (1.0, 0.5, 0.25)
+#: Below this, ε ‖Z‖ is too small beside any tolerance of a step to be worth an estimate.
+_HARMLESS = 1e-13
+#: Output times do not come again, so a step keeps no more tables than this.
+_KEPT_TABLES = 16
+
+
+class _DenseCopy:
+    """An operator's entries on the host, in double precision at least, and its exponentials."""
+
+    def __init__(self, problem: Problem) -> None:
+        operator = problem.operator.single or problem.operator
+        backend = problem.backend
+        if operator.size > MAX_SIZE or backend.team.size > 1:
+            raise InputError(
+                f"method='direct' takes a diagonal matrix or at most {MAX_SIZE} unknowns on one "
+                f"process, and this operator has {problem.total_size}; use method='auto'"
+            )
+        matrix = operator.host_matrix()
+        if matrix is None:
+            problem.work.spend(operator.size)
+            identity = backend.asarray(np.eye(operator.size, dtype=problem.dtype))
+            matrix = backend.to_host(operator.apply_block(identity))
+        if not isinstance(matrix, np.ndarray):
+            matrix = matrix.toarray()
+        if matrix.dtype.char not in "dDgG":
+            matrix = matrix.astype(np.result_type(matrix, float))
+        self.matrix: np.ndarray = matrix
+        #: exp(factor · matrix), by its factor.
+        self._exponentials: dict[complex, np.ndarray] = {}
+
+    def exponential(self, factor: complex) -> np.ndarray:
+        kept = self._exponentials
+        if factor not in kept:
+            if len(kept) * self.matrix.size > _KEPT_ENTRIES:
+                kept.clear()
+            kept[factor] = graded_expm(factor * self.matrix)
+        return kept[factor]
+
+
+def _dense_copy(problem: Problem) -> _DenseCopy:
+    operator = problem.operator.single or problem.operator
+    return operator.facts.record(_DenseCopy, lambda: _DenseCopy(problem))
+
+
+class _Augmented(NamedTuple):
+    matrix: np.ndarray
+    #: With a column for each column of the problem.
+    start: np.ndarray
+
+
+def _augmented(z: np.ndarray, vectors: np.ndarray) -> _Augmented:
+    """`vectors` has the shape (p + 1, n, columns). W is scaled so as not to add to the norm."""
+    _, size, columns = vectors.shape
+    extra = (len(vectors) - 1) * columns
+    forcing = float(np.abs(vectors[1:]).max(initial=0)) or 1.0
+    matrix = np.eye(size + extra, k=-columns, dtype=z.dtype)
+    matrix[: size + columns] = 0
+    matrix[:size, :size] = z
+    matrix[:size, size:] = vectors[1:].transpose(1, 0, 2).reshape(size, -1) / forcing
+    return _Augmented(matrix, np.vstack([vectors[0], forcing * np.eye(extra, columns)]))
+
+
+def solve_dense(problem: Problem, pieces: int = 1) -> Answer:
+    """Each time is reached in so many equal `pieces`, whose number changes the rounding errors."""
+    backend = problem.backend
+    dense = _dense_copy(problem)
+    if not np.isfinite(dense.matrix).all():
+        raise non_finite_product()
+    scale = scalar(problem.scale)
+    z = scale * dense.matrix
+    norm = float(np.abs(z).sum(axis=0).max())
+    size = len(z)
+    columns = problem.operator.size // size
+    vectors = np.zeros((problem.order + 1, size, columns), z.dtype)
+    for block, vector in zip(vectors, problem.vectors, strict=True):
+        if vector is not None:
+            block[:] = backend.to_host(vector).reshape(size, columns)
+    augmented = _augmented(z, vectors) if problem.order else _Augmented(z, vectors[0])
+
+    answer = Answer([], [], "direct")
+    for s in problem.fractions:
+        with one_thread(size):
+            if problem.order:
+                flow = graded_expm(s / pieces * augmented.matrix)
+            else:
+                flow = dense.exponential(s / pieces * scale)
+        y = augmented.start
+        bound = np.abs(y)
+        for _ in range(pieces):
+            y = flow @ y
+            bound = np.abs(flow) @ bound
+        answer.values.append(backend.asarray(y[:size].reshape(-1), problem.dtype))
+        # Each squaring doubles the relative error of whatever has not decayed.
+        rounding = math.ulp(1.0) * (4 + 0.5 * s * norm)
+        answer.errors.append(float(rounding * math.sqrt(size * columns) * bound[:size].max()))
+    return answer
+
+
+class DenseFunctions(StepFunctions):
+    """One scaling and squaring gives the φ matrices at a step, its half and its quarter."""
+
+    exact = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._size = problem.operator.size
+        is_reused = problem.operator.facts.is_constant
+        dense = _dense_copy(problem) if is_reused else _DenseCopy(problem)
+        self._z = problem.scale * dense.matrix
+        self._norm = float(abs(self._z).sum(axis=1).max())
+        self._tables: dict[float, np.ndarray] = {}
+
+    def _table(self, s: float, order: int) -> np.ndarray:
+        """E − I and φ_1, φ_2, ... of s Z, transposed and stacked."""
+        table = self._tables.get(s)
+        if table is not None and len(table) > order * self._size:
+            return table
+        if not math.isfinite(self._norm):
+            raise non_finite_product()
+        fractions = _HALVINGS if s in _HALVINGS else (s,)
+        order = max(order, _LEAST_ORDER)
+        with one_thread(self._size):
+            levels = doubling_table(self._z.T, self._norm, fractions[0], order, len(fractions) - 1)
+        if len(self._tables) > _KEPT_TABLES:
+            self._tables.clear()
+        self._tables.update(zip(fractions, levels, strict=True))
+        return self._tables[s]
+
+    def _phi1(self) -> np.ndarray:
+        """Transposed."""
+        return self._table(1.0, 1)[self._size : 2 * self._size]
+
+    def each(self, action: Action, sources: Sources) -> list[Array]:
+        backend = self.backend
+        used, weights = _at_fractions(action, tuple([x is None for x in sources]))
+        if not used:
+            return [self.problem.zeros() for _ in weights]
+        vectors = [backend.to_host(sources[j]) for j in used]  # type: ignore[arg-type]
+        order = len(action.weights) - 1
+        values = []
+        for s, rows in zip(action.fractions, weights, strict=True):
+            value = table_action(self._table(s, order), rows, self.h, vectors)
+            values.append(backend.asarray(value, self.problem.dtype))
+        return values
+
+    def damp(self, defect: Array) -> Array:
+        value = self.backend.to_host(defect).dot(self._phi1()) * self.h
+        return self.backend.asarray(value, self.problem.dtype)
+
+    def rounding(self, increment: Array) -> Array | None:
+        """ε |φ₁(Z)| |Z| |increment|: the first-order effect of rounding each entry of Z."""
+        eps = precision(self._z.dtype)
+        if eps * self._norm < _HARMLESS:
+            return None
+        defect = eps * abs(self._z).dot(abs(self.backend.to_host(increment)))
+        return self.backend.asarray(defect.dot(abs(self._phi1())), self.problem.dtype)
+
+
+@functools.lru_cache(maxsize=128)
+def _at_fractions(action: Action, absent: tuple[bool, ...]) -> tuple[list[int], list[np.ndarray]]:
+    """The sources in use, and their weights times s^k for each s."""
+    used = [j for j, column in enumerate(action.weights.T) if column.any() and not absent[j]]
+    powers = np.arange(len(action.weights))[:, None]
+    weights = action.weights[:, used]
+    return used, [np.ascontiguousarray(s**powers * weights) for s in action.fractions]

@@ -1,0 +1,151 @@
+"""The small problem in a Krylov basis: how far the basis reaches, and with what error.
+
+Everything here is for a starting vector of unit length.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ....errors import ConvergenceError
+from ....linalg.arnoldi import Projection
+from ....linalg.host import one_thread
+from ....linalg.phi_dense import expm
+
+#: The equal parts of a substep, over each of which the defect is integrated.
+_PARTS = 16
+#: The fraction of the tolerance that truncation may use.
+_SAFETY = 0.5
+#: Growth by this factor beyond that of the eigenvalues casts doubt on the error estimate.
+_TRANSIENT_GROWTH = 3.0
+
+
+class Limits(NamedTuple):
+    """What a substep must keep to. The tolerances are for each unit of s."""
+
+    atol: float
+    #: Relative to the length of the coordinates.
+    rtol: float
+    eps: float
+    #: The coordinates' length stays between these, so that the dtype holds the result.
+    shortest: float
+    longest: float
+
+
+class Reach(NamedTuple):
+    """A substep that a basis can take. Its length `tau` is zero if there is none."""
+
+    tau: float
+    #: exp(τH) e₁.
+    coordinates: np.ndarray
+    #: The integral of the defect over each part, their sum, and that over what is allowed.
+    defects: np.ndarray
+    error: float
+    ratio: float
+    #: exp(H) over one part.
+    flow: np.ndarray
+
+
+class ErrorMade(NamedTuple):
+    error: float
+    #: Whether the flow grows by more than its eigenvalues explain. It may then grow more still
+    #: outside the basis, where no estimate sees it.
+    transient_growth: bool
+
+
+def reach_within(projection: Projection, limits: Limits, span: float) -> Reach:
+    """The longest run of equal parts of `span` that keeps within the limits.
+
+    A row h e_mᵀ below H makes the exponential integrate the defect too.
+    """
+    size = projection.size
+    bordered = np.zeros((size + 1, size + 1), projection.matrix.dtype)
+    bordered[:size, :size] = projection.matrix
+    bordered[size, size - 1] = projection.residual
+    step = expm(span / _PARTS * bordered)[:, :size]
+    path = np.zeros((_PARTS + 1, size + 1), step.dtype)
+    path[0, 0] = 1
+    for k in range(_PARTS):
+        path[k + 1] = step @ path[k, :size]
+    defects = np.abs(path[1:, size])
+    errors = np.cumsum(defects)
+    lengths = np.linalg.norm(path[1:, :size], axis=1)
+    taus = span * np.arange(1, _PARTS + 1) / _PARTS
+    allowed = np.maximum(limits.atol + limits.rtol * lengths, 0.01 * limits.eps * lengths)
+    ratios = errors / (_SAFETY * taus * allowed + 1e-300)
+    passing = np.flatnonzero(
+        (ratios <= 1) & (lengths >= limits.shortest) & (lengths < limits.longest)
+    )
+    if not passing.size:
+        return Reach(0.0, path[0, :size], defects[:0], 0.0, math.inf, step[:size])
+    k = int(passing[-1])
+    tau = span if k == _PARTS - 1 else float(taus[k])
+    coordinates = path[k + 1, :size]
+    return Reach(
+        tau, coordinates, defects[: k + 1], float(errors[k]), float(ratios[k]), step[:size]
+    )
+
+
+def furthest_reach(projection: Projection, limits: Limits, span: float) -> Reach:
+    """Shorten `span` until the basis reaches over half of it, so that the parts resolve it."""
+    while span > 1e-300:
+        reach = reach_within(projection, limits, span)
+        if reach.tau >= span / 2:
+            return reach
+        span = reach.tau + span / _PARTS
+    raise ConvergenceError(
+        "the Krylov substep has shrunk to nothing; loosen the tolerance, or allow more memory"
+    )
+
+
+def error_made(projection: Projection, reach: Reach, eps: float, atol: float) -> ErrorMade:
+    """The defects, as amplified by the rest of the substep, and rounding."""
+    parts = len(reach.defects)
+    with one_thread(projection.size):
+        amplification = max(_norm(np.linalg.matrix_power(reach.flow, parts)), 1.0)
+        hump = max(amplification, _norm(reach.flow))
+        transient_growth = False
+        if hump > _TRANSIENT_GROWTH:
+            radius = float(abs(np.linalg.eigvals(reach.flow)).max())
+            transient_growth = hump > _TRANSIENT_GROWTH * max(radius, 1) ** parts
+    still_to_go = np.linspace(1 - 0.5 / parts, 0.5 / parts, parts)
+    truncation = float(reach.defects @ amplification**still_to_go)
+    matrix = reach.tau * projection.matrix
+    # ‖exp(H + δ) − exp(H)‖ ≤ ‖δ‖ max ‖exp(sH)‖², to first order. It is cheap, but often far out.
+    rounding = eps * amplification**2 * (2 + float(abs(matrix).sum(axis=0).max()))
+    if not rounding < 0.01 * atol:
+        rounding = _measured_rounding(matrix, reach.coordinates, eps)
+    return ErrorMade(truncation + rounding, transient_growth)
+
+
+def growth_rate(projection: Projection, may_decay: bool) -> float:
+    """The rate at which an earlier error is taken to grow."""
+    with one_thread(projection.size):
+        values, vectors = np.linalg.eig(projection.matrix)
+    # A Ritz value shows growth only by as much as it exceeds its residual.
+    certain = (values.real - np.abs(projection.residual * vectors[-1])).max()
+    slowest = min(values.real.max(), 0.0) if may_decay else 0.0
+    return float(max(certain, slowest))
+
+
+def _measured_rounding(matrix: np.ndarray, coordinates: np.ndarray, eps: float) -> float:
+    """What a perturbation of rounding's size, to the matrix and to e₁, does to the coordinates.
+
+    Trying one captures a non-normal operator's sensitivity, which no norm or eigenvalue shows.
+    """
+    size = len(matrix)
+    perturbation = np.cos(np.arange(size * (size + 1.0)) ** 2).reshape(size + 1, size)
+    perturbation *= eps / math.sqrt(size)
+    perturbed = expm(matrix + np.abs(matrix).sum(axis=0) * perturbation[1:])
+    change = perturbed[:, 0] + 2 * perturbed @ perturbation[0] - coordinates
+    return 2 * float(np.linalg.norm(change))
+
+
+def _norm(matrix: np.ndarray) -> float:
+    """The 2-norm from below, by one power step from the longest row. Only a large one matters."""
+    squares = (abs(matrix) ** 2).sum(axis=1)
+    longest = int(squares.argmax())
+    if not 0 < squares[longest] < math.inf:
+        return math.sqrt(squares[longest])
+    return float(np.linalg.norm(matrix @ (matrix[longest].conj() / math.sqrt(squares[longest]))))
