@@ -59,7 +59,9 @@ class _Exponential(OdeSolver):
         if not self._ahead:
             if (message := stepper.step()) is not None:
                 return False, message
-            self.njev, self.nlu, self._solution = stepper.njev, stepper.nlu, None
+            self.njev = stepper.njev
+            self.nlu = stepper.nlu
+            self._solution = None
             self._ahead = [stepper.t, *self._turning_points()[::-1]]
         self.t = self._ahead.pop()
         self.y = np.asarray(self._step_solution()(self.t) if self._ahead else stepper.y)

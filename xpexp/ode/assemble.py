@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Backend
-from ..backend.registry import move, resolve_backend
+from ..backend import Array, Backend, Operator
+from ..backend.registry import resolve_backend
 from ..errors import InputError, check_number
-from ..linalg.convert import is_function, with_args, working_dtype
-from ..phi.api import default_rtol
+from ..linalg.convert import is_function, read_array, with_args, working_dtype
+from ..linalg.operators import MatrixFree
+from ..linalg.probes import check_linear
+from ..phi.call import default_rtol
 from ..phi.solver import Solver
 from .call import IvpCall
 from .control import AdaptiveSteps, Controller, FixedSteps
@@ -21,8 +23,10 @@ from .integrator import Integrator
 from .schedule import Schedule
 from .schemes import Scheme, find_scheme
 from .schemes.magnus import CF4
-from .systems.general import FunctionSystem, SemilinearSystem, ShapedSystem
+from .systems.general import GeneralSystem
 from .systems.linear import driven_system
+from .systems.semilinear import SemilinearSystem
+from .systems.shaped import ShapedSystem
 from .tolerance import NormTolerance, Tolerance, read_tolerance
 
 #: With fixed steps, the φ tolerance stays between these fractions of the caller's.
@@ -54,9 +58,9 @@ def assemble(call: IvpCall) -> Integrator:
     with backend.working():
         y0 = read_state(backend, call.y0)
         if form == "general":
-            equation = _general(call, backend, y0, schedule)
+            equation = _general(call, backend, y0)
         elif form == "semilinear":
-            equation = _semilinear(call, backend, y0, schedule)
+            equation = _semilinear(call, backend, y0)
         else:
             equation = _linear(call, backend, y0)
         state = equation.system.encode(y0)
@@ -79,7 +83,7 @@ def assemble(call: IvpCall) -> Integrator:
 
 
 def read_state(backend: Backend, y0: Any) -> Array:
-    y0 = move(backend, y0, "y0")
+    y0 = read_array(backend, y0, "y0")
     if y0.ndim == 0:
         raise InputError("y0 must be an array, not a number; pass one unknown as [y0]")
     floating = backend.asarray(y0, working_dtype(backend.dtype_of(y0)))
@@ -100,48 +104,51 @@ def _controller(call: IvpCall) -> Controller:
     return AdaptiveSteps(
         lengths.first,
         lengths.longest,
-        inspector=Inspector(call.span.length, skips_ripples=has_fixed_operator),
+        inspector=Inspector(call.span.length, has_fixed_operator, call.time_samples),
         diagnosis=Diagnosis(call.span.end, gives_up),
         predicts=True,
         keeps_length=has_fixed_operator,
     )
 
 
-def _general(call: IvpCall, backend: Backend, y0: Array, schedule: Schedule) -> _Equation:
+def _general(call: IvpCall, backend: Backend, y0: Array) -> _Equation:
     method = call.method
     if method is None and call.dt is not None:
         method = _FIXED_DEFAULT
     scheme = find_scheme(method, "general")
 
-    def bound(function: Any) -> Any:
-        return schedule.between_breaks(with_args(function, call.args))
-
-    linearise = call.linearise
-    if type(call.fun).__module__.startswith("xpexp.autodiff") and call.args is None:
-        linearise = linearise or getattr(call.fun, "linearise", None)
-    system = FunctionSystem(
+    system = GeneralSystem(
         backend,
-        bound(_unvectorised(call)),
+        _fun_of_state(call),
         y0,
-        bound(call.jac) if is_function(call.jac) else call.jac,
-        call.dfdt and bound(call.dfdt),
-        call.autonomous,
-        call.mass,
-        call.jac_sparsity,
-        call.solve,
-        linearise and schedule.between_breaks(linearise),
+        is_holomorphic=call.jac is not None,
+        autonomous=call.autonomous,
+        dfdt=None if call.dfdt is None else with_args(call.dfdt, call.args),
+        mass=call.mass,
     )
-    read = read_tolerance(system, call.rtol, call.atol)
-    system.differences.typical = read.typical
-    system.differences.accuracy = read.least_rtol
-    return _Equation(system, read.tolerance, scheme)
+    tolerance, scales = read_tolerance(system, call.rtol, call.atol)
+    jac: Any = call.jac
+    if is_function(jac):
+        jac = with_args(jac, call.args)
+    system.choose_jacobian(scales, jac, call.jac_sparsity, call.linearise, call.solve)
+    return _Equation(system, tolerance, scheme)
 
 
-def _semilinear(call: IvpCall, backend: Backend, y0: Array, schedule: Schedule) -> _Equation:
+def _semilinear(call: IvpCall, backend: Backend, y0: Array) -> _Equation:
+    assert call.linear is not None
     scheme = find_scheme(call.method, "semilinear")
-    fun = schedule.between_breaks(with_args(_unvectorised(call), call.args))
-    system = SemilinearSystem(backend, fun, y0, call.linear, call.autonomous, call.mass, call.solve)
-    return _Equation(system, read_tolerance(system, call.rtol, call.atol).tolerance, scheme)
+    system = SemilinearSystem(
+        backend,
+        _fun_of_state(call),
+        y0,
+        call.linear,
+        autonomous=call.autonomous,
+        mass=call.mass,
+        solve=call.solve,
+    )
+    tolerance, scales = read_tolerance(system, call.rtol, call.atol)
+    _check_linear(call, system, system.given_linear, "linear", y0, scales.least_rtol)
+    return _Equation(system, tolerance, scheme)
 
 
 def _linear(call: IvpCall, backend: Backend, y0: Array) -> _Equation:
@@ -167,15 +174,30 @@ def _linear(call: IvpCall, backend: Backend, y0: Array) -> _Equation:
     system.span = call.span.length
     system.rtol = max(rtol, least)
     system.atol = atol + float(limits.smallest_normal) ** 0.9
+    for name, operator in system.operators(times):
+        _check_linear(call, system, operator, name, y0, system.rtol)
     if not call.scans:
         system.scan = 1
     tolerance = NormTolerance(backend, system.rtol, system.atol, system.total_size)
     return _Equation(system, tolerance, find_scheme(method, "linear"))
 
 
-def _unvectorised(call: IvpCall) -> Callable[..., Any]:
-    assert call.fun is not None
-    return functools.partial(on_one_column, call.fun) if call.vectorized else call.fun
+def _check_linear(
+    call: IvpCall, system: ShapedSystem, operator: Operator, name: str, y0: Array, rtol: float
+) -> None:
+    if isinstance(operator, MatrixFree):
+        largest = system.backend.largest(system.encode(y0))
+        span = call.span.length
+        check_linear(operator, name, largest=largest, span=span, rtol=rtol, spend=system.work.spend)
+
+
+def _fun_of_state(call: IvpCall) -> Callable[..., Any]:
+    """`fun` as a function of t and one state alone."""
+    fun = call.fun
+    assert fun is not None
+    if call.vectorized:
+        fun = functools.partial(on_one_column, fun)
+    return with_args(fun, call.args)
 
 
 def on_one_column(fun: Callable[..., Any], t: float, y: Array, *args: Any) -> Any:

@@ -17,14 +17,15 @@ from .._lazy import cached_property
 from .._progress import Progress
 from ..backend import Array, Backend
 from ..errors import InputError, InputTypeError, check_count, check_number
-from ..phi.arguments import read_times
+from ..linalg.convert import warn_of_unit
+from ..phi.call import read_times
 from ..typing import ArrayLike, OperatorLike, ShiftedSolver
+from .control.defect import TIME_SAMPLES
+from .jacobian.sources import Linearise
 from .schemes import Scheme
 
 #: y' = fun(t, y), y' = L y + fun(t, y), or y' = A(t) y.
 Form = Literal["general", "semilinear", "linear"]
-#: (t, y) -> (x -> J x), from a library that can differentiate `fun`.
-Linearise = Callable[[float, Array], Callable[[Array], Array]]
 #: g(t, y, *args), with SciPy's optional attributes `terminal` and `direction`.
 EventFunction = Callable[..., Any]
 
@@ -115,6 +116,8 @@ class IvpCall(StepOptions):
     stops: Sequence[float] = ()
     #: Whether `propagate` searches A(t) for short pulses. A replay with `stops` need not.
     scans: bool = True
+    #: The least number of times over the span at which a function of time is sampled.
+    time_samples: float = TIME_SAMPLES
 
     @cached_property
     def form(self) -> Form:
@@ -137,6 +140,8 @@ class IvpCall(StepOptions):
 
     @cached_property
     def step_lengths(self) -> StepLengths:
+        for name in "dt", "first_step", "max_step":
+            warn_of_unit(getattr(self, name), name)
         longest = math.inf
         if self.max_step != math.inf:
             longest = check_number("max_step", self.max_step)
@@ -217,7 +222,11 @@ def ends_of(t_span: Any) -> tuple[Any, Any]:
 
 
 def read_span(t0: Any, t_bound: Any) -> Span:
+    warn_of_unit(t0, "t_span")
+    warn_of_unit(t_bound, "t_span")
     try:
+        if any(isinstance(t, np.timedelta64 | np.datetime64) for t in (t0, t_bound)):
+            raise TypeError  # float would give a count of ticks
         span = Span(float(t0), float(t_bound))
     except (TypeError, ValueError):
         raise InputTypeError(f"times must be real numbers, not {t0!r} and {t_bound!r}") from None

@@ -1,5 +1,6 @@
 """Piecewise polynomials that follow a step's own solution, however long the step."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -21,8 +22,9 @@ POINTS_A_PIECE = len(_INNER)
 _BATCH_ENTRIES = 2**24
 #: A miss up to this size that halving improves in neither half is rounding, not a feature.
 _NOISE = 20.0
-#: The shortest piece, as a share of the step, and the most pieces.
-_SHORTEST, _MOST_PIECES = 2.0**-44, 10**6
+#: The shortest piece, as a fraction of the step, and the most pieces.
+_SHORTEST = 2.0**-44
+_MOST_PIECES = 10**6
 
 #: Turns values at the nodes into Chebyshev coefficients.
 TO_CHEBYSHEV = np.linalg.inv(np.cos(np.outer(np.arccos(2 * NODES - 1), np.arange(DEGREE + 1))))
@@ -54,6 +56,20 @@ class Piece(NamedTuple):
         return [values[i, :] for i in range(len(x))]
 
 
+class _Pending(NamedTuple):
+    """A piece of which only the ends are known."""
+
+    piece: Piece
+    #: The miss of the one that it is a half of.
+    last_miss: float = math.inf
+
+
+class _Fitted(NamedTuple):
+    piece: Piece
+    #: The error at the check points, over the tolerance.
+    miss: float
+
+
 def fit(
     path: Path,
     first: Array,
@@ -63,55 +79,69 @@ def fit(
     budget: float = math.inf,
     shortest: float = _SHORTEST,
 ) -> Iterator[Piece]:
-    """Halve the pieces that miss the tolerance, until `budget` have been tried. Yields in order."""
-    backend = tolerance.backend
-    batch = max(_BATCH_ENTRIES * backend.team.size // (POINTS_A_PIECE * tolerance.count), 2)
+    """Start from equal `parts`, and halve those that miss the tolerance. Yields them in order.
+
+    No more than `budget` pieces are tried.
+    """
+    entries = POINTS_A_PIECE * tolerance.count // tolerance.backend.team.size
+    batch = max(_BATCH_ENTRIES // max(entries, 1), 2)
     if budget < math.inf:
-        budget, parts = min(budget, 8 * batch), min(parts, 4 * batch)
+        budget = min(budget, 8 * batch)
+        parts = min(parts, 4 * batch)
     cuts = np.linspace(0, 1, parts + 1).tolist()
     ends = [first, *(path(cuts[1:-1]) if parts > 1 else ()), last]
-    # Each entry is a piece, and the miss of the one that it was cut from, or None once it passes.
-    queue: list[tuple[Piece, float | None]] = [
-        (Piece(cuts[i], cuts[i + 1], ends[i : i + 2]), math.inf) for i in range(parts)
+    queue: list[Piece | _Pending] = [
+        _Pending(Piece(cuts[i], cuts[i + 1], ends[i : i + 2])) for i in range(parts)
     ]
-    tried = 0
+    #: Those that have been tried, or are waiting to be.
+    count = parts
     while queue:
-        due = [i for i, (_, miss) in enumerate(queue) if miss is not None][:batch]
-        tried += len(due)
-        if tried > _MOST_PIECES:
+        if count > _MOST_PIECES:
             raise ConvergenceError(
                 "the solution oscillates too often within one step to be stored; use t_eval in "
                 "place of dense_output and events, or set max_step"
             )
-        fitted = _fit_each(path, [queue[i][0] for i in due], tolerance)
-        stalled = [
-            1 < miss < _NOISE and 2 * miss > (queue[i][1] or 0)
-            for i, (_, miss) in zip(due, fitted, strict=True)
-        ]
-        room = budget - tried - sum(miss is not None for _, miss in queue) + len(due)
+        waiting = [(i, entry) for i, entry in enumerate(queue) if isinstance(entry, _Pending)]
+        places, due = zip(*waiting[:batch], strict=True)
+        fitted = _fit_each(path, [pending.piece for pending in due], tolerance)
+        is_noise = _noisy(due, fitted)
         for k in reversed(range(len(due))):
             piece, miss = fitted[k]
-            is_noise = stalled[k] and sum(stalled[max(k - 1, 0) : k + 2]) > 1
-            passes = not miss > 1 or is_noise or piece.end - piece.start <= shortest
-            halves: list[tuple[Piece, float | None]] = [(piece._replace(passes=passes), None)]
-            if not passes and room >= 2:
-                middle, states = (piece.start + piece.end) / 2, piece.states
-                halves = [
-                    (Piece(piece.start, middle, [states[0], states[DEGREE // 2]]), miss),
-                    (Piece(middle, piece.end, [states[DEGREE // 2], states[-1]]), miss),
-                ]
-                room -= 2
-            queue[due[k] : due[k] + 1] = halves
-        done = next((i for i, (_, miss) in enumerate(queue) if miss is not None), len(queue))
-        yield from (piece for piece, _ in queue[:done])
-        del queue[:done]
+            passes = not miss > 1 or is_noise[k] or piece.end - piece.start <= shortest
+            if passes or count + 2 > budget:
+                queue[places[k]] = piece._replace(passes=passes)
+            else:
+                queue[places[k] : places[k] + 1] = _halves(piece, miss)
+                count += 2
+        finished = list(itertools.takewhile(lambda entry: isinstance(entry, Piece), queue))
+        del queue[: len(finished)]
+        yield from finished  # type: ignore[misc]
 
 
-def _fit_each(path: Path, pieces: list[Piece], tolerance: Tolerance) -> list[tuple[Piece, float]]:
-    """The pieces with all their nodes, and how far each misses at the check points."""
-    wanted = np.concatenate([p.start + (p.end - p.start) * _INNER for p in pieces])
+def _halves(piece: Piece, miss: float) -> list[_Pending]:
+    middle = (piece.start + piece.end) / 2
+    state = piece.states[DEGREE // 2]
+    return [
+        _Pending(Piece(piece.start, middle, [piece.states[0], state]), miss),
+        _Pending(Piece(middle, piece.end, [state, piece.states[-1]]), miss),
+    ]
+
+
+def _noisy(due: Sequence[_Pending], fitted: Sequence[_Fitted]) -> list[bool]:
+    """Whether halving has done nothing for each piece, nor for a neighbour."""
+    stalled = [
+        1 < miss < _NOISE and 2 * miss > pending.last_miss
+        for pending, (_, miss) in zip(due, fitted, strict=True)
+    ]
+    return [stalled[k] and sum(stalled[max(k - 1, 0) : k + 2]) > 1 for k in range(len(stalled))]
+
+
+def _fit_each(path: Path, pieces: list[Piece], tolerance: Tolerance) -> list[_Fitted]:
+    """The pieces with all their nodes."""
+    wanted = np.concatenate([piece.start + (piece.end - piece.start) * _INNER for piece in pieces])
     fractions, places = np.unique(wanted, return_inverse=True)
-    values, fitted = path(fractions.tolist()), []
+    values = path(fractions.tolist())
+    fitted = []
     for piece, row in zip(pieces, places.reshape(len(pieces), -1).tolist(), strict=True):
         inner = [values[i] for i in row]
         states = [piece.states[0], *inner[: DEGREE - 1], piece.states[-1]]
@@ -120,5 +150,5 @@ def _fit_each(path: Path, pieces: list[Piece], tolerance: Tolerance) -> list[tup
             norm(tolerance.backend.combine([*weights, -1], [*states, true]))
             for weights, true in zip(_AT_CHECKS, inner[DEGREE - 1 :], strict=True)
         ]
-        fitted.append((piece._replace(states=states), max(misses)))
+        fitted.append(_Fitted(piece._replace(states=states), max(misses)))
     return fitted

@@ -1,18 +1,18 @@
 """Step a call to its end, and return what was asked for."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._progress import reporting
 from ..backend import Array
 from ..errors import ConvergenceError, InputError
-from .assemble import assemble, on_one_column  # noqa: F401
+from .assemble import assemble
 from .call import IvpCall
-from .integrator import Integrator
+from .integrator import Integrator, raise_callers_exception
 from .output.collect import Collector
 from .output.dense import DenseSolution
 
@@ -75,35 +75,48 @@ def run(call: IvpCall) -> OdeResult:
 
 
 def run_from(call: IvpCall, integrator: Integrator) -> OdeResult:
-    if integrator.system.total_size:
-        _check_that_it_ends(call)
-    start = integrator.t
-    end = integrator.schedule.end
-    status = 0
-    message = "The solver successfully reached the end of the integration interval."
     system = integrator.system
+    if system.total_size:
+        check_that_it_ends(call)
     with reporting(call.progress, "solve_ivp") as report, system.backend.working():
         output = Collector(integrator, call)
-        while integrator.status == "running" and status == 0:
-            failure = integrator.advance()
-            if failure is not None:
-                return _result(integrator, output, -1, failure)
-            try:
-                if output.record_step():
-                    status = 1
-                    message = "A termination event occurred."
-            except ConvergenceError as error:
-                failure = f"In the output before t = {integrator.t:.9g}, {error}."
-                return _result(integrator, output, -1, failure)
-            watches = status == 0 and call.callback is not None
-            if watches and call.callback(integrator.t, system.decode(integrator.y)):
-                status = 1
-                message = "The callback stopped the run."
-            report((integrator.t - start) / (end - start))
-        return _result(integrator, output, status, message)
+        ending = _step_to_the_end(call, integrator, output, report)
+        return _result(integrator, output, ending)
 
 
-def _check_that_it_ends(call: IvpCall) -> None:
+class _Ending(NamedTuple):
+    status: int
+    message: str
+
+
+def _step_to_the_end(
+    call: IvpCall, integrator: Integrator, output: Collector, report: Callable[[float], object]
+) -> _Ending:
+    start, end = call.span
+    callback = call.callback
+    while integrator.status == "running":
+        reason = integrator.advance()
+        if reason is not None:
+            return _Ending(-1, reason)
+        try:
+            has_terminated = output.record_step()
+        except ConvergenceError as error:
+            failure = error
+            break
+        report((integrator.t - start) / (end - start))
+        if has_terminated:
+            return _Ending(1, "A termination event occurred.")
+        if callback is not None:
+            state = integrator.system.decode(integrator.y)
+            if callback(integrator.t, state):
+                return _Ending(1, "The callback stopped the run.")
+    else:
+        return _Ending(0, "The solver successfully reached the end of the integration interval.")
+    raise_callers_exception(failure)
+    return _Ending(-1, f"In the output before t = {integrator.t:.9g}, {failure}.")
+
+
+def check_that_it_ends(call: IvpCall) -> None:
     if call.callback is not None:
         return
     length = call.span.length
@@ -121,7 +134,7 @@ def _check_that_it_ends(call: IvpCall) -> None:
         )
 
 
-def _result(integrator: Integrator, output: Collector, status: int, message: str) -> OdeResult:
+def _result(integrator: Integrator, output: Collector, ending: _Ending) -> OdeResult:
     system = integrator.system
     return OdeResult(
         t=np.array(output.times),
@@ -129,9 +142,9 @@ def _result(integrator: Integrator, output: Collector, status: int, message: str
         sol=output.solution,
         t_events=output.event_times(),
         y_events=output.event_states(),
-        status=status,
-        message=message,
-        success=status >= 0,
+        status=ending.status,
+        message=ending.message,
+        success=ending.status >= 0,
         nfev=system.nfev,
         njev=system.njev,
         nlu=system.work.factorisations,

@@ -1,6 +1,6 @@
 """Stepping by hand."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, Self
 
 from ..backend import Array
@@ -64,9 +64,6 @@ class Stepper:
         stepper = object.__new__(cls)
         stepper._integrator = assemble(call)
         return stepper
-
-    def _stop_at(self, times: Iterable[float]) -> None:
-        self._integrator.schedule.add_stops(self.t, times)
 
     @property
     def status(self) -> str:

@@ -4,19 +4,23 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..backend import Array, Backend
 from ..backend.registry import move
 from ..errors import InputError, warn
-from .systems.general import ShapedSystem
+from .jacobian.differences import Scales
+from .systems.shaped import ShapedSystem
 
 #: The size of an error vector.
 Norm = Callable[[Array], float]
 #: The least rtol, in units of rounding.
 _LEAST_RTOL = 8
+#: An unknown is small below atol / rtol, but a tighter rtol than this says no more about its size.
+#: With no atol, this is the size itself.
+_SIZE_RTOL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,9 @@ class Tolerance:
 
     def about(self, *states: Array) -> Norm:
         """The norm for errors in a step between these states."""
-        scale, norm, root = self._scale(*states), self.backend.norm, math.sqrt(self.count)
+        scale = self._scale(*states)
+        norm = self.backend.norm
+        root = math.sqrt(self.count)
         if isinstance(scale, float):
             return lambda error: norm(error) / (scale * root)
         weights = 1 / scale
@@ -68,16 +74,11 @@ class NormTolerance(Tolerance):
         return (self.atol + self.rtol * size) / math.sqrt(self.count)
 
 
-class ReadTolerance(NamedTuple):
-    tolerance: Tolerance
-    #: The size below which an unknown is judged by atol.
-    typical: Array | float
-    least_rtol: float
-
-
-def read_tolerance(system: ShapedSystem, rtol: Any, atol: Any) -> ReadTolerance:
-    backend, limits = system.backend, np.finfo(system.dtype)
-    relative, absolute = _read_entries(system, "rtol", rtol), _read_entries(system, "atol", atol)
+def read_tolerance(system: ShapedSystem, rtol: Any, atol: Any) -> tuple[Tolerance, Scales]:
+    backend = system.backend
+    limits = np.finfo(system.dtype)
+    relative = _read_entries(system, "rtol", rtol)
+    absolute = _read_entries(system, "atol", atol)
     if np.any((relative == 0) & (absolute == 0)):
         raise InputError("rtol and atol cannot both be zero")
     least = _LEAST_RTOL * float(limits.eps)
@@ -88,18 +89,17 @@ def read_tolerance(system: ShapedSystem, rtol: Any, atol: Any) -> ReadTolerance:
     def on_device(values: np.ndarray) -> Array | float:
         if not values.ndim:
             return float(values)
-        return system.spread(
-            backend.asarray(np.broadcast_to(values, system.shape).ravel(), limits.dtype)
-        )
+        flat = np.broadcast_to(values, system.shape).ravel()
+        return system.spread(backend.asarray(flat, limits.dtype))
 
-    floor = float(limits.smallest_normal) ** 0.5
+    floor = math.sqrt(limits.smallest_normal)  # the norm squares its inverse
     has_zero = any(backend.team.everyone(not absolute.all()))
     tolerance = Tolerance(
         backend, on_device(relative), on_device(absolute + floor), system.total_size, has_zero
     )
-    typical = np.where(absolute > 0, absolute / np.maximum(relative, 1e-6), 1e-6)
+    typical = np.where(absolute > 0, absolute / np.maximum(relative, _SIZE_RTOL), _SIZE_RTOL)
     least_rtol = min(backend.team.everyone(float(relative.min(initial=1))))
-    return ReadTolerance(tolerance, on_device(typical), least_rtol)
+    return tolerance, Scales(on_device(typical), least_rtol)
 
 
 def _read_entries(system: ShapedSystem, name: str, value: Any) -> np.ndarray:
@@ -113,3 +113,17 @@ def _read_entries(system: ShapedSystem, name: str, value: Any) -> np.ndarray:
     if given.dtype.kind == "c" or not np.all(np.isfinite(given) & (given >= 0)):
         raise InputError(f"{name} must be real, finite and not negative")
     return given.astype(float)
+
+
+def within_reach(tolerance: Tolerance, precision: float) -> Tolerance:
+    """For a `fun` whose values have fewer digits than the state. It warns if it must loosen."""
+    least = _LEAST_RTOL * precision
+    rtol = tolerance.rtol
+    tightest = rtol if isinstance(rtol, float) else 1 / tolerance.backend.largest(1 / rtol)
+    if tightest >= least:
+        return tolerance
+    warn(
+        f"fun returns values in a lower precision than y0 has, with rounding of {precision:.0e}, "
+        f"so rtol={tightest:.1e} is out of reach; using {least:.1e}. Return the dtype of y0"
+    )
+    return tolerance.loosened(least)

@@ -9,19 +9,27 @@ from ..systems.base import Point
 from ..tolerance import Tolerance
 from .base import Controller, Proposal
 
-#: An end time this close to a whole step, as a share of it, is taken to fall on it.
+#: An end time this close to a whole step, as a fraction of it, is taken to fall on it.
 SNAP = 1e-9
 #: φ actions that may have erred by this many times the tolerance are reported.
 _REPORTED = 10
+
+
+def extrapolated_error(increment: float, correction: float, order: int) -> float:
+    """The local error at any order, from the norms of an increment and of its correction.
+
+    On a time scale τ, the increment is about ‖y‖ h/τ, and the correction to exponential Euler,
+    the error at order 2, is ‖y‖ (h/τ)³. Their ratio is (h/τ)², and each order gains h/τ.
+    """
+    return correction * min(correction / increment, 1) ** (order / 2 - 1)
 
 
 @dataclass
 class FixedSteps(Controller):
     """Their φ tolerance follows the error that they make anyway.
 
-    The correction to exponential Euler is the error of a second-order step, and its ratio to the
-    increment is the square of the step over the solution's time scale. That extrapolates to the
-    error at any order. The φ tolerance is a share of it, kept between two multiples of `Tolerance`.
+    The φ tolerance is the fraction `share` of `extrapolated_error`, kept between two multiples of
+    the caller's tolerance.
     """
 
     dt: float
@@ -48,16 +56,20 @@ class FixedSteps(Controller):
 
     def propose(self, point: Point, tolerance: Tolerance, end: float) -> Proposal:
         h = math.copysign(self.dt, end - point.t)
-        fraction = (end - point.t) / h
-        t = self.origin + (self.taken + 1) * h if fraction > 1 + SNAP else end
+        steps_left = (end - point.t) / h
+        t = self.origin + (self.taken + 1) * h if steps_left > 1 + SNAP else end
         if t == point.t:
             raise ConvergenceError("dt is below the spacing of floating-point times; shift t")
-        return Proposal(h if fraction > 1 - SNAP else end - point.t, t, h)
+        if steps_left > 1 - SNAP:
+            return Proposal(h, t, spacing=h)
+        return Proposal(end - point.t, t, spacing=h)
 
     def phi_tolerance(self, point: Point, tolerance: Tolerance, proposal: Proposal) -> float:
-        unit, wanted = tolerance.as_norm(point.y), self.opening * self.dt * point.rhs_norm
-        if self.expected_error is not None:
+        if self.expected_error is None:
+            wanted = self.opening * self.dt * point.rhs_norm
+        else:
             wanted = self.share * self.expected_error
+        unit = tolerance.as_norm(point.y)
         return min(max(wanted, self.tightest * unit), self.loosest * unit)
 
     def judge(self, scheme: Scheme, tolerance: Tolerance, step: Step, result: Result) -> bool:
@@ -65,17 +77,22 @@ class FixedSteps(Controller):
         if not math.isfinite(sum(sizes) + step.point.norm):
             raise NonFiniteError("the state has become NaN or Inf")
         if len(sizes) == 2 and sizes[0] > 0:
-            increment, correction = sizes
-            self.expected_error = correction * min(correction / increment, 1) ** (
-                scheme.order / 2 - 1
-            )
-        missed = self.warns and step.missed(sizes[0])
-        if missed and (excess := missed / tolerance.as_norm(result.y)) > _REPORTED:
+            self.expected_error = extrapolated_error(sizes[0], sizes[1], scheme.order)
+        missed = step.missed(sizes[0]) if self.warns else 0.0
+        if missed:
+            self._report(step.point.t, missed / tolerance.as_norm(result.y))
+        if step.h == step.spacing:
+            self.taken += 1
+        else:
+            self.origin = step.end
+            self.taken = 0
+        return True
+
+    def _report(self, t: float, excess: float) -> None:
+        """Warn once, if φ actions may have erred by `excess` times the tolerance."""
+        if excess > _REPORTED:
             self.warns = False
             warn(
-                f"at t = {step.point.t:.9g}, rounding or growth within the step may leave its φ "
-                f"actions {excess:.0e} times less accurate than rtol and atol ask; shorten dt"
+                f"at t = {t:.9g}, rounding or growth within the step may leave its φ actions "
+                f"{excess:.0e} times less accurate than rtol and atol ask; shorten dt"
             )
-        whole = step.h == step.spacing
-        self.origin, self.taken = (self.origin, self.taken + 1) if whole else (step.end, 0)
-        return True

@@ -1,1 +1,1 @@
-"""Where a Jacobian comes from when the caller gives none."""
+"""The Jacobian of `fun`: where it comes from, and whether it is stored or only applied."""

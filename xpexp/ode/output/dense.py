@@ -6,18 +6,18 @@ fitted to that formula, as many as the tolerance takes.
 """
 
 import bisect
-import functools
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..._lazy import cached_property
 from ...backend import Array, Backend, get_backend
+from ...backend.contract import precision
 from ...errors import InputError
-from ...phi.arguments import read_times
-from ...phi.problem import precision
+from ...phi.call import read_times
 from ...typing import ArrayLike
 from ..integrator import Integrator
 from ..polynomials import POINTS_A_PIECE, TO_CHEBYSHEV, Piece, fit, lagrange
@@ -32,8 +32,11 @@ class Segment:
     def __init__(self, integrator: Integrator) -> None:
         assert integrator.latest is not None
         step, result = integrator.latest
-        self.backend, self.smooth = integrator.system.backend, result.smooth
-        self.start, self.end, self._ends = step.point.t, step.end, (step.point.y, result.y)
+        self.backend = integrator.system.backend
+        self.smooth = result.smooth
+        self.start = step.point.t
+        self.end = step.end
+        self._ends = step.point.y, result.y
         self._path = step.path(result)
         self._tolerance = integrator.tolerance.loosened(_ROUNDING * precision(step.point.dtype))
         # The step keeps the old solver, so that asking for output does not change later steps.
@@ -42,7 +45,7 @@ class Segment:
     def time(self, fraction: float) -> float:
         return self.end if fraction == 1 else self.start + fraction * (self.end - self.start)
 
-    @functools.cached_property
+    @cached_property
     def pieces(self) -> list[Piece]:
         return list(fit(self._path, *self._ends, self._tolerance))
 
@@ -80,7 +83,8 @@ class DenseSolution:
     """
 
     def __init__(self, backend: Backend, t: float, state: Array) -> None:
-        self._backend, self._first = backend, state
+        self._backend = backend
+        self._first = state
         #: For each piece: the times of its ends, and its states at the nodes as flattened rows.
         self._starts: list[float] = []
         self._ends: list[float] = []
@@ -96,10 +100,11 @@ class DenseSolution:
     def t_max(self) -> float:
         return max(self.ts[0], self.ts[-1])
 
-    def _append(self, segment: Segment, end: float, decode: Any) -> None:
+    def _append(self, segment: Segment, end: float, decode: Callable[[Array], Array]) -> None:
         xp = self._backend.xp
         for piece in segment.pieces:
-            start, stop = segment.time(piece.start), segment.time(piece.end)
+            start = segment.time(piece.start)
+            stop = segment.time(piece.end)
             if start != stop:
                 self._starts.append(start)
                 self._ends.append(stop)
@@ -108,33 +113,39 @@ class DenseSolution:
         self.ts.append(end)
 
     def __call__(self, t: ArrayLike | Array) -> Array:
-        times, backend, xp = read_times(t), self._backend, self._backend.xp
+        times = read_times(t)
         if times.dtype.kind == "c":
             raise InputError("t must be real")
-        shape, wanted = tuple(self._first.shape), times.reshape(-1)
+        backend = self._backend
+        xp = backend.xp
+        wanted = times.reshape(-1)
+        shape = (*self._first.shape, *times.shape)
         if not (self._tables and wanted.size):
-            values = xp.broadcast_to(self._first[..., None], (*shape, wanted.size))
-            return backend.copy(values if times.ndim else values[..., 0])
-        dtype = backend.dtype_of(self._first)
+            first = self._first[..., None] if times.ndim else self._first
+            return backend.copy(xp.broadcast_to(first, shape))
         with backend.working():
-            if (far := self._is_far(wanted)).any():
-                rows = [
-                    self._extrapolate(s) if out else self(s)
-                    for s, out in zip(wanted, far, strict=True)
-                ]
-                return columns(backend, rows, self._first) if times.ndim else rows[0]
-            if not times.ndim:
-                [home], weights = self._locate(wanted)
-                return xp.reshape(backend.asarray(weights, dtype) @ self._tables[home], shape)
-            order = np.argsort(wanted * (self._ends[0] - self._starts[0]), kind="stable")
-            homes, weights = self._locate(wanted[order])
-            on_device = backend.asarray(weights, dtype)
-            cuts = [0, *(np.flatnonzero(np.diff(homes)) + 1).tolist(), len(homes)]
-            rows = xp.concat(
-                [on_device[a:b, :] @ self._tables[homes[a]] for a, b in itertools.pairwise(cuts)]
-            )
-            rows = xp.take(rows, backend.asarray(np.argsort(order)), axis=0)
-            return xp.reshape(rows.T, (*shape, wanted.size))
+            is_far = self._is_far(wanted)
+            if not is_far.any():
+                return xp.reshape(self._interpolate(wanted).T, shape)
+            rows = [
+                self._extrapolate(wanted[i]) if far else self._interpolate(wanted[i : i + 1])
+                for i, far in enumerate(is_far)
+            ]
+            return xp.reshape(xp.concat(rows).T, shape)
+
+    def _interpolate(self, times: np.ndarray) -> Array:
+        """The flattened states as rows. The times in one piece take one matrix product."""
+        backend = self._backend
+        dtype = backend.dtype_of(self._first)
+        if len(times) == 1:
+            [home], weights = self._locate(times)
+            return backend.asarray(weights, dtype) @ self._tables[home]
+        order = np.argsort(times * (self._ends[0] - self._starts[0]), kind="stable")
+        homes, weights = self._locate(times[order])
+        on_device = backend.asarray(weights, dtype)
+        cuts = [0, *(np.flatnonzero(np.diff(homes)) + 1).tolist(), len(homes)]
+        rows = [on_device[a:b, :] @ self._tables[homes[a]] for a, b in itertools.pairwise(cuts)]
+        return backend.xp.take(backend.xp.concat(rows), backend.asarray(np.argsort(order)), axis=0)
 
     def _is_far(self, times: np.ndarray) -> np.ndarray:
         """Whether each time lies further outside than the nearest piece is long."""
@@ -142,30 +153,35 @@ class DenseSolution:
         return (times < min(edges)) | (times > max(edges))
 
     def _extrapolate(self, t: float) -> Array:
-        """A high degree would blow rounding up, so this keeps a cubic's terms that exceed it."""
-        backend, xp, dtype = self._backend, self._backend.xp, self._backend.dtype_of(self._first)
+        """One row. A high degree would blow rounding up, so this keeps a cubic's terms above it."""
+        backend = self._backend
+        xp = backend.xp
+        dtype = backend.dtype_of(self._first)
         [home], _ = self._locate(np.array([t]))
-        table, start = self._tables[home], self._starts[home]
-        x = 2 * (t - start) / (self._ends[home] - start) - 1
+        table = self._tables[home]
+        x = 2 * (t - self._starts[home]) / (self._ends[home] - self._starts[home]) - 1
         terms = backend.asarray(TO_CHEBYSHEV[:4], dtype) @ table
         noise = _ROUNDING * precision(dtype) * xp.max(xp.abs(table), axis=0)
         terms = xp.where(xp.abs(terms) > noise, terms, xp.zeros_like(terms))
-        weights = backend.asarray(np.polynomial.chebyshev.chebvander(x, 3)[0], dtype)
-        return xp.reshape(weights @ terms, tuple(self._first.shape))
+        return backend.asarray(np.polynomial.chebyshev.chebvander(x, 3), dtype) @ terms
 
     def _locate(self, times: np.ndarray) -> tuple[list[int], np.ndarray]:
         """The piece of each time, and the weights of its nodes."""
-        starts, ends, last = self._starts, self._ends, len(self._ends) - 1
-        key = None if ends[0] > starts[0] else operator.neg
+        starts = self._starts
+        ends = self._ends
+        last = len(ends) - 1
         wanted = times.tolist()
-        homes = [bisect.bisect_left(ends, key(t) if key else t, hi=last, key=key) for t in wanted]
+        if ends[0] > starts[0]:
+            homes = [bisect.bisect_left(ends, t, hi=last) for t in wanted]
+        else:
+            homes = [bisect.bisect_left(ends, -t, hi=last, key=operator.neg) for t in wanted]
         x = [(t - starts[i]) / (ends[i] - starts[i]) for t, i in zip(wanted, homes, strict=True)]
         return homes, lagrange(np.array(x))
 
     def __getstate__(self) -> dict[str, Any]:
         return self._moved(None, self._backend.to_host)
 
-    def _moved(self, backend: Backend | None, move: Any) -> dict[str, Any]:
+    def _moved(self, backend: Backend | None, move: Callable[[Array], Array]) -> dict[str, Any]:
         arrays = {"_first": move(self._first), "_tables": [*map(move, self._tables)]}
         return vars(self) | arrays | {"_backend": backend}
 

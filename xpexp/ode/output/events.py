@@ -16,7 +16,8 @@ from .dense import Segment
 
 #: An event is evaluated at these fractions of each piece of a step, and of a smooth step. A piece
 #: holds at most about one period of the solution.
-_FINE, _COARSE = np.linspace(0, 1, 17)[1:], np.linspace(0, 1, 7)[1:]
+_FINE = np.linspace(0, 1, 17)[1:]
+_COARSE = np.linspace(0, 1, 7)[1:]
 #: Where three values turn towards zero, the turn is sought if it comes within this many times
 #: their curvature.
 _NEAR = 2.0
@@ -25,7 +26,14 @@ _NEAR = 2.0
 class Event:
     """A function g(t, y), with SciPy's optional attributes `terminal` and `direction`."""
 
-    def __init__(self, function: Any, args: Any, system: System, t: float, state: Array) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        args: tuple[Any, ...] | None,
+        system: System,
+        t: float,
+        state: Array,
+    ) -> None:
         terminal = getattr(function, "terminal", None) or 0
         if terminal < 0 or terminal % 1:
             raise InputError("an event's terminal must be a boolean or a positive integer")
@@ -48,40 +56,54 @@ class Event:
         self, times: list[float], states: list[Array], state_at: Callable[[float], Array]
     ) -> Iterator[float]:
         """The zeros after ``times[0]``, given the states at the later times."""
-        from scipy.optimize import brentq, minimize_scalar
+        from scipy.optimize import brentq
 
         values = [self._last, *map(self._value, times[1:], states)]
-        self._last, known = values[-1], dict(zip(times, values, strict=True))
+        self._last = values[-1]
+        known = dict(zip(times, values, strict=True))
 
         def g(t: float) -> float:
             return known[t] if t in known else self._value(t, state_at(t))
 
-        # A graze crosses twice between two samples, so look wherever they turn back close to zero.
-        for i, value in enumerate(values):
-            around = slice(max(i - 1, 0), i + 2)
-            a, b, c = values[min(max(i - 1, 0), len(values) - 3) :][:3]
-            is_nearest = all(v * value > 0 and abs(v) >= abs(value) for v in values[around])
-            curvature = math.copysign(1, value) * (a - 2 * b + c)
-            if is_nearest and abs(value) < _NEAR * curvature / 8:
-                low, width, sign = (
-                    times[around][0],
-                    times[around][-1] - times[around][0],
-                    np.sign(value),
-                )
-                turn = minimize_scalar(
-                    lambda x, low=low, width=width, sign=sign: sign * g(low + x * width),
-                    bounds=(0, 1),
-                    method="bounded",
-                )
-                known[low + turn.x * width] = sign * turn.fun
+        known.update(_turns_near_zero(times, values, g))
         ordered = sorted(known.items(), reverse=times[-1] < times[0])
         for (start, before), (end, after) in itertools.pairwise(ordered):
-            rising, falling = before <= 0 <= after, before >= 0 >= after
-            if (rising and self._direction >= 0) or (falling and self._direction <= 0):
-                if before == after and start != times[0]:
-                    continue  # it stays at zero, which counts once a step as in SciPy
+            rises = before <= 0 <= after and self._direction >= 0
+            falls = before >= 0 >= after and self._direction <= 0
+            if before == after and start != times[0]:
+                continue  # if it stays at zero, that counts once a step as in SciPy
+            if rises or falls:
                 width = 4 * math.ulp(max(abs(start), abs(end)))
                 yield brentq(g, start, end, xtol=width, disp=False)
+
+
+def _turns_near_zero(
+    times: list[float], values: list[float], g: Callable[[float], float]
+) -> list[tuple[float, float]]:
+    """(t, g) where the samples turn back close to zero. A graze crosses twice between two."""
+    turns = []
+    for i, value in enumerate(values):
+        around = slice(max(i - 1, 0), i + 2)
+        if not all(other * value > 0 and abs(other) >= abs(value) for other in values[around]):
+            continue
+        first = min(around.start, len(values) - 3)
+        a, b, c = values[first : first + 3]
+        sign = math.copysign(1, value)
+        # A parabola passes its nearest sample by at most an eighth of its second difference.
+        if abs(value) < _NEAR * sign * (a - 2 * b + c) / 8:
+            turns.append(_extremum(g, times[around][0], times[around][-1], sign))
+    return turns
+
+
+def _extremum(
+    g: Callable[[float], float], start: float, end: float, sign: float
+) -> tuple[float, float]:
+    """(t, g) at the least of sign · g."""
+    from scipy.optimize import minimize_scalar
+
+    width = end - start
+    found = minimize_scalar(lambda x: sign * g(start + x * width), bounds=(0, 1), method="bounded")
+    return start + found.x * width, sign * found.fun
 
 
 def record_events(events: list[Event], segment: Segment) -> float | None:
@@ -93,7 +115,8 @@ def record_events(events: list[Event], segment: Segment) -> float | None:
 
 
 def _record_piece(events: list[Event], segment: Segment, piece: Piece) -> float | None:
-    start, end = segment.time(piece.start), segment.time(piece.end)
+    start = segment.time(piece.start)
+    end = segment.time(piece.end)
     if start == end:
         return None
 

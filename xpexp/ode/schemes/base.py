@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 from ...backend import Array, Operator
-from ...linalg.operators import moderate
+from ...linalg.operators import rescaled
 from ...phi.problem import MAX_BASIS, Problem, precision
 from ...phi.solver import Solver
-from ...phi.step_functions import Actions
+from ...phi.step_functions import StepFunctions
 from ...phi.workspace import Notes, Workspace
 from ..systems.base import Point
 
@@ -100,8 +100,8 @@ class Step:
     spacing: float = 0.0
     #: The number of steps before this one.
     count: int = 0
-    #: All the `Actions` that have been handed out.
-    used: list[Actions] = field(default_factory=list)
+    #: All the φ functions that have been handed out.
+    used: list[StepFunctions] = field(default_factory=list)
     _accuracy: float = 0.0
 
     @property
@@ -109,49 +109,53 @@ class Step:
         self._accuracy = self._accuracy or self.phi_tolerance()
         return self._accuracy
 
-    def linearised(self, h: float | None = None) -> Actions:
-        """The φ functions of h J, for the Jacobian at the start."""
-        point, h = self.point, h or self.h
-        point.prepare(h, self.accuracy)
-        return self.actions(point.jacobian, point.notes, h)
+    def linearised(self, h: float | None = None) -> StepFunctions:
+        """The φ functions of h J, for the Jacobian at the start. By default h is the step's."""
+        self.point.prepare(h or self.h, self.accuracy)
+        return self.functions(self.point.jacobian, h)
 
-    def actions(self, operator: Operator, notes: Notes, h: float | None = None) -> Actions:
-        """The φ functions of h · operator. `notes` lasts as long as the operator does."""
-        system, h = self.point.system, h or self.h
-        actions = notes.get("actions")
-        if actions is None or actions.h != h:
-            moderated, scale = moderate(operator, h)
-            if moderated is not operator:
-                notes = {"diagonal": moderated.diagonal()} if "diagonal" in notes else {}
-            problem = Problem(
-                moderated,
-                scale,
-                [None],
-                [1.0],
-                self.accuracy,
-                work=system.work,
-                workspace=self.workspace,
-                total_size=system.total_size,
-                max_basis=_DEVICE_BASIS if self.point.backend.queues_work else MAX_BASIS,
-                notes=notes,
-                uses=_ACTIONS_A_STEP,
-            )
-            actions = self.solver.actions(problem)
-            actions.h = h
-            if actions.exact and notes.get("constant"):
-                notes["actions"] = actions
-        self.used.append(actions)
-        return actions
+    def functions(self, operator: Operator, h: float | None = None) -> StepFunctions:
+        """The φ functions of h · operator."""
+        system = self.point.system
+        h = h or self.h
+        functions = system.kept_functions
+        if functions is None or functions.h != h or functions.problem.operator is not operator:
+            functions = self.solver.step_functions(self._problem(operator, h))
+            functions.h = h
+            if functions.exact and operator.facts.is_constant:
+                system.kept_functions = functions
+        self.used.append(functions)
+        return functions
+
+    def actions(self, operator: Operator, notes: Notes, h: float | None = None) -> StepFunctions:
+        """`functions`, with the arguments with which it was released."""
+        return self.functions(operator, h)
+
+    def _problem(self, operator: Operator, h: float) -> Problem:
+        system = self.point.system
+        operator, scale = rescaled(operator, h)
+        return Problem(
+            operator,
+            scale,
+            vectors=[None],
+            fractions=[1.0],
+            atol=self.accuracy,
+            work=system.work,
+            workspace=self.workspace,
+            total_size=system.total_size,
+            max_basis=_DEVICE_BASIS if system.backend.queues_work else MAX_BASIS,
+            uses=_ACTIONS_A_STEP,
+        )
 
     def missed(self, increment: float) -> float:
         """The 2-norm by which φ actions may have missed, if more than any increment's rounding."""
-        missed = sum([actions.missed for actions in self.used])
+        missed = sum([functions.missed for functions in self.used])
         ordinary = _ORDINARY_ROUNDING * precision(self.point.dtype) * increment
         return 0.0 if missed <= ordinary else missed
 
     def norms(self, vectors: Sequence[Array]) -> list[float]:
         """Without a wait for the device, if the φ actions have measured them all."""
-        known = {id(x): norm for actions in self.used for x, norm in actions.measured}
+        known = {id(x): norm for functions in self.used for x, norm in functions.measured}
         if all(id(x) in known for x in vectors):
             return [known[id(x)] for x in vectors]
         return self.point.backend.norms(vectors)
@@ -164,14 +168,13 @@ class Step:
     def path(self, result: Result) -> Path:
         if result.path is not None:
             return result.path
-        point, h = self.point, self.h
+        point = self.point
         vectors = [point.y, result.y, point.rhs, self.end_point(result).rhs]
 
         def hermite(s: float) -> Array:
-            ends = (1 + 2 * s) * (1 - s) ** 2, s * s * (3 - 2 * s)
-            return point.backend.combine(
-                [*ends, h * s * (1 - s) ** 2, h * s * s * (s - 1)], vectors
-            )
+            of_states = [(1 + 2 * s) * (1 - s) ** 2, s * s * (3 - 2 * s)]
+            of_slopes = [self.h * s * (1 - s) ** 2, self.h * s * s * (s - 1)]
+            return point.backend.combine(of_states + of_slopes, vectors)
 
         return lambda fractions: [*map(hermite, fractions)]
 

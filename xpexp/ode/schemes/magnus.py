@@ -1,23 +1,41 @@
 """Commutator-free Magnus schemes for y' = A(t) y.
 
-A step is a product of exponentials of combinations of A's Legendre coefficients over the step.
+Over a step, write A(t) = Σ A_n P_n in Legendre polynomials, so that A_n is of order hⁿ. The flow is
+exp(Ω), where Ω = h A_0 − (h²/6) [A_0, A_1] + ... holds commutators. A product of exponentials of
+plain combinations of the A_n makes the same commutators, by the Baker–Campbell–Hausdorff formula,
+and each factor is as sparse as A. Gauss's rule gives the A_n from samples of A.
+
 The form and the coefficients are those of Alvermann and Fehske, J. Comput. Phys. 230 (2011).
 """
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._lazy import cached_property
 from ...backend import Array
 from ...errors import InputError
+from ..systems.linear import DrivenSystem
 from .base import Result, Scheme, Step
 
 #: Two half steps err by a fifteenth of their difference from a whole one at order 4. A stiff
 #: problem may show order 2, where it is a third.
 _DOUBLING = 1 / 3
+
+
+class _Quadrature(NamedTuple):
+    #: Gauss's, on [0, 1].
+    nodes: np.ndarray
+    #: Each exponent's weights on the samples there, in order of application.
+    rows: np.ndarray
+
+
+class _Advanced(NamedTuple):
+    y: Array
+    #: Those of A that it took, by their fractions of the step.
+    samples: dict[float, object]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,48 +59,60 @@ class Magnus(Scheme):
     def error_power(self) -> int:
         return (self.embedded or self).order + 1
 
-    @functools.cached_property
-    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Gauss's nodes on [0, 1], and each exponent's weights on them, in order of application."""
+    @cached_property
+    def _quadrature(self) -> _Quadrature:
+        """A_n = (2n + 1) ∫₀¹ P_n A."""
         count = self.order // 2
         x, weights = np.polynomial.legendre.leggauss(count)
         moments = np.polynomial.legendre.legvander(x, count - 1).T * weights / 2
-        return (x + 1) / 2, (np.array(self.table) * (2 * np.arange(count) + 1) @ moments)[::-1]
+        rows = np.array(self.table) * (2 * np.arange(count) + 1) @ moments
+        return _Quadrature((x + 1) / 2, rows[::-1])
 
-    def _advance(self, step: Step, y: Array, start: float, stop: float) -> tuple[Array, list[Any]]:
-        """From one fraction of the step to another. Also returns the fractions and samples of A."""
-        system: Any = step.point.system
+    def _advance(self, step: Step, y: Array, start: float, stop: float) -> _Advanced:
+        """From one fraction of the step to another."""
+        system = _system_of(step)
         nodes, rows = self._quadrature
         fractions = (start + (stop - start) * nodes).tolist()
         samples = [system.sample(step, s) for s in fractions]
         h = (stop - start) * step.h
         for i, row in enumerate(rows):
             y = system.exponential(step, h, row, samples, y, f"{self.name} {i}")
-        return y, list(zip(fractions, samples, strict=True))
+        return _Advanced(y, dict(zip(fractions, samples, strict=True)))
 
     def step(self, step: Step) -> Result:
-        point, start = step.point, step.point.y
-        y, seen = self._advance(step, start, 0, 1)
+        backend = step.point.backend
+        start = step.point.y
+        whole = self._advance(step, start, 0, 1)
         if not step.estimate:
-            return Result(y, lambda at: [self._advance(step, start, 0, s)[0] for s in at])
+            return Result(whole.y, lambda at: [self._advance(step, start, 0, s).y for s in at])
+
         # The two solutions sample A at different times, so their difference shows quadrature too.
         if self.embedded is not None:
-            other, more = self.embedded._advance(step, start, 0, 1)
-            error = point.backend.combine([1, -1], [y, other])
+            y = whole.y
+            lower = self.embedded._advance(step, start, 0, 1)
+            seen = whole.samples | lower.samples
+            error = backend.combine([1, -1], [y, lower.y])
         else:
-            middle, more = self._advance(step, start, 0, 0.5)
-            other, (y, later) = y, self._advance(step, middle, 0.5, 1)
-            more += later
-            error = point.backend.combine([_DOUBLING, -_DOUBLING], [y, other])
+            first = self._advance(step, start, 0, 0.5)
+            second = self._advance(step, first.y, 0.5, 1)
+            y = second.y
+            seen = whole.samples | first.samples | second.samples
+            error = backend.combine([_DOUBLING, -_DOUBLING], [y, whole.y])
 
         def path(fractions: Sequence[float]) -> list[Array]:
-            states, cheaper = [start], self.embedded or self
+            cheaper = self.embedded or self
+            states = [start]
             for before, s in zip([0, *fractions], fractions, strict=False):
-                states.append(cheaper._advance(step, states[-1], before, s)[0])
+                states.append(cheaper._advance(step, states[-1], before, s).y)
             return states[1:]
 
-        system: Any = point.system
-        return Result(y, path, [error, *system.unseen(step, seen + more, y)])
+        return Result(y, path, [error, *_system_of(step).unseen(step, seen, y)])
+
+
+def _system_of(step: Step) -> DrivenSystem[object]:
+    system = step.point.system
+    assert isinstance(system, DrivenSystem)
+    return system
 
 
 def _symmetric(half: list[list[float]], middle: list[list[float]]) -> list[list[float]]:

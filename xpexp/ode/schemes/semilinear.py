@@ -21,7 +21,7 @@ from ..._lazy import cached_property
 from ...backend import Array
 from ...errors import InputError, check_count
 from ...phi.step_functions import ESTIMATE_LOOSENESS, Action
-from ..systems.general import SemilinearSystem
+from ..systems.semilinear import SemilinearSystem
 from .base import PREDICTOR_NODES, Defects, Result, Step
 from .tableau import (
     BaseTableau,
@@ -106,7 +106,7 @@ class SemilinearTableau(BaseTableau):
         plan = self._plan
         system = point.system
         assert isinstance(system, SemilinearSystem)
-        functions = step.actions(system.linear, system.notes)
+        functions = step.functions(system.linear)
 
         sources = [point.y, point.rhs]
         for node, stage in zip(self.nodes, plan.stages, strict=True):

@@ -13,19 +13,19 @@ It holds numbers alone, and knows no array library.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._lazy import cached_property
 from ...errors import InputError, check_count
-from ...linalg.phi_dense import phi
+from ...linalg.phi_scalar import phi, phi_table
 from .base import Scheme
 
 #: For each k, the coefficients of φ_k on D₂, D₃, ...
 Weights = Mapping[int, Sequence[float]]
 #: The same for a stage, where a key (k, c) stands for φ_k(c h L) at another node than its own.
-Stage = Weights | Mapping[int | tuple[int, float], Sequence[float]]
+Stage = Mapping[Any, Sequence[float]]
 
 #: A condition holds if it is met to this. Semilinear schemes have more stages and larger weights.
 _ROSENBROCK_ROUNDING = 1e-10
@@ -46,7 +46,7 @@ def terms_of(stage: Stage, node: float = 1.0) -> list[Term]:
     terms = []
     for key, row in stage.items():
         if isinstance(key, tuple):
-            terms.append(Term(*key, row))
+            terms.append(Term(key[0], key[1], row))
         else:
             terms.append(Term(key, node, row))
     return terms
@@ -142,7 +142,7 @@ def _coefficient_functions(stages: Sequence[Sequence[Term]]) -> np.ndarray:
     a = np.zeros((len(stages), len(stages), len(_Z)))
     for i, terms in enumerate(stages):
         for k, c, row in terms:
-            a[i, : len(row)] += np.outer(row, phi(c * _Z, k))
+            a[i, : len(row)] += np.outer(row, phi_table(c * _Z, k)[k])
     return a
 
 

@@ -8,9 +8,11 @@ import numpy as np
 from ...backend import Array, Backend, Block, Operator
 from ...errors import NonFiniteError
 from ...phi.problem import Work
+from ...phi.step_functions import StepFunctions
 from ...phi.workspace import Notes
 
-#: ∂F/∂t from differences is made again once the step is this many times shorter than it was for.
+#: A difference for ∂F/∂t spans a fraction of its step. It is made again once the step is this many
+#: times shorter, since it may have reached across the jump that shortened the step.
 _STALE_DFDT = 30
 
 
@@ -20,15 +22,30 @@ class System:
     autonomous = True
     #: Whether F is known to be linear in y.
     is_linear = False
-    #: Whether the Jacobian is the caller's, and so may be wrong.
+    #: Whether the Jacobian rests on what the caller wrote, and so may be wrong.
     has_given_jacobian = False
-    #: Whether `widen` has been called.
-    wide = False
+    #: Whether `extend_precision` has been called.
+    extended_precision = False
+
+    # The integrator sets these three.
+    #: Whether a step is being attempted, as opposed to being read for output.
+    in_trial = False
+    #: The times between which the current step may evaluate F.
+    earliest = -math.inf
+    latest = math.inf
 
     def __init__(self, backend: Backend, total_size: int, dtype: np.dtype) -> None:
-        self.backend, self.total_size, self.dtype = backend, total_size, dtype
-        self.nfev = self.njev = 0
+        self.backend = backend
+        #: The number of unknowns on all ranks.
+        self.total_size = total_size
+        self.dtype = dtype
+        #: The relative rounding in F. It grows if F comes back in a narrower dtype than the state.
+        self.eps = float(np.finfo(dtype).eps)
+        self.nfev = 0
+        self.njev = 0
         self.work = Work()
+        #: Those of a constant operator, for as long as the step keeps its length.
+        self.kept_functions: StepFunctions | None = None
 
     def encode(self, y: Array) -> Array:
         return y
@@ -37,7 +54,7 @@ class System:
         return state
 
     def rhs(self, t: float, state: Array) -> Array:
-        """F as a new array."""
+        """F as a new array. Outside its domain it holds NaN, or raises `DomainError`."""
         raise NotImplementedError
 
     def point(self, t: float, state: Array) -> "Point":
@@ -49,17 +66,13 @@ class System:
     def time_derivative(self, point: "Point", h: float) -> Array | None:
         return None
 
-    def notes_on(self, jacobian: Operator) -> Notes:
-        """Where φ methods keep what they work out about it."""
-        return {}
-
-    def retreat(self, point: "Point") -> bool:
-        """NaN has appeared. Return whether the same step is worth trying again, with more care."""
+    def fall_back(self, error: NonFiniteError) -> bool:
+        """A step has failed. Return whether it is worth trying again with a new Jacobian."""
         return False
 
-    def widen(self) -> None:
+    def extend_precision(self) -> None:
         """Rounding in products with the Jacobian has begun to matter."""
-        self.wide = True
+        self.extended_precision = True
 
     def distrust_jacobian(self, t: float) -> None:
         """The given Jacobian has been found not to be the derivative of F."""
@@ -69,7 +82,10 @@ class Point:
     """The system about one state. A subclass may fuse the operations or lower their precision."""
 
     def __init__(self, system: System, t: float, y: Array) -> None:
-        self.system, self.backend, self.t, self.y = system, system.backend, t, y
+        self.system = system
+        self.backend = system.backend
+        self.t = t
+        self.y = y
         self.rhs = system.rhs(t, y)
         self.rhs_norm, self.norm = self._measure()
         if not math.isfinite(self.rhs_norm):
@@ -77,7 +93,9 @@ class Point:
         #: The dtype of increments and of products with the Jacobian.
         self.dtype = system.dtype
         self._jacobian: Operator | None = None
-        self._dfdt: tuple[float, Array | None] | None = None
+        self._dfdt: Array | None = None
+        #: The length of the step for which `_dfdt` was made.
+        self._dfdt_length = math.inf
 
     def _measure(self) -> list[float]:
         return self.backend.norms([self.rhs, self.y])
@@ -90,9 +108,12 @@ class Point:
         if self._jacobian is None:
             self.system.njev += 1
             self._jacobian = self.linearise()
-            #: What the φ methods have worked out about the Jacobian.
-            self.notes = self.system.notes_on(self._jacobian)
         return self._jacobian
+
+    @property
+    def notes(self) -> Notes:
+        """For `Step.actions`."""
+        return self.jacobian.facts.notes
 
     def linearise(self) -> Operator:
         return self.system.jacobian(self)
@@ -102,9 +123,10 @@ class Point:
 
     def dfdt(self, h: float) -> Array | None:
         """∂F/∂t for a step of length `h`, or None if it is zero."""
-        if self._dfdt is None or self._dfdt[0] > _STALE_DFDT * abs(h):
-            self._dfdt = abs(h), self.system.time_derivative(self, h)
-        return self._dfdt[1]
+        if self._dfdt_length > _STALE_DFDT * abs(h):
+            self._dfdt = self.system.time_derivative(self, h)
+            self._dfdt_length = abs(h)
+        return self._dfdt
 
     def moved(self, increments: Sequence[Array]) -> Array:
         return self.backend.combine([1] * (1 + len(increments)), [self.y, *increments])
@@ -116,25 +138,29 @@ class Point:
         rhs: Array | None = None,
         less: Sequence[tuple[float, Array]] = (),
     ) -> Array:
-        """F(t + dt, y + change) less its linear part, and less some multiples of other vectors.
+        """F(t + dt, y + change) − F − J change − dt ∂F/∂t − Σ w x, for the pairs (w, x) in `less`.
 
-        `rhs` is that F, if it is known.
+        `rhs` is the first term, if it is known.
         """
         if rhs is None:
             rhs = self.system.rhs(self.t + dt, self.moved([change]))
         self.system.work.spend()
-        weights, vectors = [1.0, -1.0, -1.0], [rhs, self.rhs, self.jacobian.apply(change)]
-        if dt and (dfdt := self._dfdt[1] if self._dfdt else self.dfdt(dt)) is not None:
-            less = [(dt, dfdt), *less]
+        weights = [1.0, -1.0, -1.0]
+        vectors = [rhs, self.rhs, self.jacobian.apply(change)]
+        if dt:
+            # The stages of one step must all use the same ∂F/∂t, however near the start they lie.
+            dfdt = self.dfdt(dt) if self._dfdt_length == math.inf else self._dfdt
+            if dfdt is not None:
+                less = [(dt, dfdt), *less]
         for weight, vector in less:
             weights.append(-weight)
             vectors.append(vector)
         return self.backend.combine(weights, vectors)
 
     def explicit_stage(
-        self, dt: float, change: Array, factor: float, total: Block, share: float
+        self, dt: float, change: Array, factor: float, total: Block, weight: float
     ) -> Array:
-        """factor · F(t + dt, y + change), a `share` of which is added to ``total[0]``."""
+        """k = factor · F(t + dt, y + change). It also adds weight · k to ``total[0]``."""
         rhs = self.system.rhs(self.t + dt, self.moved([change]))
-        total[0] = self.backend.combine([1, share * factor], [total[0], rhs])
+        total[0] = self.backend.combine([1, weight * factor], [total[0], rhs])
         return self.backend.combine([factor], [rhs])

@@ -95,7 +95,8 @@ class SparseEquations:
         absolute = (self._V @ xp.concat(fields[:3]) + self._coriolis)[:, None] * pattern.centre
         up = [component[:, None] for component in self._up]
         turned = cross(up, [component[:, :1] for component in u])
-        spin = [cross(up, [absolute if k == j else 0.0 for k in range(3)]) for j in range(3)]
+        zero = xp.zeros_like(absolute)
+        spin = [cross(up, [absolute if k == j else zero for k in range(3)]) for j in range(3)]
         G = pattern.gradient
         D = pattern.divergence
         V = pattern.curl

@@ -57,7 +57,9 @@ def datasets(sources: Sources, stack: contextlib.ExitStack) -> Iterator[Source]:
     elif hasattr(sources, "data_vars"):
         yield Source("the Dataset", sources)
     elif hasattr(sources, "to_dataset"):
-        yield Source("the DataArray", sources.to_dataset(name=sources.name or "unnamed"))
+        yield Source(
+            "the DataArray", sources.to_dataset(name=getattr(sources, "name", None) or "unnamed")
+        )
     elif isinstance(sources, Iterable) and not isinstance(sources, bytes):
         for source in sources:
             yield from datasets(source, stack)
