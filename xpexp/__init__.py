@@ -2,7 +2,7 @@
 
 from . import _renamed  # noqa: F401
 from ._version import __version__ as __version__
-from .autodiff import expmv, phiv, propagate, solve_ivp
+from .api import expmv, phiv, propagate, solve_ivp
 from .backend import available_backends, get_backend, register_backend
 from .backend.mpi import distributed
 from .errors import (

@@ -1,9 +1,21 @@
-"""An attribute that is computed when it is first read."""
+"""Attributes that are computed when they are first read."""
 
+import importlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-__all__ = ["cached_property"]
+__all__ = ["cached_property", "from_the_api"]
+
+
+def from_the_api(package: str, *names: str) -> Callable[[str], object]:
+    """The `__getattr__` of a package that offers these public solvers, which lie a layer above."""
+
+    def __getattr__(name: str) -> object:
+        if name not in names:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return getattr(importlib.import_module("xpexp.api"), name)
+
+    return __getattr__
 
 
 class _CachedProperty:

@@ -62,6 +62,13 @@ class JaxBackend(Differentiable):
     def is_tracked(self, x: Any) -> bool:
         return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
 
+    def double_precision(self) -> contextlib.AbstractContextManager[Any]:
+        enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+        return enable_x64(True)
+
+    def held_dtype(self, dtype: np.dtype) -> np.dtype:
+        return self.native(dtype) if dtype.kind in "fc" else dtype
+
     def native(self, dtype: Any) -> Any:
         return jax.dtypes.canonicalize_dtype(dtype)
 
@@ -80,8 +87,7 @@ class JaxBackend(Differentiable):
     def inward(self, x: Any) -> Array:
         """JAX's rule holds: without its 64-bit mode, double precision becomes single."""
         found = super().inward(x)
-        dtype = self.dtype_of(found)
-        return self.engine.asarray(found, self.native(dtype)) if dtype.kind in "fc" else found
+        return self.engine.asarray(found, self.held_dtype(self.dtype_of(found)))
 
     def copy(self, x: Array) -> Array:
         return x
@@ -114,7 +120,8 @@ class JaxBackend(Differentiable):
         if isinstance(matrix, sparse.BCOO):
             rows, columns = np.array(matrix.indices).T.copy()
         else:
-            columns, starts = np.array(matrix.indices), np.array(matrix.indptr)
+            columns = np.array(matrix.indices)
+            starts = np.array(matrix.indptr)
             rows = np.searchsorted(starts, np.arange(len(columns)), "right") - 1
             rows = rows.astype(columns.dtype)
         # JAX pads a matrix with entries that lie outside it.
@@ -142,7 +149,7 @@ class JaxBackend(Differentiable):
         return prepared
 
     def derivative(self, f: Pure, adjoint: bool) -> Callable[..., Callable[..., Any]]:
-        compiled = Compiled(functools.partial(derivatives.pull if adjoint else derivatives.push, f))
+        compiled = Compiled(functools.partial(derivatives.vjp if adjoint else derivatives.jvp, f))
 
         def at(t: float, moving: tuple[Any, ...], fixed: tuple[Any, ...]) -> Callable[..., Any]:
             point = tuple(map(self.outward, moving))

@@ -57,17 +57,18 @@ def _linear(name: str, apply: Callable[..., Sequence[Any]]) -> Primitive:
     return primitive
 
 
-def _push(*tangents: Any, rule: Rule, moving: tuple[bool, ...], results: Any) -> list[Any]:
+def _rule_jvp(*tangents: Any, rule: Rule, moving: tuple[bool, ...], results: Any) -> list[Any]:
     given = iter(tangents)
-    return [rule.push([next(given) if moves else None for moves in moving])]
+    return [rule.jvp([next(given) if moves else None for moves in moving])]
 
 
-def _pull(cotangent: Any, *, rule: Rule, moving: tuple[bool, ...], results: Any) -> list[Any]:
-    gradients = rule.pull(jnp.conj(cotangent))
+def _rule_vjp(cotangent: Any, *, rule: Rule, moving: tuple[bool, ...], results: Any) -> list[Any]:
+    gradients = rule.vjp(jnp.conj(cotangent))
     return [jnp.conj(x) for x, moves in zip(gradients, moving, strict=True) if moves]
 
 
-_tangent, _adjoint = _linear("tangent", _push), _linear("adjoint", _pull)
+_tangent = _linear("tangent", _rule_jvp)
+_adjoint = _linear("adjoint", _rule_vjp)
 
 
 def _transposed(cotangents: Any, *operands: Any, **parameters: Any) -> list[Any]:
@@ -90,7 +91,8 @@ def attach(solve: Callable[[Sequence[Any]], Rule], inputs: Sequence[Any]) -> Any
         return solve(values)
 
     def with_tangent(values: Any, tangents: Any) -> Any:
-        rule, moving = rule_at(values), tuple(not isinstance(x, SymbolicZero) for x in tangents)
+        rule = rule_at(values)
+        moving = tuple(not isinstance(x, SymbolicZero) for x in tangents)
         given = [x for x, moves in zip(tangents, moving, strict=True) if moves]
         results = (jax.core.ShapedArray(rule.value.shape, rule.value.dtype),)
         return rule.value, _tangent.bind(*given, rule=rule, moving=moving, results=results)[0]
@@ -108,10 +110,10 @@ def _like(x: Any, like: Any) -> Any:
     return (x if jnp.iscomplexobj(like) else x.real).astype(like.dtype).reshape(like.shape)
 
 
-def push(f: Pure, t: Any, moving: Any, fixed: Any, tangents: Any) -> Any:
+def jvp(f: Pure, t: Any, moving: Any, fixed: Any, tangents: Any) -> Any:
     return jax.jvp(_inexact(f, t, fixed), moving, tuple(map(_like, tangents, moving)))[1]
 
 
-def pull(f: Pure, t: Any, moving: Any, fixed: Any, cotangent: Any) -> Any:
+def vjp(f: Pure, t: Any, moving: Any, fixed: Any, cotangent: Any) -> Any:
     value, transposed = jax.vjp(_inexact(f, t, fixed), *moving)
     return tuple(map(jnp.conj, transposed(jnp.conj(_like(cotangent, value)))))

@@ -88,6 +88,8 @@ class TorchBackend(Differentiable):
             raise InputTypeError(f"NumPy cannot hold this tensor ({error}); use float32") from error
 
     def copy(self, x: Any) -> Array:
+        if self.is_sparse(x):
+            return x.clone()
         return x.clone(memory_format=torch.contiguous_format)
 
     def is_sparse(self, matrix: Any) -> bool:
@@ -114,12 +116,14 @@ class TorchBackend(Differentiable):
                 f"a sparse matrix must have two sparse axes, not the shape {tuple(matrix.shape)}"
             )
         if matrix.layout is torch.sparse_csr:
-            values, columns = matrix.values(), matrix.col_indices().cpu().numpy()
+            values = matrix.values()
+            columns = matrix.col_indices().cpu().numpy()
             counts = np.diff(matrix.crow_indices().cpu().numpy())
             rows = np.repeat(np.arange(len(counts), dtype=columns.dtype), counts)
         else:
             matrix = matrix.to_sparse_coo().coalesce()
-            values, (rows, columns) = matrix.values(), matrix.indices().cpu().numpy()
+            values = matrix.values()
+            rows, columns = matrix.indices().cpu().numpy()
         return Entries(values, rows, columns, tuple(matrix.shape))
 
     def flatten(self, tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:

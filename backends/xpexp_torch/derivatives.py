@@ -38,14 +38,14 @@ class _Solve(torch.autograd.Function):
         inputs = context.saved_tensors
         if cotangent is None:
             return None, *[None] * len(inputs)
-        return None, *_Linear.apply(lambda w: context.solve.rule.pull(*w), 1, cotangent, *inputs)
+        return None, *_Linear.apply(lambda w: context.solve.rule.vjp(*w), 1, cotangent, *inputs)
 
     @staticmethod
     def jvp(context: Any, _: Any, *tangents: Any) -> Any:
-        def push(changes: Sequence[Any]) -> list[Any]:
-            return [context.solve.rule.push(changes)]
+        def tangent_of(changes: Sequence[Any]) -> list[Any]:
+            return [context.solve.rule.jvp(changes)]
 
-        return _Linear.apply(push, len(tangents), *tangents, *context.saved_tensors)[0]
+        return _Linear.apply(tangent_of, len(tangents), *tangents, *context.saved_tensors)[0]
 
     @staticmethod
     def vmap(info: Any, axes: Any, *inputs: Any) -> Any:
@@ -86,7 +86,8 @@ class _Linear(torch.autograd.Function):
 
 
 def attach(solve: Callable[[Sequence[Any]], Rule], inputs: Sequence[Any]) -> Any:
-    backwards, stack = torch.is_grad_enabled(), transforms.active()
+    backwards = torch.is_grad_enabled()
+    stack = transforms.active()
 
     def run(values: Sequence[Any]) -> Any:
         plain = [x.detach() for x in values]
@@ -125,7 +126,8 @@ def linearised(
         value = f(t, tuple(x.clone() for x in points), fixed)
         if not isinstance(value, torch.Tensor):
             value = library.asarray(value)
-        outputs, inputs = [value], points
+        outputs = [value]
+        inputs = points
         if not adjoint:
             # The adjoint is linear in its vector, and its own adjoint is the Jacobian.
             inputs = [torch.zeros_like(value, requires_grad=value.requires_grad)]

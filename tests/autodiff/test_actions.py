@@ -70,8 +70,8 @@ def test_a_sparse_gradient_has_the_pattern(lib, method, factor, monkeypatch):
         factor * (second_difference(60) + scipy.sparse.eye_array(60, k=7) / 1e3)
     )
     v, w = noise(2, 60, dtype=A.dtype)
-    answers, pull = [], series.pull
-    monkeypatch.setattr(series, "pull", lambda *a: answers.append(pull(*a)) or answers[-1])
+    answers, vjp = [], series.vjp
+    monkeypatch.setattr(series, "vjp", lambda *a: answers.append(vjp(*a)) or answers[-1])
 
     def f(values, v):
         return xpexp.expmv(lib.sparse(values, A), v, method=method)

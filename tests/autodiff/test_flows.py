@@ -5,7 +5,7 @@ import scipy.integrate
 import xpexp
 from tests.autodiff.conftest import Jax, Torch
 from tests.equipment.truth import noise, relative_error, second_difference
-from xpexp.autodiff.flow import Checkpoints
+from xpexp.autodiff.replay import Checkpoints
 
 TIGHT = {"rtol": 1e-9, "atol": 1e-12}
 # The rules are the same for both libraries, and JAX has to compile each function.
@@ -164,11 +164,8 @@ def test_what_is_not_served_says_what_to_do(lib, transforms):
     y0 = lib.array([1.0])
     faults = {
         "args=": lambda k: xpexp.solve_ivp(lambda t, y: -k * y if t > 0.5 else -y, (0, 1), k * y0),
-        "scale the time": lambda k: xpexp.solve_ivp(lambda t, y: -y, (0, k), y0),
+        "respect to dt": lambda k: xpexp.solve_ivp(lambda t, y: -y, (0, 1), y0, dt=k),
         "t_eval": lambda k: xpexp.solve_ivp(lambda t, y: -y, (0, 1), k * y0, dense_output=True),
-        "event's time": lambda k: xpexp.solve_ivp(
-            lambda t, y: -y, (0, 1), k * y0, events=lambda t, y: t
-        ),
         "own operations|with stack": lambda k: xpexp.solve_ivp(
             lambda t, y: lib.array([-y[0].item()]), (0, 1), k * y0
         ),
@@ -184,6 +181,6 @@ def test_memory_grows_as_the_root_of_the_steps(steps):
     checkpoints = Checkpoints(0, None)
     for t in range(1, steps + 1):
         checkpoints.see(t, None)
-    stretches = [times for times, _ in checkpoints.stretches()]
+    stretches = [stretch.times for stretch in checkpoints.stretches()]
     assert [t for times in stretches for t in times[1:]] == [*range(1, steps + 1)]
     assert len(stretches) + 9 * max(map(len, stretches)) < 100 + 9 * steps**0.5

@@ -1,282 +1,217 @@
 """What the adjoint and the tangent of an initial-value problem need to know of it."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array
 from ..linalg.convert import is_function
-from ..ode import Stepper
-from ..ode.propagation import driven_stepper
-from ..ode.run import on_one_column
+from ..linalg.operators import Diagonal
+from ..ode.assemble import on_one_column
+from ..ode.call import IvpCall
+from ..ode.output.dense import DenseSolution
 from ..ode.systems.linear import terms_of
-from ..phi import Diagonal
-from ..phi.api import default_rtol
-from .functions import Function
-from .operators import Linear, adjoint_of, hold_operator
-from .tape import Arguments, Changes, Tape, add_to
+from .bridge import Arguments, Changes, Tape, add_to, has_product
+from .function import Function
+from .operator import HeldOperator, adjoint_of, hold_operator, times
 
-#: The options that concern the steps and serve the adjoint and the tangent too.
-_SHARED = "method", "dt", "max_step", "max_steps", "phi", "backend"
+#: Fields of an `IvpCall` on the engine, by name.
+Fields = dict[str, Any]
+_Product = Callable[[Array], Array]
 
 
 class Dynamics:
     """y′ = F(t, y), where F depends on tracked inputs."""
 
-    def __init__(self, tape: Tape, given: dict[str, Any]) -> None:
-        self.tape, self.engine = tape, tape.engine
-        self.args = Arguments(tape, given.pop("args", None))
-        self.options: dict[str, Any] = {}
+    #: The caller's functions of time, and the operators that do not depend on it.
+    functions: list[Function]
+    operators: list[HeldOperator]
+    #: Whether those functions take the state, and so can switch with it.
+    takes_state = True
 
-    def arguments(self, t: float, y0: Array) -> dict[str, Any]:
-        """Those of the solver that describe F."""
+    def __init__(self, tape: Tape, call: IvpCall) -> None:
+        self.tape = tape
+        self.engine = tape.engine
+        self.args = Arguments(tape, call.args)
+
+    def equation(self) -> Fields:
+        """Those that describe F."""
         raise NotImplementedError
 
-    def settle(self, y0: Array, dtype: np.dtype, points: list[tuple[float, Array]]) -> None:
-        """Get ready for derivatives, and check the library's own at some points of the solution."""
+    def find_jacobian(self, t: float, y: Array) -> None:
+        """Have `equation` offer the library's derivative of F, if that is of use."""
+
+    def operator_shape(self, y: Array) -> tuple[int, ...]:
+        return tuple(y.shape)
+
+    def argument(self, y: Array) -> Array:
+        """What `functions` take in the place of the state."""
+        return y
+
+    def rhs(self, t: float, y: Array, other_parameters: bool = False) -> Array:
         raise NotImplementedError
 
-    def stepper(self, start: float, end: float, y: Array, **more: Any) -> Stepper:
+    def adjoint(self, path: DenseSolution, call: IvpCall) -> IvpCall:
+        """`call` with the equation λ′ = −Jᴴ λ along `path`."""
         raise NotImplementedError
 
-    def adjoint(
-        self, path: Callable[..., Array], start: float, end: float, costate: Array, **more: Any
-    ) -> Stepper:
-        """For λ′ = −Jᴴ λ along `path`."""
+    def tangent(self, path: DenseSolution, changes: Changes, call: IvpCall) -> IvpCall:
+        """`call` with the equation z′ = J z + the change in F."""
         raise NotImplementedError
 
-    def tangent(self, path: Callable[..., Array], changes: Changes) -> tuple[Any, dict[str, Any]]:
-        """`fun` and the options with which `Stepper` solves z′ = J z + the change in F."""
+    def vjp(self, t: float, y: Array, costate: Array) -> Changes:
+        """The gradient of Re ⟨costate, F⟩ in the tracked inputs."""
         raise NotImplementedError
 
-    def pull(self, t: float, y: Array, costate: Array) -> Changes:
-        raise NotImplementedError
 
-    def rtol(self, dtype: np.dtype) -> float:
-        raise NotImplementedError
+def _affine(
+    matrix: Callable[[float], _Product], forcing: Callable[[float], Array | None] | None = None
+) -> Fields:
+    """x′ = matrix(t) x + forcing(t), which gives the solver its own Jacobian."""
+    # A step comes back to a few times, and each costs the library a pass over the function.
+    matrix_at = functools.lru_cache(4)(matrix)
+    forcing_at = functools.lru_cache(4)(forcing or (lambda t: None))
 
-    @property
-    def shared(self) -> dict[str, Any]:
-        return {key: self.options[key] for key in _SHARED if key in self.options}
+    def fun(t: float, x: Array) -> Array | None:
+        return _plus([matrix_at(t)(x), forcing_at(t)])
 
-
-class _Affine:
-    """x -> matrix(t) x + forcing(t), which gives the solver its own Jacobian."""
-
-    def __init__(
-        self, matrix: Callable[..., Any], forcing: Callable[..., Any] = lambda t: None
-    ) -> None:
-        # A step comes back to a few times, and each costs the library a pass over the function.
-        self._matrix, self._forcing = (functools.lru_cache(4)(f) for f in (matrix, forcing))
-
-    def __call__(self, t: float, x: Array) -> Array:
-        product, forcing = self._matrix(t)(x), self._forcing(t)
-        return product if forcing is None else product + forcing
-
-    def linearise(self, t: float, x: Array) -> Callable[..., Any]:
-        return self._matrix(t)
+    return {"fun": fun, "linearise": lambda t, x: matrix_at(t)}
 
 
-def _plus(*terms: Any) -> Any:
+def _plus(terms: Sequence[Array | None]) -> Any:
     present = [term for term in terms if term is not None]
     return sum(present[1:], present[0]) if present else None
-
-
-def _times(operator: Any, y: Array) -> Any:
-    """The product with a state that is flattened, or that is a block of columns."""
-    if operator is None:
-        return None
-    backend, xp = operator.backend, operator.backend.xp
-    if y.ndim == 2 and y.shape[0] == operator.size and y.shape[1] > 1:
-        return operator.apply_block(y)
-    return xp.reshape(operator.apply(backend.asarray(xp.reshape(y, (-1,)))), y.shape)
 
 
 class General(Dynamics):
     """That of `solve_ivp`, with or without a linear part."""
 
-    def __init__(self, tape: Tape, given: dict[str, Any]) -> None:
-        super().__init__(tape, given)
-        fun, linear = given.pop("fun"), given.pop("linear", None)
-        if given.pop("vectorized", False) and callable(fun):
+    def __init__(self, tape: Tape, call: IvpCall) -> None:
+        super().__init__(tape, call)
+        fun = call.fun
+        assert fun is not None
+        if call.vectorized:
             fun = functools.partial(on_one_column, fun)
-        self._fun: Any = Function(tape, fun, self.args, "fun") if callable(fun) else fun
-        self._linear = None if linear is None else hold_operator(tape, linear, "linear")
-        for name in given.keys() & {"jac", "dfdt"}:
-            given[name] = self.args.bound(given[name]) if is_function(given[name]) else given[name]
+        self._fun = Function(tape, fun, self.args, "fun")
+        self._linear = None if call.linear is None else hold_operator(tape, call.linear, "linear")
+        self.functions = [self._fun]
+        self.operators = [] if self._linear is None else [self._linear]
+        aids = {"jac": call.jac, "jac_sparsity": call.jac_sparsity, "dfdt": call.dfdt}
+        tape.options(aids)  # which refuses any that is tracked
+        self._aids = {name: tape.hold(self.args.bound(aid)) for name, aid in aids.items()}
+        self._is_aided = not (call.jac is None and call.jac_sparsity is None)
+        self._has_jacobian = False
 
-    def arguments(self, t: float, y0: Array) -> dict[str, Any]:
-        if self._linear is not None:
-            return {"fun": self._fun, "linear": self._linear.given()}
-        unaided = all(self.options.get(name) is None for name in ("jac", "jac_sparsity"))
-        if unaided and callable(self._fun) and self._fun.has_jacobian(t, y0):
-            self._fun.linearise = self._fun.jacobian
-        return {"fun": self._fun}
+    def find_jacobian(self, t: float, y: Array) -> None:
+        if self._linear is None and not self._is_aided:
+            self._has_jacobian = self._fun.has_jacobian(t, y)
 
-    def settle(self, y0: Array, dtype: np.dtype, points: list[tuple[float, Array]]) -> None:
-        if self._linear is not None:
-            self._linear.settle(y0, dtype, tuple(y0.shape))
-        for t, y in points:
-            self._fun.check(t, y)
+    def equation(self) -> Fields:
+        fields = {name: aid.value for name, aid in self._aids.items()}
+        fields["fun"] = self._fun
+        fields["linear"] = None if self._linear is None else self._linear.given()
+        fields["linearise"] = self._fun.jacobian if self._has_jacobian else None
+        return fields
 
-    def rtol(self, dtype: np.dtype) -> float:
-        given = self.engine.to_host(self.engine.asarray(self.options.get("rtol", 1e-6)))
-        return max(float(given.min()) or 1e-6, 10 * float(np.finfo(dtype).eps))
+    def rhs(self, t: float, y: Array, other_parameters: bool = False) -> Array:
+        engine = self.engine
+        fun = self._fun.with_other_parameters if other_parameters else self._fun
+        value = engine.asarray(fun(t, engine.copy(y)), engine.dtype_of(y))
+        value = engine.copy(engine.xp.reshape(value, y.shape))
+        return value if self._linear is None else value + times(self._linear.forward, y)
 
-    def stepper(self, start: float, end: float, y: Array, **more: Any) -> Stepper:
-        linear = {} if self._linear is None else {"linear": self._linear.given()}
-        return Stepper(self._fun, start, y, end, **self.options | linear | more)
-
-    def _jacobian(self, path: Callable[..., Array], change: Callable[..., Any]) -> dict[str, Any]:
+    def _stored_jacobian(self, path: DenseSolution, change: Callable[[Any], Any]) -> Fields:
         """The caller's Jacobian, or its pattern, if it is stored. It is faster than products."""
-        jac, pattern = self.options.get("jac"), self.options.get("jac_sparsity")
+        jac = self._aids["jac"].value
+        pattern = self._aids["jac_sparsity"].value
         if jac is None:
             return {} if pattern is None else {"jac_sparsity": change(pattern)}
-        sample = jac(path.t_min, path(path.t_min)) if is_function(jac) else jac  # type: ignore[attr-defined]
-        if is_function(sample) or hasattr(sample, "matvec"):
+        sample = jac(path.t_min, path(path.t_min)) if is_function(jac) else jac
+        if is_function(sample) or has_product(sample):
             return {}
-        return {"jac": (lambda t, x: change(jac(t, path(t)))) if is_function(jac) else change(jac)}
+        if is_function(jac):
+            return {"jac": lambda t, x: change(jac(t, path(t)))}
+        return {"jac": change(jac)}
 
-    def adjoint(
-        self, path: Callable[..., Array], start: float, end: float, costate: Array, **more: Any
-    ) -> Stepper:
-        def matrix(t: float) -> Callable[..., Any]:
+    def adjoint(self, path: DenseSolution, call: IvpCall) -> IvpCall:
+        def matrix(t: float) -> _Product:
             product = self._fun.adjoint(t, path(t))
             return lambda x: -product(x)
 
+        def negative_adjoint(jacobian: Any) -> Any:
+            if getattr(jacobian, "dtype", None) == np.dtype(bool):  # a pattern, with no negative
+                jacobian = 1.0 * jacobian
+            return adjoint_of(self.engine, jacobian, -1.0)
+
         if self._linear is None:
-            more |= self._jacobian(path, lambda J: adjoint_of(self.tape, _as_numbers(J), -1.0))
+            stiff_part = self._stored_jacobian(path, negative_adjoint)
         else:
-            more["linear"] = self._linear.adjoint(-1.0)
-        return Stepper(_Affine(matrix), start, costate, end, **self.shared, **more)
+            stiff_part = {"linear": self._linear.adjoint(-1.0)}
+        return dataclasses.replace(call, **_affine(matrix), **stiff_part)
 
-    def tangent(self, path: Callable[..., Array], changes: Changes) -> tuple[Any, dict[str, Any]]:
-        change = None if self._linear is None else self._linear.push(changes)
+    def tangent(self, path: DenseSolution, changes: Changes, call: IvpCall) -> IvpCall:
+        change = None if self._linear is None else self._linear.jvp(changes)
 
-        def forcing(t: float) -> Any:
-            return _plus(self._fun.push(t, y := path(t), changes), _times(change, y))
+        def forcing(t: float) -> Array | None:
+            y = path(t)
+            of_linear = None if change is None else times(change, y)
+            return _plus([self._fun.jvp(t, y, changes), of_linear])
 
-        fun = _Affine(lambda t: self._fun.jacobian(t, path(t)), forcing)
         if self._linear is None:
-            return fun, self.shared | self._jacobian(path, lambda J: J)
-        return fun, self.shared | {"linear": self._linear.given()}
+            stiff_part = self._stored_jacobian(path, lambda jacobian: jacobian)
+        else:
+            stiff_part = {"linear": self._linear.given()}
+        fields = _affine(lambda t: self._fun.jacobian(t, path(t)), forcing)
+        return dataclasses.replace(call, **fields, **stiff_part)
 
-    def pull(self, t: float, y: Array, costate: Array) -> Changes:
-        return self._fun.pull(t, y, costate) | (
-            self._linear.pull_states(costate, y) if self._linear else {}
-        )
-
-
-def _as_numbers(matrix: Any) -> Any:
-    """A pattern may be boolean, which has no negative."""
-    return 1.0 * matrix if getattr(matrix, "dtype", None) == np.dtype(bool) else matrix
-
-
-class Driven(Dynamics):
-    """That of `propagate`."""
-
-    def __init__(self, tape: Tape, given: dict[str, Any]) -> None:
-        super().__init__(tape, given)
-        A = given.pop("A")
-        self._terms: list[tuple[Linear, Function | None]] = []
-        self._whole: Function | None = None
-        if is_function(A):
-            self._matrix = tape.inward(self.args.bound(A))
-            self._whole = Function(tape, functools.partial(_applied, A), self.args, "A(t)")
-            return
-        for j, (operator, f) in enumerate(terms_of(A)):
-            name = f"term {j} of A"
-            coefficient = f and Function(
-                tape, lambda t, _, *args, f=f: f(t, *args), self.args, name
-            )
-            self._terms.append((hold_operator(tape, operator, name), coefficient))
-        self._nothing = tape.engine.zeros(1, np.float32)
-
-    def _coefficient(self, f: Function | None, t: float) -> complex:
-        return 1.0 if f is None else self._number(f(t, self._nothing))
-
-    def _number(self, value: Any) -> Any:
-        value = self.engine.to_host(self.engine.asarray(value))
-        return value.item() if value.size == 1 else value
-
-    def arguments(self, t: float, y0: Array) -> dict[str, Any]:
-        if self._whole is not None:
-            return {"A": self._matrix}
-        terms = [(A.given(), f and functools.partial(self._coefficient, f)) for A, f in self._terms]
-        return {"A": [term if term[1] else term[0] for term in terms]}
-
-    def settle(self, y0: Array, dtype: np.dtype, points: list[tuple[float, Array]]) -> None:
-        for operator, _ in self._terms:
-            operator.settle(y0, dtype, (y0.shape[0],))
-        for t, y in points:
-            for f in filter(None, (f for _, f in self._terms)):
-                f.check(t, self._nothing, state=False)
-            if self._whole is not None:
-                self._whole.check(t, y)
-
-    def rtol(self, dtype: np.dtype) -> float:
-        return float(self.options.get("rtol") or default_rtol(dtype))
-
-    def stepper(self, start: float, end: float, y: Array, **more: Any) -> Stepper:
-        A = self.arguments(start, y)["A"]
-        return self._part(A, start, end, y, self.options | more)
-
-    def _part(self, A: Any, start: float, end: float, y: Array, options: Any) -> Stepper:
-        """Its steps stop where the solution's did, so it need not search for pulses again."""
-        stepper = driven_stepper(A, (start, end), y, **options)
-        stepper._integrator.system.scan = 1  # type: ignore[attr-defined]
-        return stepper
-
-    def adjoint(
-        self, path: Callable[..., Array], start: float, end: float, costate: Array, **more: Any
-    ) -> Stepper:
-        def conjugated(f: Function | None) -> Callable[[float], complex]:
-            return lambda t: self._coefficient(f, t).conjugate()
-
-        def matrix(t: float) -> Any:
-            return adjoint_of(self.tape, self._matrix(t), -1.0)
-
-        terms = [(A.adjoint(-1.0), conjugated(f)) for A, f in self._terms]
-        options = self.shared | more | {"atol": 0.0}  # its error is relative to the norm
-        return self._part(terms or matrix, start, end, costate, options)
-
-    def tangent(self, path: Callable[..., Array], changes: Changes) -> tuple[Any, dict[str, Any]]:
-        moved, whole = [A.push(changes) for A, _ in self._terms], self._whole
-
-        def matrix(t: float) -> Callable[..., Any]:
-            pairs = [(self._coefficient(f, t), A.forward) for A, f in self._terms]
-            return lambda x: _plus(*(c * _times(A, x) for c, A in pairs))
-
-        def forcing(t: float) -> Any:
-            y, parts = path(t), []
-            for (A, f), change in zip(self._terms, moved, strict=True):
-                if f is not None and (slope := f.push(t, self._nothing, changes)) is not None:
-                    parts.append(self._number(slope) * _times(A.forward, y))
-                if change is not None:
-                    parts.append(self._coefficient(f, t) * _times(change, y))
-            return _plus(*parts)
-
-        # The forced system is no longer one for a Magnus scheme.
-        options = {key: value for key, value in self.shared.items() if key not in ("method", "dt")}
-        if whole is None:
-            return _Affine(matrix, forcing), options
-        return _Affine(
-            lambda t: whole.jacobian(t, path(t)), lambda t: whole.push(t, path(t), changes)
-        ), options
-
-    def pull(self, t: float, y: Array, costate: Array) -> Changes:
-        if self._whole is not None:
-            return self._whole.pull(t, y, costate)
-        xp, total = self.engine.xp, {}  # type: ignore[var-annotated]
-        for A, f in self._terms:
-            if A.slots:
-                add_to(total, A.pull_states(self._coefficient(f, t).conjugate() * costate, y))
-            if f is not None and f.slots:
-                inner = xp.sum(xp.conj(_times(A.forward, y)) * costate)
-                add_to(total, f.pull(t, self._nothing, self.engine.asarray(inner)))
+    def vjp(self, t: float, y: Array, costate: Array) -> Changes:
+        total = self._fun.vjp(t, y, costate)
+        if self._linear is not None:
+            total |= self._linear.vjp_of_states(costate, y)
         return total
+
+
+class _Driven(Dynamics):
+    """That of `propagate`. Its tangent is forced, and so is no problem for a Magnus scheme."""
+
+    def operator_shape(self, y: Array) -> tuple[int, ...]:
+        return (y.shape[0],)
+
+    def _adjoint_call(self, call: IvpCall, A: Any) -> IvpCall:
+        return dataclasses.replace(call, A=A, atol=0.0)  # its error is relative to the norm
+
+    def _tangent_call(self, call: IvpCall, fields: Fields) -> IvpCall:
+        return dataclasses.replace(call, method=None, dt=None, **fields)
+
+
+class DrivenByFunction(_Driven):
+    def __init__(self, tape: Tape, call: IvpCall) -> None:
+        super().__init__(tape, call)
+        self._matrix = tape.inward(self.args.bound(call.A))
+        self._rhs = Function(tape, functools.partial(_applied, call.A), self.args, "A(t)")
+        self.functions = [self._rhs]
+        self.operators = []
+
+    def equation(self) -> Fields:
+        return {"A": self._matrix}
+
+    def rhs(self, t: float, y: Array, other_parameters: bool = False) -> Array:
+        rhs = self._rhs.with_other_parameters if other_parameters else self._rhs
+        return self.engine.asarray(rhs(t, y))
+
+    def adjoint(self, path: DenseSolution, call: IvpCall) -> IvpCall:
+        return self._adjoint_call(call, lambda t: adjoint_of(self.engine, self._matrix(t), -1.0))
+
+    def tangent(self, path: DenseSolution, changes: Changes, call: IvpCall) -> IvpCall:
+        rhs = self._rhs
+        fields = _affine(lambda t: rhs.jacobian(t, path(t)), lambda t: rhs.jvp(t, path(t), changes))
+        return self._tangent_call(call, fields)
+
+    def vjp(self, t: float, y: Array, costate: Array) -> Changes:
+        return self._rhs.vjp(t, y, costate)
 
 
 def _applied(A: Callable[..., Any], t: float, y: Any, *args: Any) -> Any:
@@ -286,3 +221,92 @@ def _applied(A: Callable[..., Any], t: float, y: Any, *args: Any) -> Any:
         return d * y if y.ndim == 1 else d[:, None] * y
     # torch multiplies no real matrix by a complex vector.
     return matrix @ y if matrix.dtype == y.dtype else matrix @ y.real + 1j * (matrix @ y.imag)
+
+
+class DrivenBySum(_Driven):
+    takes_state = False
+
+    def __init__(self, tape: Tape, call: IvpCall) -> None:
+        super().__init__(tape, call)
+        self._terms: list[tuple[HeldOperator, Function | None]] = []
+        for j, (operator, coefficient) in enumerate(terms_of(call.A)):
+            name = f"term {j} of A"
+            function = None
+            if coefficient is not None:
+                of_time = functools.partial(_without_state, coefficient)
+                function = Function(tape, of_time, self.args, f"the coefficient of {name}")
+            self._terms.append((hold_operator(tape, operator, name), function))
+        self.functions = [f for _, f in self._terms if f is not None]
+        self.operators = [A for A, _ in self._terms]
+        self._nothing = tape.engine.zeros(1, np.float32)
+
+    def argument(self, y: Array) -> Array:
+        return self._nothing
+
+    def _number(self, value: Any) -> Any:
+        value = self.engine.to_host(self.engine.asarray(value))
+        return value.item() if value.size == 1 else value
+
+    def _coefficient(self, f: Callable[[float, Array], Array] | None, t: float) -> complex:
+        return 1.0 if f is None else self._number(f(t, self._nothing))
+
+    def equation(self) -> Fields:
+        terms = [
+            A.given() if f is None else (A.given(), functools.partial(self._coefficient, f))
+            for A, f in self._terms
+        ]
+        return {"A": terms}
+
+    def rhs(self, t: float, y: Array, other_parameters: bool = False) -> Array:
+        parts = []
+        for A, f in self._terms:
+            coefficient = f.with_other_parameters if f is not None and other_parameters else f
+            parts.append(self._coefficient(coefficient, t) * times(A.forward, y))
+        return _plus(parts)
+
+    def adjoint(self, path: DenseSolution, call: IvpCall) -> IvpCall:
+        def conjugated(f: Function | None) -> Callable[[float], complex]:
+            return lambda t: self._coefficient(f, t).conjugate()
+
+        return self._adjoint_call(call, [(A.adjoint(-1.0), conjugated(f)) for A, f in self._terms])
+
+    def tangent(self, path: DenseSolution, changes: Changes, call: IvpCall) -> IvpCall:
+        moved = [A.jvp(changes) for A in self.operators]
+
+        def matrix(t: float) -> _Product:
+            pairs = [(self._coefficient(f, t), A.forward) for A, f in self._terms]
+            return lambda x: _plus([c * times(A, x) for c, A in pairs])
+
+        def forcing(t: float) -> Array | None:
+            y = path(t)
+            parts = []
+            for (A, f), change in zip(self._terms, moved, strict=True):
+                slope = None if f is None else f.jvp(t, self._nothing, changes)
+                if slope is not None:
+                    parts.append(self._number(slope) * times(A.forward, y))
+                if change is not None:
+                    parts.append(self._coefficient(f, t) * times(change, y))
+            return _plus(parts)
+
+        return self._tangent_call(call, _affine(matrix, forcing))
+
+    def vjp(self, t: float, y: Array, costate: Array) -> Changes:
+        xp = self.engine.xp
+        total: Changes = {}
+        for A, f in self._terms:
+            if A.indices:
+                add_to(total, A.vjp_of_states(self._coefficient(f, t).conjugate() * costate, y))
+            if f is not None and f.indices:
+                inner = xp.sum(xp.conj(times(A.forward, y)) * costate)
+                add_to(total, f.vjp(t, self._nothing, self.engine.asarray(inner)))
+        return total
+
+
+def _without_state(coefficient: Callable[..., Any], t: float, y: Any, *args: Any) -> Any:
+    return coefficient(t, *args)
+
+
+def dynamics_of(tape: Tape, call: IvpCall) -> Dynamics:
+    if call.form != "linear":
+        return General(tape, call)
+    return DrivenByFunction(tape, call) if is_function(call.A) else DrivenBySum(tape, call)

@@ -1,7 +1,7 @@
 """What a backend adds if its library differentiates. The rules are in `xpexp.autodiff`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -9,26 +9,29 @@ from ..errors import DerivativeError
 from ..typing import Array
 from .contract import Backend
 
+#: An array of the library that differentiates, which may be tracked. It has no type in common with
+#: the other libraries'.
+Tensor: TypeAlias = Any
 #: f(t, moving, fixed) is an array. `moving` and `fixed` are tuples of arrays, and t is a number.
 Pure = Callable[[float, tuple[Any, ...], tuple[Any, ...]], Any]
 
 
 class Rule(Protocol):
-    """The derivative of one call. `pull` is the conjugate transpose of `push`."""
+    """The derivative of one call. `vjp` is the conjugate transpose of `jvp`."""
 
-    value: Any
+    value: Tensor
 
-    def push(self, tangents: Sequence[Any]) -> Any:
+    def jvp(self, tangents: Sequence[Tensor | None]) -> Tensor:
         """The change in the value. A tangent that is None is zero."""
 
-    def pull(self, cotangent: Any) -> list[Any]:
+    def vjp(self, cotangent: Tensor) -> list[Tensor]:
         """A gradient for each input."""
 
 
 class Entries(NamedTuple):
     """A sparse matrix. The library tracks `values` if it tracks the matrix."""
 
-    values: Any
+    values: Tensor
     rows: np.ndarray
     columns: np.ndarray
     shape: tuple[int, int]
@@ -42,6 +45,10 @@ class Differentiable(Backend):
 
     def is_tracked(self, x: Any) -> bool:
         raise NotImplementedError
+
+    def held_dtype(self, dtype: np.dtype) -> np.dtype:
+        """What the library makes of an array of this dtype, which may be narrower."""
+        return dtype
 
     def flatten(self, tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
         """The leaves of nested containers, and the function that puts others in their places."""
@@ -59,11 +66,11 @@ class Differentiable(Backend):
         """An array of the library or of NumPy as the engine's. It refuses one that is tracked."""
         return self.to_host(x) if self.engine is not self else self.asarray(x)
 
-    def outward(self, x: Array) -> Any:
+    def outward(self, x: Array) -> Tensor:
         """An array of the engine as the library's. It may share memory with `x`."""
         return self.asarray(x)
 
-    def attach(self, solve: Callable[[Sequence[Any]], Rule], inputs: Sequence[Any]) -> Any:
+    def attach(self, solve: Callable[[Sequence[Tensor]], Rule], inputs: Sequence[Tensor]) -> Tensor:
         """The value of ``solve(inputs, untracked)``, with its rule made known to the library."""
         raise NotImplementedError
 

@@ -27,10 +27,12 @@ def check_backend(backend: str | Backend) -> None:
     --------
     >>> xpexp.testing.check_backend("numpy")
     """
-    backend, failures = get_backend(backend), []
+    backend = get_backend(backend)
+    failures = []
     for name, check in CHECKS.items():
         try:
-            check(backend)
+            with backend.double_precision():
+                check(backend)
         except Exception as error:
             failures.append(f"{name}: {type(error).__name__}: {error}")
     if failures:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..api import expmv, propagate, solve_ivp
 from ..backend import Array, Backend
-from ..ode import propagate, solve_ivp
-from ..phi import Diagonal, expmv
+from ..phi import Diagonal
 
 _SIZE = 60
 _HEAT = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(_SIZE, _SIZE))

@@ -8,9 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from .. import shallow_water as sw
+from ..api import expmv, solve_ivp
 from ..backend import Array, Backend
-from ..ode import solve_ivp
-from ..phi import expmv
 
 #: A job is repeated for about this many seconds, or this many times, and the shortest run counts.
 _BUDGET, _MOST_RUNS = 2.0, 50
