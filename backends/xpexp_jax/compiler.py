@@ -33,17 +33,15 @@ class Compiled:
                 if program is not None:
                     return program(float(t), *trees)
             # The first call is left to Python. It shows a closure over a tracer, and any error.
+            value = self._in_python(t, jax.tree.map(_own, trees))
             self._has_run = True
-            return self._in_python(t, jax.tree.map(_own, trees))
+            return value
 
     def _in_python(self, t: float, trees: Any) -> Any:
         try:
             return self._function(t, *trees)
-        except TypeError as error:
-            # Where JAX meets a tracer from a trace that has been set aside, it names its type.
-            if "Tracer" in str(error) and not isinstance(error, jax.errors.JAXTypeError):
-                raise hidden_parameter() from error
-            raise
+        except jax.errors.UnexpectedTracerError as error:
+            raise hidden_parameter() from error
 
     def _compile(self, t: float, trees: Any) -> Callable[..., Any] | None:
         try:

@@ -332,13 +332,15 @@ class FlowRule:
         engine = self._engine
         call = self._dynamics.tangent(path, changes, self._call_for(leg, z, 1.0))
         assert call.fun is not None
-        count = max(math.ceil(self._time_samples(leg[0], leg[-1])), 3)
-        times = leg[0] + (leg[-1] - leg[0]) * (np.arange(count) + 0.382) / count
-        forcing = max(length(engine, call.fun(t, 0 * z)) for t in times.tolist())
+        count = max(math.ceil(self._time_samples(leg[0], leg[-1])), 4)
+        times = np.linspace(leg[0], leg[-1], count).tolist()
+        forcing = max(length(engine, call.fun(t, 0 * z)) for t in times)
         size = length(engine, z) + abs(leg[-1] - leg[0]) * forcing
+        # No step can place a jump in the forcing more closely than the times are spaced.
+        least_size = 1000 * math.ulp(max(map(abs, leg))) * forcing / (_SMALL * self._rtol)
         end = None
         for _ in range(3):
-            atol = self._call_for(leg, z, size).atol
+            atol = self._call_for(leg, z, max(size, least_size)).atol
             stepper = Stepper.from_call(dataclasses.replace(call, atol=atol))
             try:
                 largest = max(length(engine, stepper.y) for _ in _steps(stepper, "tangent"))
@@ -347,7 +349,7 @@ class FlowRule:
                     raise
                 break  # the forcing is no more than rounding, so a smaller size cannot be met
             end = stepper.y
-            if not 0 < largest < size / _OVERESTIMATE:
+            if not (0 < largest < size / _OVERESTIMATE and size > least_size):
                 break
             size = largest
         assert end is not None

@@ -65,14 +65,14 @@ class _OneThread:
     def __init__(self) -> None:
         self._owner: int | None = None
         self._depth = 0
-        self._lift: Callable[[], object] = lambda: None
+        self._limit = contextlib.ExitStack()
         after_fork(self._forget_other_thread)
 
     def __enter__(self) -> None:
         libraries = _blas_libraries()
         with PROCESS_LOCK:
             if self._owner is None:
-                self._lift = libraries.limit(limits=1).restore_original_limits
+                self._limit.enter_context(libraries.limit(limits=1))
                 self._owner = threading.get_ident()
             if self._owner == threading.get_ident():
                 self._depth += 1
@@ -87,7 +87,7 @@ class _OneThread:
     def _release(self) -> None:
         self._owner = None
         self._depth = 0
-        self._lift()
+        self._limit.close()
 
     def _forget_other_thread(self) -> None:
         if self._owner not in (None, threading.get_ident()):

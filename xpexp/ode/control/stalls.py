@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from ...backend import Array
 from ...errors import ConvergenceError, NonFiniteError
+from ...linalg.probes import probe_vector
 from ..domain import DomainError
 from ..schemes.base import Result, Step
 from ..systems.base import Point
@@ -30,6 +31,8 @@ _REACH = 4
 #: is a jump. That of a kink falls to 2⁻⁸, and that of a smooth function to 2⁻¹⁶.
 _BISECTIONS = 16
 _JUMP_FRACTION = 0.05
+#: One of up to this many units of rounding is a stair of a smooth function, in floating point.
+_ROUNDING_UNITS = 100
 #: A norm that has grown by the first factor since the longest step, or by the second since the
 #: start, is reported with a failure.
 _GROWTH_AS_STEPS_SHRINK = 1e3
@@ -51,7 +54,20 @@ _NOISE = (
     "rounding or other noise in the right-hand side exceeds the tolerance unless the steps are "
     "tiny; loosen atol and rtol, or set max_steps to go on anyway"
 )
+_WRONG_SIGN = (
+    "after an unknown fell below atol and changed its sign there, as an error of that size may. "
+    "Lower its atol, or set max_steps to go on anyway"
+)
 _ZERO_ATOL = "an unknown is at or near zero, where atol=0 allows it no error; give a positive atol"
+
+
+class _Seen(NamedTuple):
+    """A point of the solution, without its Jacobian."""
+
+    t: float
+    y: Array
+    rhs: Array
+    norm: float
 
 
 @dataclass
@@ -71,8 +87,9 @@ class Diagnosis:
     _longest = 0.0
     _longest_before = 0.0
     _longest_of_all = 0.0
-    # The norm of the state at that last step, and the first that was not zero.
-    _norm_at_longest = 0.0
+    # Where that last step started, the first state, and the first norm that was not zero.
+    _before_longest: _Seen | None = None
+    _first_state: Array | None = None
     _first_norm = 0.0
     _windows_with_cause = 0
     _next_check = 2
@@ -83,20 +100,23 @@ class Diagnosis:
         length = abs(step.h)
         if step.count >= self._next_check and point.system.has_given_jacobian:
             self._check_jacobian(step, result, norm)
+        if self._first_state is None:
+            self._first_state = point.y
         self._first_norm = self._first_norm or point.norm
         if length > self._longest_of_all:
             self._longest_of_all = length
-            self._norm_at_longest = point.norm
+            self._before_longest = _Seen(point.t, point.y, point.rhs, point.norm)
         self._longest = max(self._longest, length)
         if self.gives_up and step.count % _WINDOW == _WINDOW - 1:
             self._close_window(step, result, tolerance, norm)
 
     def blow_up(self, point: Point) -> str | None:
         """How the solution has grown, if that is likely to be why the run fails."""
+        at_longest = 0.0 if self._before_longest is None else self._before_longest.norm
         if 0 < _GROWTH_IN_ALL * self._first_norm < point.norm:
             before = self._first_norm
-        elif 0 < _GROWTH_AS_STEPS_SHRINK * self._norm_at_longest < point.norm:
-            before = self._norm_at_longest
+        elif 0 < _GROWTH_AS_STEPS_SHRINK * at_longest < point.norm:
+            before = at_longest
         else:
             return None
         return f"the solution blows up, from a norm of {before:.1e} to {point.norm:.1e}"
@@ -109,9 +129,30 @@ class Diagnosis:
         self._windows_with_cause = self._windows_with_cause + 1 if cause else 0
         if self._windows_with_cause >= _REPEATS:
             self.verdict = cause
+        blow_up = self.blow_up(step.point)
+        if blow_up and self._has_grown_from_error(step.point, tolerance):
+            self.verdict = ConvergenceError(f"{blow_up}, {_WRONG_SIGN}")
         self._longest_before = self._longest
         self._longest = 0.0
         self.recent_failure = None
+
+    def _has_grown_from_error(self, point: Point, tolerance: Tolerance) -> bool:
+        """Whether an unknown fell below atol, changed its sign, and has run away by itself."""
+        then = self._before_longest
+        first = self._first_state
+        if then is None or first is None or point.dtype.kind == "c":
+            return False
+        backend = point.backend
+        was_lost = (abs(first) > tolerance.atol) & (abs(then.y) < tolerance.atol)
+        has_run_away = (first * point.y < 0) & (abs(point.y) > then.norm)
+        is_growing = point.y * point.rhs > 0
+        found = backend.to_host(backend.xp.any(was_lost & has_run_away & is_growing))
+        if not any(backend.team.everyone(bool(found))):
+            return False
+        try:  # an input that has come on since would explain it
+            return backend.norm(point.system.rhs(point.t, then.y) - then.rhs) == 0
+        except NonFiniteError:
+            return False
 
     def _cause_of_crawl(
         self, step: Step, result: Result, tolerance: Tolerance, norm: Norm
@@ -131,8 +172,7 @@ class Diagnosis:
         if cause is _NOISE and blow_up:
             cause = (
                 f"{blow_up}, and rounding in the right-hand side now exceeds the tolerance. If it "
-                "should stay bounded, check the equations and their resolution, or lower atol: an "
-                "unknown smaller than atol may have taken the wrong sign"
+                "should stay bounded, check the equations and their resolution"
             )
         cause = cause or _at_zero(point, tolerance)
         return ConvergenceError(cause) if cause else None
@@ -227,10 +267,20 @@ def _roughness(step: Step, result: Result, norm: Norm, length: float, motion: fl
         return None
     # A solution that chatters is within a step of its jump, so further out F is smooth.
     further = _find_jump(point, reach / 2, reach, norm)
-    if further is None or further.size < _JUMP_FRACTION**2 * jump.size:
+    is_alone = further is None or further.size < _JUMP_FRACTION**2 * jump.size
+    if is_alone and jump.size > _ROUNDING_UNITS * _rounding_in_rhs(point, norm):
         return _CHATTER
     is_harmful = norm(_effect(step, result, jump.difference)) > _NEGLIGIBLE
     return _NOISE if is_harmful else None
+
+
+def _rounding_in_rhs(point: Point, norm: Norm) -> float:
+    """Rounding y changes F by ε/δ of what a relative change δ does."""
+    system = point.system
+    delta = math.sqrt(system.eps)
+    probe = probe_vector(point.backend, point.y.shape[0], system.dtype)
+    moved = point.y + delta / point.backend.largest(probe) * probe * point.y
+    return system.eps / delta * norm(system.rhs(point.t, moved) - point.rhs)
 
 
 def _find_jump(point: Point, low: float, high: float, norm: Norm) -> _Jump | None:

@@ -56,6 +56,22 @@ def vector_time(problem: Problem) -> float:
     return 9 * costs.call + 2 * costs.wait + problem.total_size * per_unknown
 
 
+def _is_spurious(basis: Basis, estimate: Estimate) -> np.ndarray:
+    """A Ritz value that is no eigenvalue may make the result grow. Its error then grows as much.
+
+    So growth is believed only once it has a digit that is right.
+    """
+    errors = (estimate.truncation + estimate.rounding) / basis.norm
+    largest = abs(estimate.coordinates).max(axis=1)
+    return ~(errors < 0.1 * np.maximum(largest, 1.0)) | ~np.isfinite(largest)
+
+
+def _length(basis: Basis, estimate: Estimate) -> np.ndarray:
+    """That of the result, as far as it may loosen a relative tolerance."""
+    lengths = np.hypot.reduce(abs(estimate.coordinates), axis=1)  # squares could overflow
+    return basis.norm * np.where(_is_spurious(basis, estimate), np.fmin(lengths, 1.0), lengths)
+
+
 class Substeps:
     """Every output comes from s = 0, until a basis fails to reach one. The start then moves on.
 
@@ -184,11 +200,7 @@ class Substeps:
         first = next(iter(bases.values()))
         frequency = self._resolvents.frequencies.of_lasting_modes(problem, first.gamma, self._sharp)
         estimates = {k: b.estimate(np.eye(k + 1)[k], spans, frequency) for k, b in bases.items()}
-        # Squares could overflow.
-        lengths = [
-            basis.norm * np.hypot.reduce(abs(estimates[k].coordinates), axis=1)
-            for k, basis in bases.items()
-        ]
+        lengths = [_length(basis, estimates[k]) for k, basis in bases.items()]
         fraction = _SAFETY * max(spans[-1], _LEAST_FRACTION) / len(bases)
         allowed = fraction * problem.tolerance(np.max(lengths, axis=0))
         excess = {}
@@ -196,6 +208,9 @@ class Substeps:
         for k, estimate in estimates.items():
             floor = np.maximum(allowed, estimate.rounding) + 1e-300
             excess[k] = estimate.truncation / floor
+            # Nor is rounding an excuse for it, unless the tolerance asks for nothing.
+            is_excused = estimate.truncation + estimate.rounding <= allowed
+            excess[k][_is_spurious(bases[k], estimate) & ~is_excused] = np.inf
             others = np.maximum(10 * estimate.real_axis, floor)
             bound_dominates |= bool((estimate.imaginary_axis > others).any())
         if bound_dominates and not self._sharp and first.size >= SHARPEN_SIZE:
