@@ -3,7 +3,7 @@ import pytest
 import scipy.integrate
 
 import xpexp
-from tests.autodiff.conftest import Jax, Torch
+from tests.equipment.libraries import Jax, Torch
 from tests.equipment.truth import noise, relative_error, second_difference
 from xpexp.autodiff.replay import Checkpoints
 

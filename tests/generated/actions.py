@@ -10,6 +10,7 @@ import xpexp
 from xpexp import compat
 
 from .exact import exact_phi_sum
+from .forms import Inputs
 
 #: The promise, in tolerances.
 PROMISE = 10
@@ -129,7 +130,13 @@ class Action:
             rng.choice([-1, 1]) * 2.0 ** rng.integers(-30, 30),
         )
         A = (A * units[:, None] / units).tocsr()[places][:, places] / clock
-        self.A = {"sparse": A, "dense": A.toarray(), "product": _Product(A)}[form]
+        self.inputs = inputs = Inputs(seed)
+        #: Whether the product comes back in single precision, which has to be reported or harmless.
+        self.is_faulty = form == "product" and entry != "paper" and inputs.rng.random() < 0.1
+        if form == "product":
+            self.A = _Product(A, inputs, self.is_faulty)
+        else:
+            self.A = A if form == "sparse" else A.toarray()
         self.vectors = [(size * units * v)[places] / clock**k for k, v in enumerate(vectors)]
         self.t, self.entry, self.method = t * clock, entry, method
         self._truth = lambda wobble: (size * units * truth(wobble))[places]
@@ -146,7 +153,9 @@ class Action:
 
     def excess(self):
         """The error over the promise."""
-        A, vectors, t = self.A, self.vectors, self.t
+        A, vectors, t = self.A, [*map(self.inputs.vector, self.vectors)], self.t
+        if not isinstance(A, _Product) and self.entry != "mass":
+            A = self.inputs.matrix(A)
         options = {"rtol": self.rtol, "atol": self.atol, "method": self.method}
         if self.entry == "phiv":
             y = xpexp.phiv(A, vectors, [t / 3, t] if len(vectors) == 2 else [t], **options).y[-1]
@@ -157,7 +166,10 @@ class Action:
         elif self.entry == "mass":
             M = scipy.sparse.diags_array(2.0 ** self.rng.integers(-3, 4, A.shape[0]))
             forcing = [M @ v for v in vectors[1:]]
-            y = xpexp.phiv(M @ A, [vectors[0], *forcing], t, mass=M, **options).y
+            pair = M @ A, M
+            if self.inputs.rng.random() < 0.5:
+                pair = self.inputs.on_one_pattern(M @ A, M.diagonal())
+            y = xpexp.phiv(pair[0], [vectors[0], *forcing], t, mass=pair[1], **options).y
         elif self.entry == "expm_multiply":
             y = compat.expm_multiply(A, vectors[0], start=0, stop=t, num=2)[-1]
         else:
@@ -171,5 +183,9 @@ class Action:
 
 
 class _Product:
-    def __init__(self, matrix):
-        self.matvec, self.shape, self.dtype = matrix.dot, matrix.shape, matrix.dtype
+    def __init__(self, matrix, inputs, is_single):
+        self.shape, self.dtype = matrix.shape, matrix.dtype
+        narrow = np.complex64 if matrix.dtype.kind == "c" else np.float32
+        self.matvec = inputs.refilling(matrix.dot)
+        if is_single:
+            self.matvec = lambda x: (matrix @ x).astype(narrow)

@@ -11,6 +11,8 @@ import scipy.special
 
 import xpexp
 
+from .forms import Inputs
+
 #: Local errors add up, so the end state is right within this many tolerances.
 PROMISE = 100
 
@@ -79,7 +81,10 @@ def waves(rng, n):
 
 
 class Ode:
+    is_faulty = False
+
     def __init__(self, seed):
+        self.inputs = Inputs(seed)
         self.rng = rng = np.random.default_rng([2, seed])
         self.family = rng.choice([pulse, kink, switch, logistic, waves, "events", "driven"])
         self.clock = rng.choice([-1, 1]) * 10 ** rng.uniform(-6, 6)
@@ -113,18 +118,19 @@ class Ode:
         def jac(t, y):
             return np.diag(d + derivative((t - self.start) / clock, y / units)) / clock
 
+        inputs = self.inputs
         options = {
-            "jac": {"jac": jac},
-            "sparsity": {"jac_sparsity": scipy.sparse.eye_array(n)},
-            "diagonal": {"linear": xpexp.Diagonal(d / clock)},
-            "matrix": {"linear": np.diag(d / clock)},
+            "jac": {"jac": inputs.refilling(jac)},
+            "sparsity": {"jac_sparsity": inputs.matrix(scipy.sparse.eye_array(n))},
+            "diagonal": {"linear": inputs.keep(xpexp.Diagonal(d / clock))},
+            "matrix": {"linear": inputs.matrix(np.diag(d / clock))},
         }.get(style, {})
         others = ["etd43"] if semilinear else ["exprb43", "pexprb43", "exprb53"]
         method = rng.choice([None, None, rng.choice(others)])
         self.label += f" {style} {method} n={n}"
-        sol = xpexp.solve_ivp(
-            fun, self.span, units * y0, method, rtol=self.rtol, atol=atol, **options
-        )
+        options |= {"rtol": self.rtol, "atol": inputs.vector(atol)}
+        start = inputs.vector(units * y0)
+        sol = xpexp.solve_ivp(inputs.refilling(fun), self.span, start, method, **options)
         return sol, np.max(abs(sol.y[:, -1] - units * end) / (atol + self.rtol * units * abs(end)))
 
     def _events(self, rng):
@@ -155,6 +161,8 @@ class Ode:
             return math.exp(-((((t - self.start) / clock - centre) / width) ** 2)) / width
 
         A = [A0, (A1, shape)] if rng.random() < 0.7 else lambda t: A0 + shape(t) * A1
+        A = self.inputs.refilling(A) if callable(A) else self.inputs.keep(A)
+        y0 = self.inputs.vector(y0)
         sol = xpexp.propagate(A, self.span, y0, rng.choice([None, "cf4"]), rtol=self.rtol)
         end = modes @ (np.exp(-1j * (levels + math.sqrt(math.pi) * turns)) * (y0 @ modes))
         return sol, np.linalg.norm(sol.y[:, -1] - end) / (self.rtol * np.linalg.norm(y0))

@@ -8,24 +8,34 @@ import warnings
 import xpexp
 
 from .actions import Action
+from .gradients import Gradient
 from .odes import Ode
 
 
 def problem(seed):
+    if seed % 5 == 0:
+        return Gradient(seed)
     return (Ode if seed % 4 == 3 else Action)(seed)
 
 
 def outcome(posed):
-    """One of "right", "refused", "beyond double precision" and "silent miss", and a detail."""
+    """A kind and a detail.
+
+    The kinds are "right", "silent miss", "refused", "beyond double precision" and "fault named".
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("error", xpexp.AccuracyWarning)
         try:
             excess = posed.excess()
-        except (xpexp.ConvergenceError, xpexp.AccuracyWarning) as error:
+        except (xpexp.ConvergenceError, xpexp.AccuracyWarning, xpexp.DerivativeError) as error:
+            if posed.is_faulty:
+                return "fault named", str(error)
             return "refused" if posed.is_answerable() else "beyond double precision", str(error)
         except Exception as error:
             error.add_note(f"on {posed.label}")
             raise
+        finally:
+            posed.inputs.check()
     return "right" if excess <= 1 else "silent miss", f"{excess:.2g} times the promise"
 
 
@@ -36,6 +46,6 @@ if __name__ == "__main__":
         kind, detail = outcome(posed)
         counts[kind] += 1
         if (seconds := time.perf_counter() - start) > 5 or kind in ("refused", "silent miss"):
-            print(f"{seed}: {kind}, {posed.label}, {seconds:.1f} s: {detail[:90]}", flush=True)
+            print(f"{seed}: {kind}, {posed.label}, {seconds:.1f} s: {detail[:150]}", flush=True)
     print(dict(counts))
     sys.exit(counts["silent miss"] > 0)

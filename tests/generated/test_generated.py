@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from .actions import Action
 from .exact import exact_phi_sum
 from .search import outcome, problem
 
@@ -23,11 +24,11 @@ def test_a_sample(first):
 
 
 def test_operators_that_are_far_from_normal():
-    check(outcomes(HARD), 1)
+    check({seed: outcome(Action(seed)) for seed in HARD}, 1)
 
 
 def test_a_spurious_ritz_value_does_not_loosen_the_tolerance():
-    assert outcome(problem(8016))[0] == "right"
+    assert outcome(Action(8016))[0] == "right"
 
 
 @pytest.mark.slow

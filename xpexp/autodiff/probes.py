@@ -105,6 +105,7 @@ def agrees_with_differences(
     Each entry of f is judged by its own rounding, so that a stiff one does not hide another.
     """
     eps = precision(backend.dtype_of(x))
+    underflow = float(np.finfo(backend.dtype_of(x)).tiny)
     fraction = eps ** (1 / 3)
     sizes = sizes_of(backend, x)
     least_miss: Any = math.inf
@@ -121,7 +122,7 @@ def agrees_with_differences(
         far = (1.0 * values[3] - values[0]) / 4
         exact = backend.to_host(flat(backend, slope(backend.asarray(x), step)))
         # Where f has terms that cancel, near / fraction tells their size.
-        terms = abs(values[1]) + abs(near) / fraction
+        terms = abs(values[1]) + abs(near) / fraction + underflow / eps**2
         rounding = min(_ROUNDING * eps, _MARGIN * precision(np.dtype(np.float32))) * terms
         allowed = np.maximum(allowed, _MARGIN * abs(near - far) + rounding)
         least_miss = np.minimum(least_miss, abs(exact - near))
