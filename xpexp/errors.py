@@ -108,9 +108,11 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the line of the caller's own code."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "xpexp":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -125,7 +127,7 @@ def require_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def check_choice(kind: str, name: Any, valid: Collection[str]) -> None:
+def check_choice(kind: str, name: object, valid: Collection[str]) -> None:
     if not isinstance(name, str) or name not in valid:
         raise InputError(f"unknown {kind} {name!r}; choose from {', '.join(valid)}")
 

@@ -5,7 +5,8 @@ from typing import Any
 from xpexp.backend import BackendUnavailableError
 
 _INSTALL = 'in the xpexp checkout run pip install ".[cuda12]" or ".[cuda13]", to match nvidia-smi'
-_INSUFFICIENT_DRIVER, _NO_DEVICE = 35, 100
+_INSUFFICIENT_DRIVER = 35
+_NO_DEVICE = 100
 
 
 def working_cupy() -> Any:

@@ -73,7 +73,8 @@ class CupyBackend(FusedVectors):
 
     def free_bytes(self) -> int:
         with self.working():
-            pool, free = self.cupy.get_default_memory_pool(), self.device.mem_info[0]
+            pool = self.cupy.get_default_memory_pool()
+            free = self.device.mem_info[0]
             if limit := pool.get_limit():
                 free = min(free, limit - pool.total_bytes())
             return free + pool.free_bytes()

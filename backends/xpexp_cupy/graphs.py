@@ -79,13 +79,16 @@ class Graphs:
 
 def _table(launches: list[Launch], terms: Terms) -> np.ndarray:
     """The arguments for each term and each of its kernels, from those of two terms."""
-    count, weights = len(terms.gammas), terms.weights
+    count = len(terms.gammas)
+    weights = terms.weights
     two = np.array([launch.slot()["words"] for launch in launches]).reshape(2, -1, WORDS)
     table = np.tile(two, (-(-count // _ROUND) * _ROUND // 2, 1, 1))
     table[:count, :, -1] = 1
-    firsts, outputs = np.array(terms.firsts), weights.shape[1]
+    firsts = np.array(terms.firsts)
+    outputs = weights.shape[1]
     for k in (k for k in range(two.shape[1]) if launches[k].takes_step):
-        steps, places = table[:count, k], np.arange(count) * outputs + firsts
+        steps = table[:count, k]
+        places = np.arange(count) * outputs + firsts
         steps[:, Step.GAMMA] = np.array(terms.gammas, float).view(np.int64)
         steps[:, Step.SUMS] = terms.sums.data.ptr + firsts * terms.sums.strides[0]
         steps[:, Step.WEIGHTS] = weights.data.ptr + places * weights.itemsize  # type: ignore[attr-defined]

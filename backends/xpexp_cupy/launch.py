@@ -14,7 +14,8 @@ from xpexp.errors import InputError, InputTypeError
 
 THREADS = 256
 #: The separate vectors that one launch takes, and the 8-byte words that hold its arguments.
-BATCH, WORDS = 8, 48
+BATCH = 8
+WORDS = 48
 VECTORS = "kernels/vectors"
 OPTIONS = ("--std=c++17",)
 _ARGUMENTS = np.dtype([("words", np.int64, WORDS)])
@@ -47,14 +48,18 @@ class Words:
     """
 
     def __init__(self, *arguments: Any) -> None:
-        self._alive, self.packed = arguments, b"".join(map(_pack, arguments))
+        self._alive = arguments
+        self.packed = b"".join(map(_pack, arguments))
 
 
 class Step(Words):
     """The struct with which the arguments of every recurrence kernel start."""
 
     #: The places of the words that change from one term to the next.
-    GAMMA, SUMS, WEIGHTS, COUNT = 7, 9, 10, 11
+    GAMMA = 7
+    SUMS = 9
+    WEIGHTS = 10
+    COUNT = 11
 
 
 def _pack(argument: Any) -> bytes:
@@ -64,8 +69,9 @@ def _pack(argument: Any) -> bytes:
         return struct.pack("dd", argument.real, argument.imag)
     if isinstance(argument, float):
         return struct.pack("d", argument)
-    is_length = argument is None or isinstance(argument, int)
-    return struct.pack("q", (argument or 0) if is_length else argument.data.ptr)
+    if argument is None or isinstance(argument, int):
+        return struct.pack("q", argument or 0)
+    return struct.pack("q", argument.data.ptr)
 
 
 class Launch(NamedTuple):
@@ -100,7 +106,9 @@ class Module:
     """One file's kernels in one dtype on one device, compiled once and then cached by CuPy."""
 
     def __init__(self, cupy: Any, device: Any, code: str, dtype: np.dtype) -> None:
-        self._cupy, self._device, self.dtype = cupy, device, dtype
+        self._cupy = cupy
+        self._device = device
+        self.dtype = dtype
         self._module = cupy.RawModule(code=code, options=OPTIONS)
         self._functions: dict[str, Any] = {}
 

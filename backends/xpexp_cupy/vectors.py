@@ -59,7 +59,9 @@ class FusedVectors(Backend):
         return kernels, partial
 
     def _gram_partials(self, block: Block, start: int, stop: int) -> tuple[Module, Any]:
-        kernels, count, size = self.module(VECTORS, block.dtype), stop - start, block.shape[1]
+        kernels = self.module(VECTORS, block.dtype)
+        count = stop - start
+        size = block.shape[1]
         partial = self.empty((2 * count, _reduction_blocks(size)), kernels.dtype)
         rows = kernels.array(block[start:stop], count * size)
         kernels.launch("gram_partials", (partial.shape[1], count), rows, size, partial)
@@ -112,7 +114,8 @@ class FusedVectors(Backend):
     def _gram_schmidt(
         self, kernels: Module, partial: Any, old: Any, out: Array
     ) -> tuple[Array, Array]:
-        width, limits = len(partial) // 2 - 1, np.finfo(kernels.dtype)
+        width = len(partial) // 2 - 1
+        limits = np.finfo(kernels.dtype)
         inverse = self.empty((width, width), kernels.dtype)
         kernels.launch(
             "gram_schmidt",
@@ -143,10 +146,12 @@ class FusedVectors(Backend):
         self, weights: Sequence[complex], vectors: Sequence[Any], dtype: Any, factor: Any = None
     ) -> Array:
         kernels = self.module(VECTORS, np.result_type(dtype, *(x.dtype for x in vectors)))
-        size, pairs = vectors[0].size, zip(weights, vectors, strict=True)
+        size = vectors[0].size
+        pairs = zip(weights, vectors, strict=True)
         terms = [Words(complex(weight), self._vector(kernels, x, size)) for weight, x in pairs]
         while True:
-            batch, terms = terms[:BATCH], terms[BATCH:]
+            batch = terms[:BATCH]
+            terms = terms[BATCH:]
             narrow = not terms and kernels.dtype.kind == "f" and np.dtype(dtype) == np.float32
             out = self.empty(vectors[0].shape, np.float32 if narrow else kernels.dtype)
             last = None if terms or factor is None else self._plain(kernels, factor, 1)
@@ -168,8 +173,10 @@ class FusedVectors(Backend):
     def product_sum(
         self, factors: Sequence[Array], vectors: Sequence[Array], places: Any = None
     ) -> Array:
-        kernels, size = self.module(VECTORS, vectors[0].dtype), vectors[0].size
-        out, distinct = self.empty(vectors[0].shape, kernels.dtype), size
+        kernels = self.module(VECTORS, vectors[0].dtype)
+        size = vectors[0].size
+        out = self.empty(vectors[0].shape, kernels.dtype)
+        distinct = size
         if places is not None:
             places = kernels.array(places.astype(np.int64, order="C", copy=False), size, np.int64)
             distinct = factors[0].size
@@ -185,7 +192,9 @@ class FusedVectors(Backend):
         return out
 
     def multiples(self, weights: Array, x: Array) -> Block:
-        kernels, count, size = self.module(VECTORS, x.dtype), weights.size, x.size
+        kernels = self.module(VECTORS, x.dtype)
+        count = weights.size
+        size = x.size
         rows = self.empty((count, size), x.dtype)
         inputs = self._plain(kernels, weights, count), count, size, self._plain(kernels, x, size)
         kernels.launch("multiples", blocks_for(size), rows, *inputs)
@@ -194,11 +203,13 @@ class FusedVectors(Backend):
     def accumulate(
         self, block: Block, start: int, weights: Array, target: Array | None = None
     ) -> Array:
-        kernels, size, keep = self.module(VECTORS, block.dtype), block.shape[1], target is not None
-        count = weights.shape[0] - keep
+        kernels = self.module(VECTORS, block.dtype)
+        size = block.shape[1]
+        keep = target is not None
+        count = weights.shape[0] - 1 if keep else weights.shape[0]
         out = self.empty(size, block.dtype) if target is None else target
         rows = kernels.array(block[start : start + count], count * size)
-        weights = self._plain(kernels, weights, count + keep)
+        weights = self._plain(kernels, weights, weights.shape[0])
         kernels.launch(
             "accumulate",
             blocks_for(size),
@@ -214,7 +225,9 @@ class FusedVectors(Backend):
     def augment(
         self, product: Array, x: Array, forcing: Block, rate: complex, out: Array | None = None
     ) -> Array:
-        kernels, size, whole = self.module(VECTORS, x.dtype), product.size, x.size
+        kernels = self.module(VECTORS, x.dtype)
+        size = product.size
+        whole = x.size
         out = self.empty(whole, x.dtype) if out is None else out
         kernels.launch(
             "augment",
@@ -226,7 +239,8 @@ class FusedVectors(Backend):
         return out
 
     def recurrence(self, product: Array, current: Array, previous: Array, term: Term) -> Array:
-        kernels, size = self.module(VECTORS, current.dtype), current.size
+        kernels = self.module(VECTORS, current.dtype)
+        size = current.size
         step = kernels.step(current, previous, size, term)
         kernels.launch("recurrence", blocks_for(size), step, self._plain(kernels, product, size))
         return previous

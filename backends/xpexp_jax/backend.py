@@ -63,8 +63,8 @@ class JaxBackend(Differentiable):
         return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
 
     def double_precision(self) -> contextlib.AbstractContextManager[Any]:
-        enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
-        return enable_x64(True)
+        home = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
+        return home.enable_x64(True)
 
     def held_dtype(self, dtype: np.dtype) -> np.dtype:
         return self.native(dtype) if dtype.kind in "fc" else dtype

@@ -9,6 +9,8 @@ import scipy.stats
 
 import xpexp
 from tests.equipment.truth import heat, noise, phi_sum, relative_error, second_difference
+from xpexp.phi.methods.rational import basis
+from xpexp.phi.methods.rational.estimate import Modes
 
 
 def test_the_work_does_not_grow_with_stiffness():
@@ -93,3 +95,23 @@ def test_a_workspace_keeps_the_factors_until_the_matrix_changes():
     assert relative_error(xpexp.expmv(A, v, 1e6, **options), heat(5e5, v)) < 1e-7
     A.data[3000] -= 1e-3
     assert relative_error(xpexp.expmv(A, v, 1e6, **options), xpexp.expmv(A, v, 1e6)) < 1e-7
+
+
+@pytest.mark.parametrize("rate", [60.0, 690.0, 709.5, 1e4])
+@pytest.mark.parametrize("weight", [1.0, 1e-17])
+def test_a_spurious_ritz_value_does_not_loosen_the_tolerance(monkeypatch, rate, weight):
+    """Where one appears depends on rounding, so one is planted at the first size that is tried."""
+    diagonalise, sizes = basis.diagonalise, []
+
+    def with_one_more(hessenberg, gamma, eps):
+        values, parts, condition = diagonalise(hessenberg, gamma, eps)
+        sizes.append(len(values))
+        if len(sizes) == 1:
+            values[0], parts[0] = rate, weight * parts[0]
+        return Modes(values, parts, condition)
+
+    monkeypatch.setattr(basis, "diagonalise", with_one_more)
+    v = 1e9 * noise(200)
+    result = xpexp.phiv(second_difference(200), [v], 1e3, method="rational")
+    assert relative_error(result.y, heat(1e3, v)) < 1e-7
+    assert result.stats.factorisations == 1  # so no second solution was needed

@@ -211,7 +211,8 @@ class FlowRule:
         """For an adjoint or a tangent that starts as x, and is of about that size."""
         call = self._replay.steps_of(leg, x)
         atol = _SMALL * self._rtol * size / math.sqrt(math.prod(self._shape)) or 1e-30
-        samples = TIME_SAMPLES * abs(leg[-1] - leg[0]) / self._replay.span
+        # The solver counts its stages as samples, and they are not evenly spaced.
+        samples = 2 * TIME_SAMPLES * abs(leg[-1] - leg[0]) / self._replay.span
         return dataclasses.replace(call, rtol=self._rtol, atol=atol, time_samples=samples)
 
     # Backwards

@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..errors import InputError, InputTypeError
-from ..typing import Array, Block, Solve
+from ..typing import Array, Block, DTypeLike, Solve, SparseMatrix
 from .costs import HOST
 from .factors import Factors
 from .gram import gram_schmidt
@@ -40,7 +40,7 @@ def precision(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).eps)
 
 
-def is_scipy_sparse(matrix: Any) -> bool:
+def is_scipy_sparse(matrix: object) -> bool:
     sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and sparse.issparse(matrix)
 
@@ -130,7 +130,7 @@ class Backend:
 
     # Required operations
 
-    def asarray(self, x: Any, dtype: Any = None) -> Array:
+    def asarray(self, x: Any, dtype: DTypeLike | None = None) -> Array:
         """`x` on this device. It may share memory with `x`."""
         if isinstance(x, np.ndarray):
             x = np.asarray(x, dtype=dtype, order="C")
@@ -146,7 +146,7 @@ class Backend:
         except (BufferError, RuntimeError, TypeError):
             return np.from_dlpack(x, device="cpu")
 
-    def sparse(self, matrix: Any, dtype: Any) -> SparseOperator:
+    def sparse(self, matrix: SparseMatrix, dtype: DTypeLike) -> SparseOperator:
         """A SciPy sparse matrix, or one for which `is_sparse` holds, on this device."""
         return GatherMatrix(self, matrix.tocsr(), dtype)
 
@@ -173,7 +173,7 @@ class Backend:
         """The memory left on the device. None for the host, where unused pages cost nothing."""
         return None
 
-    def host_sparse(self, matrix: Any) -> Any:
+    def host_sparse(self, matrix: Any) -> SparseMatrix:
         """A matrix for which `is_sparse` holds, as SciPy's."""
         return self.sparse(matrix, matrix.dtype).host_matrix()
 
@@ -194,7 +194,7 @@ class Backend:
 
     # Fused operations
 
-    def block(self, count: int, size: int, dtype: Any) -> Block:
+    def block(self, count: int, size: int, dtype: DTypeLike) -> Block:
         """Room for `count` vectors. An entry that has not been set is None or arbitrary."""
         return [None] * count
 
@@ -220,7 +220,7 @@ class Backend:
         return gram_schmidt(self.xp, self.dtype_of(dots), dots, inverse)
 
     def combine(
-        self, weights: Sequence[complex], vectors: Sequence[Array], dtype: Any = None
+        self, weights: Sequence[complex], vectors: Sequence[Array], dtype: DTypeLike | None = None
     ) -> Array:
         """Σ weights[i] vectors[i] as a new array, of the first vector's dtype by default."""
         total = scalar(weights[0]) * vectors[0]
@@ -236,8 +236,9 @@ class Backend:
 
         A `target` joins the sum with the last weight, and its memory may be reused.
         """
-        count = weights.shape[0] - (target is not None)
-        vectors = [block[start + i] for i in range(count)] + ([] if target is None else [target])
+        targets = [] if target is None else [target]
+        rows = range(start, start + weights.shape[0] - len(targets))
+        vectors = [block[i] for i in rows] + targets
         total = weights[0] * vectors[0]
         for i in range(1, len(vectors)):
             total = total + weights[i] * vectors[i]
@@ -258,7 +259,8 @@ class Backend:
         S shifts down by one, and the rows of `forcing` are the last columns of W. `out` is memory
         that may be used for the result, and `product` may be its top.
         """
-        xp, tail = self.xp, scalar(rate) * x[product.shape[0] :]
+        xp = self.xp
+        tail = scalar(rate) * x[product.shape[0] :]
         weights = xp.concat([tail[tail.shape[0] - len(forcing) :], xp.ones_like(tail[:1])])
         top = self.accumulate(forcing, 0, weights, product)
         return xp.concat([top, xp.zeros_like(tail[:1]), tail[:-1]])
@@ -303,7 +305,8 @@ class Backend:
         dots = self.team.sum(self.local_gram(block, start, stop))
         inverse, record = self.gram_schmidt(dots, inverse, out)
         row = block[stop - 1]
-        if (new := self.accumulate(block, start, record[: stop - start], row)) is not row:
+        new = self.accumulate(block, start, record[: stop - start], row)
+        if new is not row:
             block[stop - 1] = new
         return inverse, record
 
@@ -314,7 +317,8 @@ class Backend:
         products with `x`, and the length of what was left.
         """
         overlaps = self.team.sum(self.local_projections(block, count, x))
-        length = self.norm(x := x - self.accumulate(block, 0, overlaps))
+        x = x - self.accumulate(block, 0, overlaps)
+        length = self.norm(x)
         block[count] = self.divide(x, length) if 0 < length < math.inf else x
         found = self.to_host(overlaps)
         return found.astype(np.promote_types(found.dtype, float)), length
@@ -346,13 +350,13 @@ class Backend:
             return pkgutil.resolve_name(found) if isinstance(found, str) else found
         return portable_kernel(name)
 
-    def stencil(self, tiles: Any, dtype: Any) -> Any:
+    def stencil(self, tiles: Any, dtype: DTypeLike) -> Any:
         """How release 0.1 named one kernel. An override still takes the place of `kernels`."""
         return self.kernel("shallow_water.stencil")(self, tiles, dtype)
 
     # Written once, in terms of the above
 
-    def native(self, dtype: Any) -> Any:
+    def native(self, dtype: DTypeLike) -> Any:
         return getattr(self.xp, np.dtype(dtype).name)
 
     def dtype_of(self, x: Array) -> np.dtype:
@@ -363,7 +367,7 @@ class Backend:
                 return np.dtype(name)
         raise InputTypeError(f"arrays of dtype {x.dtype} are not supported; use float64")
 
-    def zeros(self, size: int, dtype: Any) -> Array:
+    def zeros(self, size: int, dtype: DTypeLike) -> Array:
         return self.xp.zeros(size, dtype=self.native(dtype), device=self.device)
 
     def copy(self, x: Array) -> Array:

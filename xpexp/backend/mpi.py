@@ -113,8 +113,12 @@ class MpiTeam(Team):
     """Counts its traffic, for tests and for the scaling model."""
 
     def __init__(self, mpi: Any, comm: Any, backend: Backend, cuda_aware: bool) -> None:
-        self._mpi, self._comm, self._backend, self._cuda_aware = mpi, comm, backend, cuda_aware
-        self.rank, self.size = comm.rank, comm.size
+        self._mpi = mpi
+        self._comm = comm
+        self._backend = backend
+        self._cuda_aware = cuda_aware
+        self.rank = comm.rank
+        self.size = comm.size
         self.reductions = self.messages = self.bytes_sent = 0
 
     def _outgoing(self, x: Array) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._lazy import cached_property
 from .._renamed import link_methods
-from ..typing import Array, Block, ShiftedSolver
+from ..typing import Array, Block, DTypeLike, HostMatrix, ShiftedSolver
 from .facts import Facts
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class Operator:
     #: Whether the caller gave it as a diagonal, so that it is one on every rank.
     declared_diagonal = False
 
-    def __init__(self, backend: Backend, size: int, dtype: Any) -> None:
+    def __init__(self, backend: Backend, size: int, dtype: DTypeLike) -> None:
         self.backend = backend
         self.size = size
         self.dtype = np.dtype(dtype)
@@ -155,11 +155,11 @@ class Operator:
         """The diagonal, if the operator is a matrix that has no other entries."""
         return None
 
-    def host_matrix(self) -> Any:
+    def host_matrix(self) -> HostMatrix:
         """The entries as a NumPy array or a SciPy sparse array, if they are stored."""
         return None
 
-    def pencil(self) -> tuple[Any, Any] | None:
+    def pencil(self) -> tuple[HostMatrix, HostMatrix] | None:
         """Host matrices K and M, not to be changed, with A = M⁻¹K. M is None for the identity."""
         matrix = self.host_matrix()
         return None if matrix is None else (matrix, None)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ..typing import Array
+from ..typing import Array, DTypeLike, SparseMatrix
 from .operator import Operator
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class SparseOperator(Operator):
     #: Whether its values may be real where the vectors are complex, and it gains by that.
     takes_real_values = False
 
-    def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
+    def __init__(self, backend: Backend, matrix: SparseMatrix, dtype: DTypeLike) -> None:
         """`matrix` is in CSR form. Its arrays may be shared, and are never changed."""
         super().__init__(backend, matrix.shape[0], dtype)
         self._shape = matrix.shape
@@ -57,7 +57,9 @@ class SparseOperator(Operator):
         other._bind()
         return other
 
-    def combination(self, weights: Sequence[complex], parts: Sequence[Self], dtype: Any) -> Self:
+    def combination(
+        self, weights: Sequence[complex], parts: Sequence[Self], dtype: DTypeLike
+    ) -> Self:
         """Σ weights[j] parts[j] with values of `dtype`, for parts that `with_values` made."""
         values = [part.values for part in parts]
         return self.with_values(self.backend.combine(weights, values, dtype))
@@ -70,7 +72,7 @@ class SparseOperator(Operator):
         """The column indices and the row starts."""
         raise NotImplementedError
 
-    def host_matrix(self) -> Any:
+    def host_matrix(self) -> SparseMatrix:
         import scipy.sparse
 
         # A copy, since many of SciPy's methods sort and merge entries in place.
@@ -90,9 +92,10 @@ class SparseOperator(Operator):
 class GatherMatrix(SparseOperator):
     """The portable product. Rows of like length are padded into rectangles and gathered."""
 
-    def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
+    def __init__(self, backend: Backend, matrix: SparseMatrix, dtype: DTypeLike) -> None:
         super().__init__(backend, matrix, dtype)
-        self._indices, self._indptr = matrix.indices, matrix.indptr
+        self._indices = matrix.indices
+        self._indptr = matrix.indptr
         lengths = np.diff(matrix.indptr)
         classes = np.ceil(np.log2(np.maximum(lengths, 1)))
         columns = np.append(matrix.indices, 0).astype(np.int64)

@@ -68,7 +68,8 @@ def backends(arguments: Namespace) -> None:
 def check(arguments: Namespace) -> None:
     from ..testing import CHECKS, check_backend
 
-    report, failed = _Report(arguments.json), []
+    report = _Report(arguments.json)
+    failed = []
     for backend in _usable(arguments.backend, backend_names(), report):
         state = report.states[backend.name]
         try:
@@ -86,14 +87,16 @@ def check(arguments: Namespace) -> None:
 def bench(arguments: Namespace) -> None:
     from ..testing.timing import Timing, time_jobs
 
-    report, failed = _Report(arguments.json), set()
+    report = _Report(arguments.json)
+    failed = set()
     on_cpu: dict[str, Timing] = {}
     asked = arguments.backend and [*dict.fromkeys(["numpy", *arguments.backend])]
     for backend in _usable(asked, ["numpy", "cupy"], report):
         jobs = report.states[backend.name]["jobs"] = {}
         report.say(f"{backend.name}: {backend.describe()}")
         for timing in time_jobs(backend, arguments.level):
-            (seconds, result, job), cpu = timing, on_cpu.setdefault(timing.job.name, timing)
+            seconds, result, job = timing
+            cpu = on_cpu.setdefault(timing.job.name, timing)
             row = jobs[job.name] = {"seconds": seconds}
             line = f"  {job.name:<21}{1e3 * seconds:>10.3f} ms"
             if job.traffic:
@@ -103,6 +106,7 @@ def bench(arguments: Namespace) -> None:
                 gap = float(np.linalg.norm(result - cpu.result) / np.linalg.norm(cpu.result))
                 row |= {"speedup": cpu.seconds / seconds, "agrees": gap <= job.tolerance}
                 line += f"{row['speedup']:>8.2f} times numpy's speed, differing by {gap:.0e}"
-                failed |= set() if row["agrees"] else {backend.name}
+                if not row["agrees"]:
+                    failed.add(backend.name)
             report.say(line)
     report.finish(f"{', '.join(failed)} disagrees with numpy; run xpexp check" if failed else "")

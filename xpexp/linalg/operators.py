@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import Array, Backend, Operator
 from ..backend.registry import home_of, move, same_place
 from ..errors import InputError, InputTypeError
-from ..typing import ArrayLike
+from ..typing import ArrayLike, DTypeLike, HostMatrix
 
 
 class Diagonal:
@@ -51,7 +51,7 @@ class DiagonalOperator(Operator):
     def diagonal(self) -> Array:
         return self.values
 
-    def host_matrix(self) -> Any:
+    def host_matrix(self) -> HostMatrix:
         import scipy.sparse
 
         return scipy.sparse.diags_array(self.backend.to_host(self.values), format="csr")
@@ -77,7 +77,7 @@ class DenseOperator(Operator):
         others = xp.count_nonzero(self.values) - xp.count_nonzero(entries)
         return None if self.backend.to_host(others) else entries
 
-    def host_matrix(self) -> Any:
+    def host_matrix(self) -> HostMatrix:
         return self.backend.to_host(self.values)
 
 
@@ -94,7 +94,7 @@ class WideOperator(DenseOperator):
     def apply(self, x: Array, out: Array | None = None) -> Array:
         return self.backend.asarray(self._wide.dot(self.backend.to_host(x)).astype(self.dtype))
 
-    def host_matrix(self) -> Any:
+    def host_matrix(self) -> HostMatrix:
         return self._wide
 
 
@@ -134,7 +134,7 @@ class MatrixFree(Operator):
         self,
         backend: Backend,
         size: int,
-        dtype: Any,
+        dtype: DTypeLike,
         matvec: Callable[..., Any],
         real_only: bool,
         shape: tuple[int, ...] = (),
@@ -199,7 +199,7 @@ class Scaled(Operator):
         magnitude = self._operator.magnitude()
         return None if magnitude is None else self._root * (self._root * magnitude)
 
-    def pencil(self) -> tuple[Any, Any] | None:
+    def pencil(self) -> tuple[HostMatrix, HostMatrix] | None:
         if (pencil := self._operator.pencil()) is None:
             return None
         return self._root * (self._root * pencil[0]), pencil[1]
@@ -211,7 +211,7 @@ class Scaled(Operator):
         entries = self._operator.diagonal()
         return None if entries is None else self._root * (self._root * entries)
 
-    def host_matrix(self) -> Any:
+    def host_matrix(self) -> HostMatrix:
         matrix = self._operator.host_matrix()
         return None if matrix is None else self._root * (self._root * matrix)
 

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -74,7 +73,7 @@ class NormTolerance(Tolerance):
         return (self.atol + self.rtol * size) / math.sqrt(self.count)
 
 
-def read_tolerance(system: ShapedSystem, rtol: Any, atol: Any) -> tuple[Tolerance, Scales]:
+def read_tolerance(system: ShapedSystem, rtol: object, atol: object) -> tuple[Tolerance, Scales]:
     backend = system.backend
     limits = np.finfo(system.dtype)
     relative = _read_entries(system, "rtol", rtol)
@@ -102,7 +101,7 @@ def read_tolerance(system: ShapedSystem, rtol: Any, atol: Any) -> tuple[Toleranc
     return tolerance, Scales(on_device(typical), least_rtol)
 
 
-def _read_entries(system: ShapedSystem, name: str, value: Any) -> np.ndarray:
+def _read_entries(system: ShapedSystem, name: str, value: object) -> np.ndarray:
     given = system.backend.to_host(move(system.backend, value, name))
     try:
         np.broadcast_to(given, system.shape)

@@ -33,7 +33,8 @@ def _action(method: str, backend: Backend) -> None:
 def _logistic(semilinear: bool, backend: Backend) -> None:
     """y' = r y − y², as a whole or with r as the linear part."""
     rates = np.linspace(-20, 3, _SIZE).reshape(6, -1)
-    r, y0 = backend.asarray(rates * (not semilinear)), _START.reshape(rates.shape)
+    r = backend.asarray(0 * rates if semilinear else rates)
+    y0 = _START.reshape(rates.shape)
     linear = Diagonal(rates) if semilinear else None
     sol = solve_ivp(
         lambda t, y: (r - y) * y, (0, 1), y0, linear=linear, t_eval=[0.7], backend=backend

@@ -13,9 +13,10 @@ import numpy as np
 from ...backend import Array, Backend, Operator
 from ...backend.registry import home_of
 from ...errors import InputError
+from ...typing import SparseMatrix
 
 #: A SciPy CSR array with a 1 wherever the Jacobian can be nonzero.
-Pattern: TypeAlias = Any
+Pattern: TypeAlias = SparseMatrix
 #: The rows of F that change when one unknown does.
 RowsOf: TypeAlias = Callable[[int], np.ndarray]
 
