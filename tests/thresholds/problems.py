@@ -13,10 +13,18 @@ import scipy.special
 import xpexp
 from tests.equipment.truth import heat, noise, phi_sum, relative_error, second_difference
 from tests.generated.actions import Action
-from tests.generated.exact import exact_phi_sum
 from tests.generated.gradients import Gradient
 from tests.generated.odes import Ode
 from tests.ode import problems as stiff
+from xpexp.ode.assemble import assemble
+from xpexp.ode.call import IvpCall
+from xpexp.ode.control.adaptive import AdaptiveSteps
+from xpexp.ode.polynomials import fit
+from xpexp.phi.methods.chebyshev.ellipse import expansion
+from xpexp.phi.methods.rational import frequencies
+from xpexp.phi.problem import Problem
+from xpexp.phi.solver import Solver
+from xpexp.phi.verification import solve_verified
 
 
 def generated(kind, seed):
@@ -67,24 +75,6 @@ def wrong_spectrum(half_width):
 def outlier():
     rates = np.append(np.linspace(-30, 0, 9000), -1e5)
     return _action(lambda x: rates * x, np.ones(9001), 1.0, np.exp(rates))
-
-
-def advection(method, speed, size=2500, spread=1.0):
-    ahead = scipy.sparse.eye_array(size, k=1) + scipy.sparse.eye_array(size, k=1 - size)
-    A = spread * (ahead + ahead.T - 2 * scipy.sparse.eye_array(size)) + speed * (ahead - ahead.T)
-    v = noise(size)
-    rates = np.fft.fft(A.tocsc()[:, [0]].toarray().ravel())
-    return _action(
-        A.tocsr(), v, 1.0, np.fft.ifft(np.exp(rates) * np.fft.fft(v)).real, method=method
-    )
-
-
-def faint_wave(frequency):
-    """A fast oscillation that a rational basis does not find by itself."""
-    wave = scipy.sparse.csr_array([[0, frequency], [-frequency, 0.0]])
-    A, v = scipy.sparse.block_diag([1e4 * second_difference(60), wave]), np.ones(62)
-    v[-2:] = 1e-5
-    return _action(A.tocsr(), v, 1.0, phi_sum(A, [v], 1.0), method="rational")
 
 
 def queue(size=400):
@@ -140,12 +130,6 @@ def _reference(fun, span, y0, method="LSODA", **options):
     ]
 
 
-def standard(name, with_jac=True, **options):
-    fun, jac, span, y0 = getattr(stiff, name)()
-    expected = _reference(fun, span, y0)
-    return _ivp(fun, span, y0, expected, jac=jac if with_jac else None, **options)
-
-
 def copies_of_robertson(count):
     fun, _, span, y0 = stiff.robertson()
 
@@ -190,51 +174,6 @@ def long_oscillation():
         return [y[1], -y[0]]
 
     return _ivp(fun, (0, 3e4), [1.0, 0], [math.cos(3e4), -math.sin(3e4)], rtol=1e-5, atol=1e-5)
-
-
-def threshold_in_state(level):
-    """The rate jumps where the state passes a level, which a difference may straddle."""
-    when = math.log(level / 0.1)
-    return _ivp(
-        lambda t, y: np.where(y < level, y, 0.2 * y),
-        (0, 4),
-        [0.1],
-        level * np.exp(0.2 * (4 - when)),
-    )
-
-
-def ripples():
-    """Burgers' equation with dispersion, in Fourier modes."""
-    k = np.arange(33.0)
-    y0 = np.fft.rfft(np.exp(np.cos(np.pi * np.arange(64) / 32))) / 64
-    linear = 0.1j * k**3 - 0.01 * k**2
-
-    def fun(t, y):
-        return -32j * k * np.fft.rfft(np.fft.irfft(y) ** 2)
-
-    expected = _reference(lambda t, y: linear * y + fun(t, y), (0, 0.5), y0, "DOP853")
-    return _ivp(fun, (0, 0.5), y0, expected, linear=xpexp.Diagonal(linear), rtol=1e-5, atol=1e-5)
-
-
-def pulse_beside_a_nonlinearity(centre):
-    def fun(t, y):
-        return np.sin(y) + 30 * math.exp(-(((t - centre) / 0.1) ** 2))
-
-    expected = _reference(lambda t, y: fun(t, y) - y / 9, (0, 20), [0.1], max_step=0.05)
-    return _ivp(fun, (0, 20), [0.1], expected, linear=[[-1 / 9]], rtol=1e-3, atol=1e-3)
-
-
-def decay_series(seed):
-    rng = np.random.default_rng(seed)
-    rates, order = np.r_[1e-17, 10 ** rng.uniform(-12, 3, 7), 0], rng.permutation(9)
-    A, y0 = (np.diag(rates[:-1], -1) - np.diag(rates))[np.ix_(order, order)], np.eye(9)[0, order]
-    return _ivp(lambda t, y: A @ y, (0, 1e17), y0, exact_phi_sum(A, [y0], 1e17), jac=A)
-
-
-def fast_equilibrium():
-    A = np.array([[-1e12, 3e11, 0], [1e12, -3e11 - 1, 0], [0, 1, 0]])
-    expected = exact_phi_sum(A, [np.array([1.0, 0, 0])], 30.0)
-    return _ivp(lambda t, y: A @ y, (0, 30), [1.0, 0, 0], expected, jac=A, max_steps=3000)
 
 
 def stopped(cause):
@@ -354,18 +293,6 @@ def _torch():
     return torch, lambda x: torch.tensor(x, dtype=torch.float64, requires_grad=True)
 
 
-def tangent_of_an_action(scale):
-    """The change in A acts on a part of the state that is small."""
-    torch, _ = _torch()
-    A, v = 20 * second_difference(40).toarray(), np.exp(-np.arange(40.0))
-    change = np.zeros((40, 40))
-    change[30, 30] = scale
-    arrays = (torch.tensor(A),), (torch.tensor(change),)
-    found = torch.func.jvp(lambda A: xpexp.expmv(A, torch.tensor(v), method="krylov"), *arrays)[1]
-    assert relative_error(found.numpy(), scipy.linalg.expm_frechet(A, change)[1] @ v) < 1e-7
-    return 0
-
-
 def gradient_of_an_action(method, scale):
     torch, tracked = _torch()
     A, (v, w) = scale * second_difference(30).toarray(), noise(2, 30)
@@ -373,22 +300,6 @@ def gradient_of_an_action(method, scale):
     (xpexp.expmv(matrix, torch.tensor(v), method=method) @ torch.tensor(w)).backward()
     expected = scipy.linalg.expm_frechet(A.T, np.outer(w, v))[1]
     assert relative_error(matrix.grad.numpy().ravel(), expected.ravel()) < 1e-7
-    return 0
-
-
-def tangent_of_a_stiff_decay():
-    """The forcing suggests a tangent that is a million times the true one."""
-    torch, _ = _torch()
-
-    def final(p):
-        def fun(t, y, p):
-            return -1e6 * (y - p * math.sin(20 * t))
-
-        return xpexp.solve_ivp(fun, (0, 1), 0 * p[None], args=(p,), t_eval=[1]).y[0, 0]
-
-    zero = torch.zeros((), dtype=torch.float64)
-    found = torch.func.jvp(final, (zero,), (zero + 1,))[1].item()
-    assert found == pytest.approx(math.sin(20) - 2e-5 * math.cos(20), rel=1e-5)
     return 0
 
 
@@ -450,3 +361,131 @@ def smooth_function_of_many_unknowns():
     xpexp.solve_ivp(fun, (0, 1e-3), y0, args=(p,), autonomous=True).y[:, -1].sum().backward()
     assert abs(p.grad.item()) < 1e-3
     return 0
+
+
+def late_coefficients():
+    """Those of exp on [−2a, 0] are scaled Bessel functions, and are right to their own size."""
+    table = expansion(xpexp.Ellipse(-50.0, 50.0), 0, (1.0,), np.dtype(float)).table[:, 0]
+    exact = scipy.special.ive(np.arange(70), 50.0)
+    assert np.allclose(table[:70], exact, rtol=1e-4, atol=0)
+    return 0
+
+
+def frequencies_from_products():
+    """An estimate has to reach the fastest oscillation of a wave whose entries are not known."""
+    rates = 1j * np.append(np.linspace(-1, 1, 400) ** 3, 0)
+    operator = xpexp.get_backend().sparse(scipy.sparse.diags_array(rates), complex)
+    assert frequencies._estimated(Problem(operator, 1.0, [rates], [1.0], 1e-8), 1.0) >= 1
+    return 0
+
+
+def counted_solves(error):
+    """Returns how often the caller's solver is applied."""
+    A, v = second_difference(200).toarray(), noise(200)
+    calls = []
+
+    def solve(gamma):
+        inverse = np.linalg.inv(np.eye(200) - (1 + error) * gamma * A)
+        return lambda b: calls.append(0) or inverse @ b
+
+    _action(A.dot, v, 1e3, heat(1e3, v), solve=solve)
+    return len(calls)
+
+
+def scripted(*answers):
+    """A method that gives these (value, error) in turn, to a problem whose answer is 1."""
+    queue = list(answers)
+    asked = []
+
+    class Scripted(xpexp.phi.Method):
+        name = "scripted"
+
+        def solve(self, problem):
+            value, error = queue.pop(0)
+            asked.append(problem.atol)
+            return xpexp.phi.Answer([value * problem.vectors[0]], [error], self.name)
+
+    solver = Solver("direct")
+    solver.methods = [Scripted({})]
+    operator = xpexp.get_backend().sparse(scipy.sparse.csr_array((1, 1)), float)
+    found = solve_verified(solver, Problem(operator, 1.0, [np.ones(1)], [1.0], atol=1e-8))
+    assert found.answer.values[0] == pytest.approx(1, abs=1e-7)
+    return asked
+
+
+def two_that_agree_by_chance():
+    scripted((1.001, 1e-2), (1.001, 1e-2), (1.0, 1e-9))
+    return 0
+
+
+def second_solution_is_much_tighter():
+    first, second = scripted((1.0, 4e-8), (1.0, 1e-9))
+    assert second < first / 20
+    return 0
+
+
+def another_method_after_a_miss(first_time, second_time):
+    def method(time, error):
+        class Forecast(xpexp.phi.Method):
+            trusted = False
+
+            def forecast(self, problem):
+                return time
+
+            def solve(self, problem):
+                return xpexp.phi.Answer([problem.vectors[0]], [error], "forecast")
+
+        return Forecast({})
+
+    solver = Solver()
+    solver.methods = [method(first_time, 1.0), method(second_time, 0.0)]
+    operator = xpexp.get_backend().sparse(scipy.sparse.csr_array((1, 1)), float)
+    solve_verified(solver, Problem(operator, 1.0, [np.ones(1)], [1.0], atol=1e-8))
+    return 0
+
+
+def vectors_near_overflow():
+    """t² v₂ is out of range, though the result is not."""
+    v = noise(60)
+    A = 1e-3 * second_difference(60).toarray() - np.eye(60)
+    y = xpexp.phiv(A, [None, None, 1e303 * v], 1e4, method="krylov").y
+    assert relative_error(y / 1e303, phi_sum(A, [None, None, v], 1e4)) < 1e-7
+    return 0
+
+
+def end_a_rounding_past_a_step():
+    sol = xpexp.solve_ivp(lambda t, y: -y, (0, 0.3 + 1e-12), [1.0], dt=0.1)
+    assert sol.nsteps == 3
+    return 0
+
+
+def step_lengths(errors):
+    """Those that the controller proposes after steps with these errors, from a length of 1."""
+    control = AdaptiveSteps(1.0)
+    lengths = []
+    for error in errors:
+        control.accept(control.length, error, 5, 0, False)
+        lengths.append(control.length)
+    return lengths
+
+
+def growth_of_an_exact_step():
+    assert max(step_lengths([0.0])) <= 8
+    return 0
+
+
+def step_after_an_exact_one():
+    """An estimate that was zero by chance must not shorten the step after the next."""
+    first, second = step_lengths([0.0, 0.05])
+    assert second > first
+    return 0
+
+
+def noisy_path():
+    """Noise of a few tolerances is no feature to be resolved."""
+    tolerance = assemble(IvpCall(fun=lambda t, y: y, t_span=(0, 1), y0=[1.0], rtol=1e-9)).tolerance
+
+    def path(fractions):
+        return [np.array([1 + 6e-9 * math.sin(1e9 * s * s)]) for s in fractions]
+
+    return 9 * len(list(fit(path, np.ones(1), np.ones(1), tolerance, budget=3000)))

@@ -13,8 +13,9 @@ import numpy as np
 
 from ..backend import Array, Operator, Term
 from ..backend.contract import precision
+from ..linalg.field_of_values import ESTIMATE_PRODUCTS
 from ..phi.methods.chebyshev.ellipse import enclose, expansion, radius, tail_sums
-from ..phi.methods.chebyshev.method import ESTIMATE_PRODUCTS, MARGIN
+from ..phi.methods.chebyshev.method import MARGIN
 from ..phi.methods.chebyshev.series import Recurrence
 from ..phi.problem import Problem
 from .bridge import Changes, add_to
@@ -40,7 +41,7 @@ class _Series:
         self._adjoint = adjoint
         self._engine = A.engine
         problem = Problem(A.forward, 1.0, [None], [1.0], 0.0)
-        estimate = problem.field_of_values(ESTIMATE_PRODUCTS[0])
+        estimate = problem.field_of_values(ESTIMATE_PRODUCTS)
         ellipse = enclose(estimate.points(t, MARGIN), A.dtype.kind != "c")
         table = expansion(ellipse, 0, (1.0,), A.dtype).table
         self.coefficients = table[:, 0]

@@ -13,6 +13,9 @@ import numpy as np
 from .arnoldi import Arnoldi
 from .probes import probe_vector
 
+#: The products that an estimate takes at first, and once that has proved too rough.
+ESTIMATE_PRODUCTS = 10
+CAREFUL_PRODUCTS = 24
 #: A spectrum that ends within this fraction of its width left of zero is taken to be dissipative.
 _NEAR_ZERO = 0.2
 #: e^(iθ). Each gives two opposite points of the edge.

@@ -12,6 +12,8 @@ from typing import NamedTuple
 from ..backend import Array
 from .problem import Answer, Problem
 
+#: The fraction of the tolerance that truncation may use. The rest is left for rounding.
+TRUNCATION_FRACTION = 0.5
 #: Substeps between forecasts of the work that is left. The first few are too short to go by.
 _FORECAST_EVERY = 32
 

@@ -12,10 +12,12 @@ from ...backend import Array, Backend, Operator
 from ...backend.contract import precision, scalar
 from ...errors import InputError, InputTypeError, NonFiniteError
 from ...linalg.convert import OperatorSource, is_function, with_args, working_dtype
+from ...linalg.field_of_values import CAREFUL_PRODUCTS
 from ...linalg.operators import Stacked, rescaled
 from ...linalg.probes import probe_vector
 from ...linalg.sums import Combination, Sum, sum_of
 from ...linalg.watched import Watch, Watched
+from ...phi.methods.chebyshev.method import MARGIN
 from ...phi.methods.direct import TINY_SIZE
 from ...phi.problem import Problem
 from ...phi.solver import Solver
@@ -41,9 +43,6 @@ _SMALL_SIZE = 100
 _STEP_SCAN = 3
 #: Interpolation errs by this fraction of A through rounding alone.
 _NOISE = 1e-13
-#: Each term's field of values is estimated with this many products, and widened by this fraction.
-_ESTIMATE_PRODUCTS = 24
-_ESTIMATE_MARGIN = 0.03
 #: The bounds of a spectrum are rounded outward on a grid with this many bits, so that a series'
 #: coefficients can be used again. It is for speed, and moves benchmarks/driven.py.
 _GRID_BITS = 5
@@ -256,8 +255,8 @@ class SumSystem(DrivenSystem[list[complex]]):
         """The field of values of a sum lies within the sum of the terms' own."""
         for term in self._terms[len(self._outlines) :]:
             problem = Problem(term, 1.0, [None], [1.0], 0.0, work=self.work)
-            estimate = problem.field_of_values(_ESTIMATE_PRODUCTS)
-            self._outlines.append(estimate.points(1.0, _ESTIMATE_MARGIN))
+            estimate = problem.field_of_values(CAREFUL_PRODUCTS)
+            self._outlines.append(estimate.points(1.0, MARGIN))
         bounds = np.zeros(4)
         for coefficient, outline in zip(coefficients, self._outlines, strict=True):
             z = coefficient * outline

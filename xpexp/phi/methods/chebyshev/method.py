@@ -5,7 +5,7 @@ import functools
 import math
 from typing import NamedTuple
 
-from ....linalg.field_of_values import FieldOfValues
+from ....linalg.field_of_values import CAREFUL_PRODUCTS, ESTIMATE_PRODUCTS, FieldOfValues
 from ...method import Declined, Method
 from ...problem import Answer, Problem
 from ..degree import forecast_products
@@ -18,8 +18,6 @@ from .series import WrongEllipse, solve
 MIN_SIZE = 8000
 #: A spectrum that the caller gives is tried as it is, and then enlarged.
 _ENLARGEMENTS = 1.0, 1.3
-#: An unknown one is estimated with this many products, and then with more.
-ESTIMATE_PRODUCTS = 10, 24
 #: An estimate lies within the field of values, so it is enlarged by this fraction, and by as much
 #: again for each failure.
 MARGIN = 0.04
@@ -71,7 +69,7 @@ class ChebyshevMethod(Method):
                     )
             if has_rival:
                 raise Declined("the spectrum is not where it was said to be")
-        for steps in ESTIMATE_PRODUCTS:
+        for steps in ESTIMATE_PRODUCTS, CAREFUL_PRODUCTS:
             estimate, failures = self._learnt
             if estimate is None:
                 estimate = problem.field_of_values(steps)

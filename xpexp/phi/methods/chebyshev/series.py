@@ -14,10 +14,6 @@ from .ellipse import Ellipse, expansion, flatness, radius, right_edge, tail_sums
 
 #: The most coefficients in one table, which is 320 MB.
 _MOST_COEFFICIENTS = 2e7
-#: Rounding beyond the tolerance is the ellipse's fault once the terms have grown by this factor.
-_LARGE_GROWTH = 100
-#: The last terms of a table are kept in reserve, to show that the tail is small.
-_RESERVE = 8
 #: A vector is scaled unless its norm is within this factor of 1, so that no square is out of range.
 _UNSCALED = 1e8
 #: Progress is reported after this many terms.
@@ -132,7 +128,7 @@ class Series:
         # Until a sum has been measured, it is taken to be a quarter of Σ |a_k| ‖v‖.
         allowed = self._allowed(0.25 * self.norm * self._expansion.total)
         while True:
-            if not (tails[-_RESERVE] <= allowed).all():
+            if not (tails[-1] <= allowed).all():
                 raise WrongEllipse if self._unmeasured is None else _WrongGuess
             enough = int((tails <= allowed).argmax(axis=0).max())
             degree = max(enough, self._recurrence.degree + 2)
@@ -141,8 +137,8 @@ class Series:
             tails = self._tails(measured)
             allowed = self._allowed(np.array(self.norms or 0.0))
             rounding = self._rounding(measured.level)
-            if measured.level > _LARGE_GROWTH * self.norm and (rounding > allowed).any():
-                raise WrongEllipse
+            if measured.growth > 1 and (rounding > allowed).any():
+                raise WrongEllipse  # the terms have grown, and taken the digits that were needed
             if (tails[degree] <= 2 * allowed).all():
                 break
         # Rounding in a product is relative to ‖Z‖, and what does not decay adds up.

@@ -12,11 +12,10 @@ from ....errors import ConvergenceError
 from ....linalg.arnoldi import Projection
 from ....linalg.host import one_thread
 from ....linalg.phi_dense import expm
+from ...march import TRUNCATION_FRACTION
 
 #: The equal parts of a substep, over each of which the defect is integrated.
 _PARTS = 16
-#: The fraction of the tolerance that truncation may use.
-_SAFETY = 0.5
 #: Growth by this factor beyond that of the eigenvalues casts doubt on the error estimate.
 _TRANSIENT_GROWTH = 3.0
 
@@ -73,7 +72,7 @@ def reach_within(projection: Projection, limits: Limits, span: float) -> Reach:
     lengths = np.linalg.norm(path[1:, :size], axis=1)
     taus = span * np.arange(1, _PARTS + 1) / _PARTS
     allowed = np.maximum(limits.atol + limits.rtol * lengths, 0.01 * limits.eps * lengths)
-    ratios = errors / (_SAFETY * taus * allowed + 1e-300)
+    ratios = errors / (TRUNCATION_FRACTION * taus * allowed + 1e-300)
     passing = np.flatnonzero(
         (ratios <= 1) & (lengths >= limits.shortest) & (lengths < limits.longest)
     )

@@ -25,15 +25,11 @@ _DROPPED = 0.03
 #: more than the longer substeps save. They are for speed, and move benchmarks/expmv.py.
 LARGE = 2000
 _FULL_BASIS = 64
-#: A short recurrence whose result is this much shorter than its coordinates has lost its rank.
-_DEPENDENT = 1e-3
 #: The reach grows with about the 5/3 power of the size. One extension is at most this factor.
 _SIZE_POWER = 0.6
 _MOST_EXTENSION = 1.8
 #: A basis that reached the end within this fraction of its tolerance starts smaller next time.
 _SPARE = 0.01
-#: Coordinates this long may cancel, so the norm of the result has to be measured.
-_CANCELLING = 100
 #: Each further solution starts with this many vectors more, and its full basis has this many fewer.
 _OTHER_SIZES = 3
 #: The host's work on a problem, and on each vector, in calls. The small exponentials are in these.
@@ -242,8 +238,8 @@ class Krylov:
         """‖y‖, or None if that is so much smaller than was assumed that the tolerance is missed."""
         problem = self._problem
         length = float(np.linalg.norm(reach.coordinates))
-        # With an absolute tolerance and no cancellation, the last norm is not worth a wait.
-        if problem.rtol == 0 and arrived and length < _CANCELLING:
+        # With an absolute tolerance, the last norm is not worth a wait.
+        if problem.rtol == 0 and arrived:
             return beta * length
         norm = self._backend.norms([y])[0]
         if not math.isfinite(norm):
@@ -251,10 +247,6 @@ class Krylov:
         assumed = self._norm_ratio
         expected = beta * length
         self._norm_ratio = min(max(norm / expected, 1e-12), 1.0) if expected > 0 else 1.0
-        is_short = self._recurrence is Recurrence.SHORT
-        if is_short and self._augmented is None and self._norm_ratio < _DEPENDENT:
-            self._recurrence = Recurrence.FULL
-            self._name = "krylov"
         is_accurate = beta * reach.error <= problem.tolerance(norm) * reach.tau
         return norm if is_accurate or self._norm_ratio > assumed / 2 else None
 

@@ -3,14 +3,13 @@
 import math
 
 from ....backend.contract import scalar
+from ....linalg.field_of_values import ESTIMATE_PRODUCTS
 from ....linalg.pencil import Pencil
 from ...problem import Problem
 
 #: A mode that decays by e to this power within the span needs no resolving.
 _DECAYED = 30.0
-#: An estimate of the field of values takes this many products. It finds the inner part, so its
-#: frequencies are stretched by the second figure.
-_ESTIMATE_PRODUCTS = 10
+#: An estimate finds the inner part of the field of values, so its frequencies are stretched.
 _ESTIMATE_STRETCH = 1.5
 
 
@@ -50,7 +49,7 @@ class Frequencies:
 
 
 def _estimated(problem: Problem, phase: complex) -> float:
-    outline = problem.field_of_values(_ESTIMATE_PRODUCTS).outline
+    outline = problem.field_of_values(ESTIMATE_PRODUCTS).outline
     bound = _ESTIMATE_STRETCH * float(abs((phase * outline).imag).max())
     if bound <= 1000 * problem.eps * float(abs(outline).max()):
         return 0.0  # the spectrum is real but for rounding

@@ -8,7 +8,8 @@ import numpy as np
 
 from ....backend.contract import scalar
 from ....linalg.factors import SingularError
-from ...march import State, Substep, Value, march
+from ....linalg.field_of_values import ESTIMATE_PRODUCTS
+from ...march import TRUNCATION_FRACTION, State, Substep, Value, march
 from ...method import Declined
 from ...problem import Answer, Problem, overflow, taylor
 from .basis import CAPACITY, SHARPEN_SIZE, SPAN_OVER_SHIFT, Basis, Estimate
@@ -16,13 +17,8 @@ from .resolvent import Resolvent, Resolvents, probe_for
 
 #: One basis serves output times up to this factor apart.
 _OUTPUT_RANGE = 10.0
-#: The fraction of the tolerance that truncation may use, and the least that a substep gets of that.
-_SAFETY = 0.5
+#: However short a substep is, it has this fraction of the tolerance.
 _LEAST_FRACTION = 0.02
-#: An earlier error is taken to decay by more than e to this power only once the slowest mode has
-#: been sought, which inverse iteration does within this many vectors.
-_SOME_DECAY = 0.1
-_SEARCH_SIZE = 10
 #: A full basis that misses is tried on this many halvings of the span. If it misses them all, the
 #: next basis starts from the last.
 _HALVINGS = 4
@@ -201,7 +197,7 @@ class Substeps:
         frequency = self._resolvents.frequencies.of_lasting_modes(problem, first.gamma, self._sharp)
         estimates = {k: b.estimate(np.eye(k + 1)[k], spans, frequency) for k, b in bases.items()}
         lengths = [_length(basis, estimates[k]) for k, basis in bases.items()]
-        fraction = _SAFETY * max(spans[-1], _LEAST_FRACTION) / len(bases)
+        fraction = TRUNCATION_FRACTION * max(spans[-1], _LEAST_FRACTION) / len(bases)
         allowed = fraction * problem.tolerance(np.max(lengths, axis=0))
         excess = {}
         bound_dominates = False
@@ -222,7 +218,7 @@ class Substeps:
         """The factor by which an earlier error is taken to grow, up to the span of that index."""
         seen = float(np.linalg.norm(found.estimates[0].coordinates[last])) if 0 in bases else 1.0
         slowest = max(float(basis.modes.ritz_values.real.max()) for basis in bases.values())
-        if slowest < -_SOME_DECAY:
+        if slowest < 0:
             # An error may lie along a slower mode than any that the solution shows.
             gamma = next(iter(bases.values())).gamma
             slowest = max(slowest, self._slowest_rate(resolvent, gamma))
@@ -237,7 +233,7 @@ class Substeps:
         if key not in rates:
             probe = probe_for(problem)
             norm = problem.backend.norm(probe)
-            basis = Basis(problem, resolvent, gamma, probe, norm, _SEARCH_SIZE)
-            basis.extend(_SEARCH_SIZE, 1e-3)
+            basis = Basis(problem, resolvent, gamma, probe, norm, ESTIMATE_PRODUCTS)
+            basis.extend(ESTIMATE_PRODUCTS, 1e-3)
             rates[key] = float(basis.modes.ritz_values.real.max())
         return rates[key]
