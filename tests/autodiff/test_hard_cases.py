@@ -183,3 +183,37 @@ def test_jax_as_it_is_installed():
     pytest.importorskip("jax")
     result = run(sys.executable, "-c", WITH_32_BITS)
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("kind", ["two tracked", "one fixed", "fun is fixed", "small, undeclared"])
+@JAX_IS_SLOW
+def test_switches_that_coincide(lib, kind):
+    def f(p):
+        def fun(t, y, p):
+            first = 2.0 if kind == "fun is fixed" else p[0]
+            second = p[1] if kind == "two tracked" else 2.0
+            one = lib.xp.ones_like(y[0])
+            jumps = [lib.xp.where(t < time * one, one, 0 * one) for time in (first, second)]
+            if kind == "small, undeclared":
+                return lib.xp.stack([jumps[0], 200 * jumps[1]])
+            return lib.xp.stack([jumps[0] + 2 * jumps[1], 0 * one])
+
+        breaks = {"two tracked": p, "small, undeclared": ()}.get(kind, p[:1])
+        sol = xpexp.solve_ivp(fun, (0, 4), lib.array([1.0, 1.0]), args=(p,), breaks=breaks)
+        return sol.y[0, -1]
+
+    with pytest.raises(xpexp.DerivativeError, match=r"Declare the switch|switches coincide"):
+        lib.pull(f, [[2.0, 2.0]], 1.0)
+
+
+@JAX_IS_SLOW
+def test_a_switch_beside_a_large_unknown_with_fixed_steps(lib):
+    def f(p):
+        def fun(t, y, p):
+            one = lib.xp.ones_like(y[0])
+            return lib.xp.stack([1e3 * lib.xp.cos(t * one), lib.xp.where(t < p[0], one, 0 * one)])
+
+        return xpexp.solve_ivp(fun, (0, 4), lib.array([0.0, 0.0]), args=(p,), dt=0.25).y[1, -1]
+
+    with pytest.raises(xpexp.DerivativeError, match="Declare the switch"):
+        lib.pull(f, [[2.1]], 1.0)

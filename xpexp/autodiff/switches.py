@@ -16,7 +16,7 @@ from ..backend.contract import precision
 from ..errors import DerivativeError
 from ..ode.output.dense import DenseSolution
 from ..ode.schedule import BREAK_MARGIN
-from .clocks import Clock
+from .clocks import Clock, TrackedTime
 from .probes import beside, if_defined, length, random_like
 from .replay import Replay
 
@@ -40,6 +40,15 @@ class Jump(NamedTuple):
     y: Array
     before: Array
     after: Array
+    #: What F changes by in each entry over as short a time beside the jump.
+    drift: Array
+
+
+class _Movement(NamedTuple):
+    """How much of a jump is gone from its time once the state and the parameters are moved."""
+
+    some: bool
+    whole: bool
 
 
 class Switch(NamedTuple):
@@ -63,10 +72,12 @@ class SwitchSearch:
         """In the steps between these times. It raises for one that moves and is not declared."""
         found = []
         for jump in self._jumps(times):
-            clock = self._clock_at(jump)
-            if clock is not None:
-                found.append(Switch(clock, jump.before, jump.after))
-            elif self._matters(jump) and self._moves(jump):
+            clocks = [clock for clock in self._clocks if self._is_at(clock, jump)]
+            clocks.sort(key=lambda clock: abs(clock.t - jump.t_after))
+            if clocks:
+                self._check_declared(jump, clocks)
+                found.append(Switch(clocks[0], jump.before, jump.after))
+            elif self._matters(jump) and self._movement(jump).some:
                 raise DerivativeError(
                     f"the right-hand side jumps at t = {jump.t_after:.9g}, at a switch that "
                     "depends on the state or on a tracked argument, so the derivative needs a term "
@@ -74,6 +85,20 @@ class SwitchSearch:
                     "give an event that is zero there. Or make it smooth"
                 )
         return found
+
+    def _check_declared(self, jump: Jump, clocks: Sequence[Clock]) -> None:
+        """The whole jump is put down to one clock, so it has to be one switch that moves."""
+        if not self._matters(jump):
+            return
+        movement = self._movement(jump)
+        should_move = movement.some or any(isinstance(clock, TrackedTime) for clock in clocks)
+        if should_move and (len(clocks) > 1 or not movement.whole):
+            raise DerivativeError(
+                f"the jump of the right-hand side at t = {jump.t_after:.9g} cannot be put down to "
+                "one declared time: several switches coincide there, or it does not move with the "
+                "tracked break. Set the times a little apart, declare each once, and pass a "
+                "tracked time to fun in args="
+            )
 
     def _rhs(self, t: float) -> Array:
         return self._dynamics.rhs(t, self._path(t))
@@ -89,26 +114,29 @@ class SwitchSearch:
             if start in breaks and start != self._replay.start:
                 y = self._path(start)
                 sides = beyond(start, -1), beyond(start, 1)
-                yield Jump(*sides, y, *(self._dynamics.rhs(t, y) for t in sides))
+                before, after = (self._dynamics.rhs(t, y) for t in sides)
+                yield Jump(*sides, y, before, after, drift=0 * before)
             jump = self._bisect(beyond(start, 1), beyond(end, -1))
             if jump is not None:
                 yield jump
 
-    def _bend(self, values: Sequence[Array]) -> float:
-        return length(self._engine, values[0] - 2 * values[1] + values[2])
+    def _bend(self, values: Sequence[Array], y: Array) -> float:
+        """In tolerances, so that a large unknown does not hide a small one's jump."""
+        return self._replay.tolerances(values[0] - 2 * values[1] + values[2], y)
 
     def _bisect(self, start: float, end: float) -> Jump | None:
         """Follow the largest second difference of F along the solution."""
         times = [start, (start + end) / 2, end]
         values = [*map(self._rhs, times)]
-        bend = self._bend(values)
+        sizes = abs(self._path(start)) + abs(self._path(end))
+        bend = self._bend(values, sizes)
         for _ in range(_HALVINGS):
             if abs(times[2] - times[0]) < 16 * math.ulp(times[1]):
                 break
             quarters = (times[0] + times[1]) / 2, (times[1] + times[2]) / 2
             times = [times[0], quarters[0], times[1], quarters[1], times[2]]
             values = [values[0], self._rhs(times[1]), values[1], self._rhs(times[3]), values[2]]
-            bends = [self._bend(values[k : k + 3]) for k in range(3)]
+            bends = [self._bend(values[k : k + 3], sizes) for k in range(3)]
             k = bends.index(max(bends))
             if not bends[k] > _KEPT_FRACTION * bend:
                 return None
@@ -116,11 +144,13 @@ class SwitchSearch:
             times = times[k : k + 3]
             values = values[k : k + 3]
         # Noise jumps everywhere, and a switch in just one of the two halves.
-        changes = [length(self._engine, b - a) for a, b in itertools.pairwise(values)]
+        differences = [b - a for a, b in itertools.pairwise(values)]
+        changes = [self._replay.tolerances(difference, sizes) for difference in differences]
         k = changes.index(max(changes))
         if not changes[k] > _CONTRAST * changes[1 - k]:
             return None
-        jump = Jump(times[k], times[k + 1], self._path(times[k]), values[k], values[k + 1])
+        y = self._path(times[k])
+        jump = Jump(times[k], times[k + 1], y, values[k], values[k + 1], differences[1 - k])
         return jump if self._matters(jump) else None
 
     def _matters(self, jump: Jump) -> bool:
@@ -139,16 +169,12 @@ class SwitchSearch:
             rounding += eps / delta * length(engine, other - engine.xp.reshape(jump.before, (-1,)))
         return not length(engine, difference) <= _CONTRAST * rounding
 
-    def _clock_at(self, jump: Jump) -> Clock | None:
-        clock = min(self._clocks, key=lambda each: abs(each.t - jump.t_after), default=None)
-        if clock is None:
-            return None
+    def _is_at(self, clock: Clock, jump: Jump) -> bool:
         distance = max(abs(clock.t - jump.t_after) - abs(jump.t_after - jump.t_before), 0.0)
         change = self._replay.tolerances(distance * (jump.after - jump.before), jump.y)
-        is_near = distance <= _MATCH_FRACTION * self._replay.span and change <= _MATCH_TOLERANCES
-        return clock if is_near else None
+        return distance <= _MATCH_FRACTION * self._replay.span and change <= _MATCH_TOLERANCES
 
-    def _moves(self, jump: Jump) -> bool:
+    def _movement(self, jump: Jump) -> _Movement:
         """At a fixed time, F jumps in the same entries whatever the state and the parameters."""
         engine = self._engine
         xp = engine.xp
@@ -159,6 +185,11 @@ class SwitchSearch:
             before = xp.reshape(self._dynamics.rhs(jump.t_before, jump.y), (-1,))
             after = xp.reshape(self._dynamics.rhs(jump.t_after, jump.y), (-1,))
         sizes = xp.reshape(abs(jump.after - jump.before), (-1,))
-        jumps_here = sizes > xp.max(sizes) / _CONTRAST
+        is_large = sizes > xp.max(sizes) / _CONTRAST
+        # A smaller entry counts if it stands out from its own drift and rounding.
+        rounding = precision(engine.dtype_of(jump.y)) ** 0.5 * abs(jump.before)
+        stands_out = sizes > _CONTRAST * xp.reshape(abs(jump.drift) + rounding, (-1,))
         is_gone = abs(after - before) < sizes / _CONTRAST
-        return bool(engine.to_host(xp.any(jumps_here & is_gone)))
+        some = engine.to_host(xp.any((is_large | stands_out) & is_gone))
+        stays = engine.to_host(xp.any(is_large & stands_out & ~is_gone))
+        return _Movement(bool(some), bool(some and not stays))
