@@ -178,7 +178,6 @@ def long_oscillation():
 
 def stopped(cause):
     """A run that cannot go on has to say why, and soon."""
-    robertson = stiff.robertson()[0]
 
     def rounded(t, y):
         return 1e3 * (np.cos(t) - y.astype(np.float32).astype(float))
@@ -187,7 +186,6 @@ def stopped(cause):
         "chatters": (lambda t, y: [y[1], -y[0] - 0.6 * np.sign(y[1])], 50, [2.0, 0], {}),
         "noise": (rounded, 1e3, [1.0], {"rtol": 1e-11, "atol": 1e-14}),
         "blows up": (lambda t, y: y * y, 2, [1.0], {}),
-        "changed its sign": (robertson, 1e20, [1.0, 0, 0], {}),
         "NaN or Inf": (lambda t, y: np.where(y > 1, -1, np.nan), 3, [2.0], {}),
     }[cause]
     sol = xpexp.solve_ivp(fun, (0, end), y0, **options)

@@ -56,7 +56,7 @@ _NOISE = (
 )
 _WRONG_SIGN = (
     "after an unknown fell below atol and changed its sign there, as an error of that size may. "
-    "Lower its atol, or set max_steps to go on anyway"
+    "Lower its atol"
 )
 _ZERO_ATOL = "an unknown is at or near zero, where atol=0 allows it no error; give a positive atol"
 
@@ -130,13 +130,13 @@ class Diagnosis:
         if self._windows_with_cause >= _REPEATS:
             self.verdict = cause
         blow_up = self.blow_up(step.point)
-        if blow_up and self._has_grown_from_error(step.point, tolerance):
-            self.verdict = ConvergenceError(f"{blow_up}, {_WRONG_SIGN}")
+        if blow_up and self.has_grown_from_error(step.point, tolerance):
+            self.verdict = ConvergenceError(f"{blow_up}, {_WRONG_SIGN}, or set max_steps")
         self._longest_before = self._longest
         self._longest = 0.0
         self.recent_failure = None
 
-    def _has_grown_from_error(self, point: Point, tolerance: Tolerance) -> bool:
+    def has_grown_from_error(self, point: Point, tolerance: Tolerance) -> bool:
         """Whether an unknown fell below atol, changed its sign, and has run away by itself."""
         then = self._before_longest
         first = self._first_state
@@ -144,7 +144,9 @@ class Diagnosis:
             return False
         backend = point.backend
         was_lost = (abs(first) > tolerance.atol) & (abs(then.y) < tolerance.atol)
-        has_run_away = (first * point.y < 0) & (abs(point.y) > then.norm)
+        has_run_away = (first * point.y < 0) & (
+            abs(point.y) > _GROWTH_AS_STEPS_SHRINK * tolerance.atol
+        )
         is_growing = point.y * point.rhs > 0
         found = backend.to_host(backend.xp.any(was_lost & has_run_away & is_growing))
         if not any(backend.team.everyone(bool(found))):
@@ -210,7 +212,9 @@ def underflow_error(
     if isinstance(failure, DomainError):
         return failure  # the solution itself has met the caller's exception
     blow_up = diagnosis.blow_up(point) if diagnosis else None
-    if isinstance(failure, NonFiniteError):
+    if diagnosis is not None and diagnosis.has_grown_from_error(point, tolerance):
+        cause = f"the solution runs away, {_WRONG_SIGN}"
+    elif isinstance(failure, NonFiniteError):
         cause = _why_not_finite(point, diagnosis)
     elif blow_up:
         cause = f"{blow_up}, and may be singular here"
