@@ -9,6 +9,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import xpexp
+from tests.ode.problems import robertson
 from tests.thresholds.problems import copies_of_robertson, line
 
 Y0 = np.array([1.0, 2, 3])
@@ -125,3 +126,18 @@ def test_an_input_that_comes_on_late_is_no_blow_up():
 )
 def test_the_work_is_alike_on_both_sides_of_a_size(work, below, above):
     assert 0.5 <= work(above) / work(below) <= 2
+
+
+def test_an_affine_function_from_jac():
+    with pytest.raises(ValueError, match="the result of jac is not linear"):
+        xpexp.solve_ivp(lambda t, y: 1 - y, (0, 1), np.zeros(40), jac=lambda t, y: lambda v: 1 - v)
+
+
+@pytest.mark.parametrize("end", [1e19, 1e20])
+def test_kinetics_that_an_error_below_atol_derails(end):
+    """Whether it happens depends on rounding. If it does, the message has to say so."""
+    sol = xpexp.solve_ivp(robertson()[0], (0, end), [1.0, 0, 0])
+    if sol.success:
+        assert np.allclose(sol.y[:, -1], [0, 0, 1], atol=1e-6)
+    else:
+        assert "changed its sign" in sol.message

@@ -118,3 +118,23 @@ def test_inputs_that_the_callers_code_changes_during_the_call():
 def test_a_refusal_names_its_cause(A, v, t, cause):
     with pytest.raises(xpexp.ConvergenceError, match=cause):
         xpexp.expmv(A, v, t)
+
+
+def test_a_threshold_that_only_the_result_passes():
+    def drained(h):
+        return second_difference(50) @ h - np.maximum(h - 20, 0)
+
+    with pytest.raises(ValueError, match="not linear"):
+        xpexp.phiv(drained, [None, np.ones(50)], 100.0)
+    with pytest.raises(ValueError, match="not linear"):
+        xpexp.solve_ivp(lambda t, h: np.ones(50), (0, 100), np.zeros(50), linear=drained)
+
+
+def test_a_workspace_does_not_hide_an_inexact_product():
+    def single(x):
+        return (second_difference(50).astype("f4") @ x.astype("f4")).astype(float)
+
+    kept = xpexp.Workspace()
+    xpexp.expmv(single, noise(50), rtol=1e-4, workspace=kept)
+    with pytest.warns(xpexp.AccuracyWarning, match="linear only to"):
+        xpexp.expmv(single, noise(50), rtol=1e-11, workspace=kept)

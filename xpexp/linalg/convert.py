@@ -156,8 +156,9 @@ class OperatorSource:
     def _check_shape(self, shape: Sequence[int]) -> None:
         shape = tuple(shape)
         if len(shape) != 2 or shape[0] != shape[1]:
+            hint = "; for a diagonal d, pass xpexp.Diagonal(d)" if len(shape) == 1 else ""
             raise InputError(
-                f"{self.name} must be a square matrix or operator, not of shape {shape}"
+                f"{self.name} must be a square matrix or operator, not of shape {shape}{hint}"
             )
         if shape[0] != self.size:
             raise InputError(

@@ -62,7 +62,7 @@ class WithMass(Operator):
 
     def __init__(self, stiffness: Operator, mass: Mass) -> None:
         super().__init__(stiffness.backend, stiffness.size, stiffness.dtype)
-        self._stiffness = stiffness
+        self.stiffness = stiffness
         self._mass = mass
         self.times_mass = mass.operator.apply
         self.over_mass = mass.solve
@@ -72,22 +72,22 @@ class WithMass(Operator):
             self.entries_per_row += 10 * mass.operator.entries_per_row  # its factors fill in
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
-        return self._mass.solve(self._stiffness.apply(x))
+        return self._mass.solve(self.stiffness.apply(x))
 
     def magnitude(self) -> float | None:
-        if (pencil := self._stiffness.pencil()) is None:
+        if (pencil := self.stiffness.pencil()) is None:
             return None
         # A consistent mass matrix has eigenvalues down to about a quarter of its row sums.
         ratios = abs(pencil[0].diagonal()) / self._mass.row_sizes
-        typical = (self._stiffness.magnitude() or 0.0) / self._mass.row_sizes.max()
+        typical = (self.stiffness.magnitude() or 0.0) / self._mass.row_sizes.max()
         return (2 if self._mass.is_diagonal else 6) * float(max(ratios.max(), typical / 2))
 
     def diagonal(self) -> Array | None:
-        entries = self._stiffness.diagonal() if self._mass.is_diagonal else None
+        entries = self.stiffness.diagonal() if self._mass.is_diagonal else None
         return None if entries is None else self._mass.solve(entries)
 
     def pencil(self) -> tuple[HostMatrix, HostMatrix] | None:
-        pencil = self._stiffness.pencil()
+        pencil = self.stiffness.pencil()
         return None if pencil is None else (pencil[0], self._mass.matrix)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +16,8 @@ _ROUNDING_UNITS = 100
 #: Products that depart from linearity by this fraction are not those of a linear operator that is
 #: merely inexact: half precision errs by less.
 _NONLINEAR = 0.01
+#: A function is tested again once the state has grown by this factor.
+_GROWTH = 3.0
 
 
 def probe_vector(backend: Backend, size: int, dtype: np.dtype, salt: int = 0) -> Array:
@@ -51,6 +54,17 @@ def check_hermitian(operator: Operator, scale: float, spend: Callable[[int], Non
         )
 
 
+@dataclass
+class _Tested:
+    """What the latest test of an operator found."""
+
+    #: The largest entry of the states that it stands for. It is negative before the first.
+    largest: float = -1.0
+    #: d, or zero if rounding explains it, and the length of a unit probe's image.
+    defect: float = 0.0
+    image: float = 0.0
+
+
 def check_linear(
     operator: Operator,
     name: str,
@@ -71,37 +85,66 @@ def check_linear(
     time `span` it may add d · span to the relative error. It takes three products, which it tells
     `spend` of. Any other operator than a caller's function is linear, and is passed.
     """
+    if not isinstance(operator, MatrixFree):
+        return
+    check_still_linear(operator, name, largest=largest, spend=spend)
+    tested = operator.facts.record(_Tested)
+    if tested.defect * span > rtol:
+        warn(
+            f"{name} is linear only to {tested.defect / tested.image:.0e}, which may leave a "
+            f"relative error of up to {min(tested.defect * span, 1):.0e}: "
+            f"{_cause_of_noise(operator)}"
+        )
+
+
+def check_still_linear(
+    operator: MatrixFree, name: str, *, largest: float, spend: Callable[[int], None]
+) -> None:
+    """Test it, unless that has been done for a state about as large. A threshold shows only so."""
+    tested = operator.facts.record(_Tested)
+    if not largest > _GROWTH * tested.largest:
+        return
     total_size = sum(operator.backend.team.everyone(operator.size))
-    if not isinstance(operator, MatrixFree) or not total_size:
+    if total_size:
+        test = _LinearityTest(operator, largest * math.sqrt(total_size), spend)
+        tested.defect = _inexactness(test, name, 1j if operator.dtype.kind == "c" else 1)
+        tested.image = test.image
+    tested.largest = largest
+
+
+def check_maps_zero_to_zero(operator: Operator, name: str) -> None:
+    backend = operator.backend
+    try:
+        image = backend.norm(operator.apply(backend.zeros(operator.size, operator.dtype)))
+    except ZeroDivisionError:  # a difference quotient divides by the vector's length
         return
-    test = _LinearityTest(operator, largest * math.sqrt(total_size), spend)
-    phase = 1j if operator.dtype.kind == "c" else 1
-    defect = test.defect(phase)
-    if not defect > test.rounding:  # NaN is reported where the solver meets it
-        return
-    if test.has_constant_term():
+    if image > 0:
         raise InputError(
             f"{name} is not linear: it does not map zero to zero, as a Laplacian with a wall value "
             "or a source does not. Take the constant b out of it, and pass that as "
             "phiv(A, [v, b]) or within fun"
         )
-    if defect > _NONLINEAR * test.image:
-        if phase == 1j and test.defect(1) <= test.rounding:
-            warn(
-                f"{name} is linear only over the real numbers, as one that conjugates or takes a "
-                "real part is, so the result may be wrong. Pose the problem in the real and "
-                "imaginary parts"
-            )
-            return
-        raise InputError(
-            f"{name} is not linear: A(x + y) differs from A x + A y by {defect / test.image:.0%}. "
-            "Solve a nonlinear equation with solve_ivp, with its nonlinear terms in fun"
-        )
-    if defect * span > rtol:
+
+
+def _inexactness(test: "_LinearityTest", name: str, phase: complex) -> float:
+    """d, if it is more than rounding. It raises if it is more than an inexact product explains."""
+    defect = test.defect(phase)
+    if not defect > test.rounding:  # NaN is reported where the solver meets it
+        return 0.0
+    check_maps_zero_to_zero(test.operator, name)
+    if defect <= _NONLINEAR * test.image:
+        return defect
+    if phase == 1j and test.defect(1) <= test.rounding:
         warn(
-            f"{name} is linear only to {defect / test.image:.0e}, which may leave a relative error "
-            f"of up to {min(defect * span, 1):.0e}: {_cause_of_noise(operator)}"
+            f"{name} is linear only over the real numbers, as one that conjugates or takes a "
+            "real part is, so the result may be wrong. Pose the problem in the real and "
+            "imaginary parts"
         )
+        return 0.0
+    raise InputError(
+        f"{name} is not linear: A(x + y) differs from A x + A y by {defect / test.image:.0%}. "
+        "Solve a nonlinear equation with solve_ivp, with its nonlinear terms in fun"
+    )
 
 
 def _cause_of_noise(operator: MatrixFree) -> str:
@@ -120,7 +163,7 @@ class _LinearityTest:
     """Two unit probes and their images."""
 
     def __init__(self, operator: Operator, length: float, spend: Callable[[int], None]) -> None:
-        self._operator = operator
+        self.operator = operator
         self._spend = spend
         backend = operator.backend
         limits = np.finfo(operator.dtype)
@@ -135,20 +178,12 @@ class _LinearityTest:
 
     def _apply(self, x: Array) -> Array:
         self._spend(1)
-        return self._operator.apply(x)
+        return self.operator.apply(x)
 
     def defect(self, phase: complex) -> float:
         """d, for weights of opposite signs that do not sum to 1. The first has the `phase`."""
-        backend = self._operator.backend
+        backend = self.operator.backend
         weights = [0.6 * phase, -0.8]
         mixed = backend.combine([self._length * weight for weight in weights], self._probes)
         terms = [*self._images, self._apply(mixed)]
         return backend.norm(backend.combine([*weights, -1 / self._length], terms))
-
-    def has_constant_term(self) -> bool:
-        backend = self._operator.backend
-        zero = backend.zeros(self._operator.size, self._operator.dtype)
-        try:
-            return backend.norm(self._apply(zero)) > 0
-        except ZeroDivisionError:  # a difference quotient divides by the vector's length
-            return False

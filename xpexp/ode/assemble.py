@@ -189,6 +189,7 @@ def _check_linear(
         largest = system.backend.largest(system.encode(y0))
         span = call.span.length
         check_linear(operator, name, largest=largest, span=span, rtol=rtol, spend=system.work.spend)
+        system.linear_functions += ((name, operator),)
 
 
 def _fun_of_state(call: IvpCall) -> Callable[..., Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from .._progress import reporting
 from ..backend import Array
 from ..errors import ConvergenceError, InputError
+from ..linalg.probes import check_still_linear
 from .assemble import assemble
 from .call import IvpCall
 from .integrator import Integrator, raise_callers_exception
@@ -98,6 +99,8 @@ def _step_to_the_end(
         reason = integrator.advance()
         if reason is not None:
             return _Ending(-1, reason)
+        if integrator.system.linear_functions:
+            _check_still_linear(integrator)
         try:
             has_terminated = output.record_step()
         except ConvergenceError as error:
@@ -114,6 +117,13 @@ def _step_to_the_end(
         return _Ending(0, "The solver successfully reached the end of the integration interval.")
     raise_callers_exception(failure)
     return _Ending(-1, f"In the output before t = {integrator.t:.9g}, {failure}.")
+
+
+def _check_still_linear(integrator: Integrator) -> None:
+    system = integrator.system
+    largest = system.backend.largest(integrator.y)
+    for name, operator in system.linear_functions:
+        check_still_linear(operator, name, largest=largest, spend=system.work.count)
 
 
 def check_that_it_ends(call: IvpCall) -> None:

@@ -100,6 +100,7 @@ class Evaluation:
         is_finite = bool(backend.to_host(xp.all(xp.isfinite(y))))
         if not all(backend.team.everyone(is_finite)):
             raise overflow(operands.dtype)
+        operands.check_linear_at(y)
         return y
 
     def _zeros(self, columns: int = 1) -> Array:

@@ -10,7 +10,8 @@ from ..backend import Array, Backend, Operator
 from ..errors import InputError
 from ..linalg.convert import Evidence, OperatorSource, read_array, with_args, working_dtype
 from ..linalg.mass import Mass, WithMass, equipped
-from ..linalg.probes import check_linear, probe_vector
+from ..linalg.operators import MatrixFree
+from ..linalg.probes import check_linear, check_still_linear, probe_vector
 from ..typing import ArrayLike
 from .call import PhiCall, read_times
 from .problem import MAX_BASIS, Work
@@ -62,6 +63,7 @@ class Operands:
         #: The largest entry of each vector in each column, shaped (p + 1, columns).
         self.largest = self._largest_entries()
         self.operator = self._operator()
+        self._check_linear()
         if isinstance(self.operator, WithMass):
             self.vectors[1:] = [_over_mass(self.operator, vector) for vector in self.vectors[1:]]
             self.largest = self._largest_entries()
@@ -120,22 +122,41 @@ class Operands:
     def _build(self, borrow: bool) -> Operator:
         call = self.call
         operator = self._sources[0].build(self.dtype, borrow=borrow)
-        if call.checks_linearity and not self._sources[0].is_stored:
-            largest = float(self.largest.max(initial=0))
-            check_linear(
-                operator,
-                "A",
-                largest=largest,
-                span=float(np.abs(self.times).max(initial=0)),
-                rtol=self.rtol + call.atol / (largest * math.sqrt(self.total_size) or 1),
-                spend=self.work.spend,
-            )
         mass = None if call.mass is None else Mass(self._sources[1], self.dtype)
         operator = equipped(operator, mass, call.solve)
         if call.spectrum is not None:
             operator = copy.copy(operator)
             operator.spectrum = call.spectrum._outline()
         return operator
+
+    @property
+    def _function(self) -> MatrixFree | None:
+        """The caller's function, if its linearity is in question."""
+        operator = self.operator
+        if isinstance(operator, WithMass):
+            operator = operator.stiffness
+        return operator if self.call.checks_linearity and isinstance(operator, MatrixFree) else None
+
+    def _check_linear(self) -> None:
+        function = self._function
+        if function is None:
+            return
+        largest = float(self.largest.max(initial=0))
+        check_linear(
+            function,
+            "A",
+            largest=largest,
+            span=float(np.abs(self.times).max(initial=0)),
+            rtol=self.rtol + self.call.atol / (largest * math.sqrt(self.total_size) or 1),
+            spend=self.work.spend,
+        )
+
+    def check_linear_at(self, states: Array) -> None:
+        """For results, which may be far larger than the vectors."""
+        function = self._function
+        if function is not None:
+            largest = self.backend.largest(self.backend.xp.reshape(states, (-1,)))
+            check_still_linear(function, "A", largest=largest, spend=self.work.count)
 
     def _evidence(self, source: OperatorSource) -> Evidence:
         """A function is known by its product with a vector that has weight on every mode."""

@@ -46,6 +46,10 @@ class Work:
             )
         self.matvecs += products
 
+    def count(self, products: int) -> None:
+        """For a check of a finished result, which no budget should cost the caller."""
+        self.matvecs += products
+
     def affords(self, products: float) -> bool:
         return products <= (UNREASONABLE if self.limit is None else self.limit - self.matvecs)
 

@@ -14,7 +14,7 @@ from ..._lazy import cached_property
 from ...backend import Array, Operator
 from ...errors import NonFiniteError
 from ...linalg.operators import DenseOperator, MatrixFree
-from ...linalg.probes import probe_vector
+from ...linalg.probes import check_maps_zero_to_zero, probe_vector
 from ...linalg.watched import Watch, Watched
 from ..domain import DomainError
 from .differences import Differences, Scales
@@ -75,6 +75,8 @@ class GivenJacobian(JacobianSource):
         operator = self._evaluate(point.t, point.y)
         if not isinstance(operator, MatrixFree):
             return operator
+        if not self._count:
+            check_maps_zero_to_zero(operator, "the result of jac")
         # Each stage is at a new state, so the first, second, fourth, ... are enough to watch.
         self._count += 1
         if self._watch.has_seen_change or self._count.bit_count() == 1:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...backend import Array, Backend, Block, Operator
 from ...errors import NonFiniteError
+from ...linalg.operators import MatrixFree
 from ...phi.problem import Work
 from ...phi.step_functions import StepFunctions
 from ...phi.workspace import Notes
@@ -26,6 +27,8 @@ class System:
     has_given_jacobian = False
     #: Whether `extend_precision` has been called.
     extended_precision = False
+    #: The caller's functions that are taken to be linear, each with the name of its argument.
+    linear_functions: tuple[tuple[str, MatrixFree], ...] = ()
 
     # The integrator sets these three.
     #: Whether a step is being attempted, as opposed to being read for output.
