@@ -14,7 +14,7 @@ from .ode.schemes import Scheme
 from .phi import Ellipse, Workspace
 from .phi.call import PhiCall, PhiResult
 from .phi.evaluation import evaluate
-from .typing import ArrayLike, OperatorLike, ShiftedSolver
+from .typing import ArrayLike, Observation, OperatorLike, ShiftedSolver
 
 
 def phiv(
@@ -166,6 +166,7 @@ def solve_ivp(
     backend: str | Backend | None = None,
     callback: Callable[[float, Array], Any] | None = None,
     progress: Progress = False,
+    observe: Observation | None = None,
     **options: Any,
 ) -> OdeResult:
     """Solve y' = fun(t, y) with an exponential integrator.
@@ -200,6 +201,8 @@ def solve_ivp(
         ``callback(t, y)`` after each step. Returning True stops the run.
     progress : bool or callable
         True for a bar, or a function that takes the fraction done.
+    observe : matrix or callable, optional
+        C, to keep C y in place of each state y, or a function of the state whose values to keep.
     linear : operator or Diagonal, optional
         L, to solve y' = L y + fun(t, y) with a semilinear scheme, which needs no Jacobian.
     mass : matrix, optional
@@ -256,6 +259,7 @@ def solve_ivp(
         backend=backend,
         callback=callback,
         progress=progress,
+        observe=observe,
         **options,
     )
     return _run(call)
@@ -283,6 +287,7 @@ def propagate(
     callback: Callable[[float, Array], Any] | None = None,
     progress: Progress = False,
     args: tuple[Any, ...] | None = None,
+    observe: Observation | None = None,
 ) -> OdeResult:
     """Solve y' = A(t) y with a commutator-free Magnus scheme.
 
@@ -302,7 +307,7 @@ def propagate(
     args : tuple, optional
         Further arguments of ``A(t, *args)``, or of each coefficient ``f(t, *args)``.
     t_span, t_eval, dense_output, events, dt, first_step, max_step, max_steps, max_matvecs, phi, \
-backend, callback, progress
+backend, callback, progress, observe
         As for `solve_ivp`.
 
     Returns
@@ -343,6 +348,7 @@ backend, callback, progress
         callback=callback,
         progress=progress,
         args=args,
+        observe=observe,
     )
     return _run(call)
 

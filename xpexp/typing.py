@@ -83,3 +83,5 @@ ShiftedSolver: TypeAlias = Callable[[complex], Solve]
 SparseMatrix: TypeAlias = Any
 #: That, or a two-dimensional NumPy array.
 HostMatrix: TypeAlias = Any
+#: What to keep of each state: its product with a matrix, or a function's value.
+Observation: TypeAlias = HasMatmul | Callable[[Any], Any] | ArrayLike

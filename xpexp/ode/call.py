@@ -19,7 +19,7 @@ from ..backend import Array, Backend
 from ..errors import InputError, InputTypeError, check_count, check_number
 from ..linalg.convert import warn_of_unit
 from ..phi.call import read_times
-from ..typing import ArrayLike, OperatorLike, ShiftedSolver
+from ..typing import ArrayLike, Observation, OperatorLike, ShiftedSolver
 from .control.defect import TIME_SAMPLES
 from .jacobian.sources import Linearise
 from .schemes import Scheme
@@ -108,6 +108,7 @@ class IvpCall(StepOptions):
     events: EventFunction | Sequence[EventFunction] | None = None
     callback: Callable[[float, Array], Any] | None = None
     progress: Progress = False
+    observe: Observation | None = None
 
     # The derivative layer alone sets the rest.
     #: It is given no `args`, and is used if there is neither `jac` nor `jac_sparsity`.
