@@ -2,7 +2,7 @@
 
 from . import _renamed  # noqa: F401
 from ._version import __version__ as __version__
-from .api import expmv, phiv, propagate, solve_ivp
+from .api import expmv, phiv, plan, propagate, solve_ivp
 from .backend import available_backends, get_backend, register_backend
 from .backend.mpi import distributed
 from .errors import (
@@ -36,6 +36,7 @@ __all__ = [
     "get_backend",
     "phipm_simul_iom2",
     "phiv",
+    "plan",
     "propagate",
     "register_backend",
     "solve_ivp",

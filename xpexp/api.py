@@ -14,6 +14,7 @@ from .ode.schemes import Scheme
 from .phi import Ellipse, Workspace
 from .phi.call import PhiCall, PhiResult
 from .phi.evaluation import evaluate
+from .plans import Plan
 from .typing import ArrayLike, Observation, OperatorLike, ShiftedSolver
 
 
@@ -35,6 +36,7 @@ def phiv(
     mass: OperatorLike | Diagonal | None = None,
     solve: ShiftedSolver | None = None,
     args: tuple[Any, ...] | None = None,
+    observe: Observation | None = None,
 ) -> PhiResult:
     """y(t) = Σ_l t^l φ_l(tA) vectors[l], where φ_0 = exp and φ_{l+1}(z) = (φ_l(z) − 1/l!) / z.
 
@@ -73,6 +75,9 @@ def phiv(
         ``solve(γ)`` returns the function b -> (M − γA)⁻¹ b, for the rational method.
     args : tuple, optional
         Further arguments of a function A, which is called as ``A(v, *args)``.
+    observe : matrix or callable, optional
+        C y or ``observe(y)`` takes the place of each y, and no states are kept. The tolerance is
+        that of y.
 
     Returns
     -------
@@ -109,6 +114,7 @@ def phiv(
         mass=mass,
         solve=solve,
         args=args,
+        observe=observe,
     )
     library = autodiff.library_of(call, leading=(A, mass, call.vectors))
     if library is None:
@@ -145,6 +151,37 @@ def expmv(
     array([0.5      , 0.8660254])
     """
     return phiv(A, [v], t, **options).y
+
+
+def plan(A: OperatorLike | Diagonal, t: ArrayLike | Array = 1.0, **options: Any) -> Plan:
+    """exp(tA) as an operator, for many calls with one A and one t.
+
+    It reads its arguments, bounds the spectrum, chooses a method and finds coefficients or factors
+    once. Every call still keeps the tolerance of `phiv`, on any vector.
+
+    Parameters
+    ----------
+    A, t, **options
+        As for `phiv`. The plan keeps its own copy of a stored A.
+
+    Returns
+    -------
+    callable
+        ``step(v)`` is exp(tA) v, and ``step(v0, v1, ...)`` the sum of `phiv`. It has `shape`,
+        `dtype`, `matvec`, `rmatvec` and ``@``, so SciPy's iterative solvers take it.
+
+    Raises
+    ------
+    InputError, InputTypeError
+        For a wrong argument.
+
+    Examples
+    --------
+    >>> step = xpexp.plan([[0.0, -1], [1, 0]], np.pi / 6)
+    >>> step(step([1.0, 0]))
+    array([0.5      , 0.8660254])
+    """
+    return Plan(PhiCall.read(A, [], t, **options))
 
 
 def solve_ivp(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from xpexp.backend import Array, Backend, Block, Operator, SparseOperator, Term, Terms
-from xpexp.backend.contract import portable_kernel
+from xpexp.backend.contract import Magnitudes, portable_kernel
 from xpexp.backend.factors import Factors
 from xpexp.errors import warn
 from xpexp.typing import DTypeLike, Solve
@@ -25,8 +25,10 @@ _fused: Any = compiled.kernels or Backend(np)
 _empty = np.empty if compiled.kernels is None else compiled.kernels.empty
 #: From this many unknowns on, the want of compiled kernels is worth a warning.
 _LARGE = 16_384
+_CACHED_BYTES = 2**19
 _HOST_KERNELS = (
     "phi_table",
+    "graded_expm",
     "doubling_table",
     "table_action",
     "ritz_modes",
@@ -110,6 +112,14 @@ class NumpyBackend(Backend):
             _warn_of_slowness()
         return CsrMatrix(self, matrix.tocsr(), dtype)
 
+    def dense_product(self, matrix: Any) -> Callable[[Array], Array]:
+        # A smaller matrix stays in the second cache, where the traffic does not count.
+        is_large = matrix.dtype.char in "fd" and matrix.nbytes > _CACHED_BYTES
+        has_kernel = compiled.kernels is not None and matrix.flags.c_contiguous
+        if is_large and has_kernel and _fused.is_symmetric(matrix):
+            return functools.partial(_fused.symmetric_product, matrix)
+        return super().dense_product(matrix)
+
     def solver(self, factors: Factors) -> Solve:
         return factors.solve
 
@@ -143,6 +153,11 @@ class NumpyBackend(Backend):
             return super().largest(x)
         return _fused.magnitudes(x)[0]
 
+    def magnitudes(self, x: Array) -> Magnitudes:
+        if compiled.kernels is None or x.dtype.char not in "fd":
+            return super().magnitudes(x)
+        return Magnitudes(*_fused.magnitudes(x))
+
     def block(self, count: int, size: int, dtype: DTypeLike) -> Block:
         return _empty((count, size), dtype)
 
@@ -165,6 +180,9 @@ class NumpyBackend(Backend):
 
     def multiples(self, weights: Array, x: Array) -> Block:
         return _fused.multiples(weights, x)
+
+    def mix(self, weights: Array, block: Block, sums: Block | None = None) -> Block:
+        return _fused.mix(weights, block, sums)
 
     def accumulate(
         self, block: Block, start: int, weights: Array, target: Array | None = None
@@ -190,6 +208,8 @@ class NumpyBackend(Backend):
         """Every other step feeds the sums for two, which halves the passes over them."""
         if not operator.replayable:
             return super().recur_through(operator, current, previous, terms)
+        if operator.recurs_in_one_call:
+            return operator.recur_through(current, previous, terms)
         alpha, beta, gammas, sums, weights, firsts = terms
         last = len(gammas) - 1
         for k, gamma in enumerate(gammas):

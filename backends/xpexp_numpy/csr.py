@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from xpexp._lazy import cached_property
-from xpexp.backend import Array, Backend, SparseOperator, Term
+from xpexp.backend import Array, Backend, SparseOperator, Term, Terms
+from xpexp.backend.operator import Box
 
 from .compiled import kernels
 
@@ -23,6 +24,7 @@ class CsrMatrix(SparseOperator):
     multiplies_blocks = True
     takes_real_values = kernels is not None  # SciPy's own product would convert them
     replayable = kernels is not None
+    recurs_in_one_call = kernels is not None
     _sum: Callable[[], Any]
     _products = 0
 
@@ -62,11 +64,10 @@ class CsrMatrix(SparseOperator):
             self._arrays = arrays = kernels.by_slices(*arrays, self.shape[1])
         return arrays
 
-    def magnitude(self) -> float | None:
-        if kernels is None or self.values.dtype.kind == "c":
-            return super().magnitude()
-        largest, total = kernels.magnitudes(self.values)
-        return largest + total / max(self.size, 1)
+    def disc_box(self) -> Box | None:
+        if kernels is None:
+            return super().disc_box()
+        return Box(*kernels.disc_box(self._indptr, self._indices, self.values))
 
     def combination(self, weights: Sequence[complex], parts: Sequence[Self], dtype: Any) -> Self:
         """The parts are added in the product's own form, and `values` waits until it is read."""
@@ -96,6 +97,12 @@ class CsrMatrix(SparseOperator):
         if kernels is None:
             return super().recur(current, previous, term)
         return kernels.sparse_recurrence(self._in_use(), current, previous, term)
+
+    def recur_through(self, current: Array, previous: Array, terms: Terms) -> tuple[Array, Array]:
+        """The kernel reads a symmetric matrix by halves, and takes several terms to a sweep."""
+        count = len(terms.gammas)
+        kernels.sparse_recurrences(self._in_use(count), current, previous, *terms)
+        return (previous, current) if count % 2 else (current, previous)
 
     def pencil(self) -> tuple[Any, None]:
         return self.native.astype(self.dtype, copy=False), None

@@ -92,7 +92,7 @@ def reductions():
     arnoldi.extend(20)
     arnoldi.projection()
     assert team.reductions - before == 20
-    chebyshev.solve(problem, xpexp.Ellipse(-40, 40.1))
+    chebyshev.series.sum_series(problem, xpexp.Ellipse(-40, 40.1))
     assert team.reductions - before == 22
 
 

@@ -40,7 +40,7 @@ def test_none_for_a_krylov_vector(window):
 def test_two_for_a_chebyshev_expansion():
     problem = heat_problem()
     with watching() as traffic:
-        chebyshev.solve(problem, Ellipse(-100, 100.1))
+        chebyshev.series.sum_series(problem, Ellipse(-100, 100.1))
     assert problem.work.matvecs > 50
     assert len(traffic.to_host) == 2
 

@@ -44,3 +44,26 @@ def test_the_work_is_alike_on_both_sides_of_a_size(size, t):
         xpexp.phiv(second_difference(n).dot, [noise(n)], t).stats.matvecs for n in (size, size + 1)
     )
     assert 0.5 <= above / below <= 2
+
+
+def test_outliers_call_for_a_basis_and_a_wide_bulk_for_a_series():
+    def method(large):
+        rates = np.append(np.linspace(-30, 0, 20_000 - large), np.linspace(-3e3, -1e3, large))
+        return xpexp.phiv(lambda x: rates * x, [np.ones(20_000)]).stats.method
+
+    assert method(1) != "chebyshev"
+    assert method(400) == "chebyshev"
+
+
+def test_a_short_step_of_a_symmetric_matrix_needs_no_estimate():
+    result = xpexp.phiv(second_difference(3000), [noise(3000)], 0.5)
+    assert result.stats.method == "chebyshev"
+    assert result.stats.matvecs < 15
+
+
+def test_a_series_that_grows_is_given_up_early():
+    rates = 1j * np.append(np.linspace(-1, 1, 9000), 1.3)
+    options = {"method": "chebyshev", "spectrum": xpexp.Ellipse(0, 0, 1.0)}
+    result = xpexp.phiv(lambda x: rates * x, [np.ones(9001, complex)], 1000.0, **options)
+    assert np.allclose(result.y, np.exp(1000 * rates), atol=1e-5)
+    assert result.stats.matvecs < 1700

@@ -60,7 +60,6 @@ ROWS = [
     Row(CHEBYSHEV + "ellipse._OUTER_CONTOUR", 0.0, on("late_coefficients")),
     Row(CHEBYSHEV + "method._ENLARGEMENTS", (1.0,), on("wrong_spectrum", 1.6), 1.05),
     Row(CHEBYSHEV + "method.MARGIN", 0.0, on("diffusion", "chebyshev", 100j), 1.3),
-    Row(CHEBYSHEV + "method._FILLED", 0, on("outlier"), 5),
     Row(CHEBYSHEV + "series._UNSCALED", inf, on("scaled_vector", "chebyshev", 1.5e306), 2),
     Row(KRYLOV + "estimate._TRANSIENT_GROWTH", inf, action(1732)),
     Row(KRYLOV + "method.TRIAL_SIZE", 2, on("diffusion", "krylov", 3000.0), 1.1),
@@ -165,7 +164,7 @@ class Meter:
 
 def forget_coefficients():
     xpexp.phi.methods.chebyshev.ellipse._kept_coefficients.cache_clear()
-    xpexp.phi.methods.chebyshev.method._fitted.cache_clear()
+    xpexp.phi.methods.chebyshev.region.fitted.cache_clear()
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row.constant)

@@ -9,7 +9,7 @@ import operator
 import pkgutil
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -75,6 +75,13 @@ def _least_safe_square(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).tiny) ** 0.6
 
 
+class Magnitudes(NamedTuple):
+    """The greatest of an array's absolute values, which is NaN if any is, and their sum."""
+
+    largest: float
+    total: float
+
+
 class Backend:
     """An array library and a device.
 
@@ -83,8 +90,9 @@ class Backend:
 
     - **Required** operations move data: `asarray`, `to_host`, `sparse` and `solver`.
     - **Fused** operations save passes over memory: `block`, `local_dots`, `local_gram`,
-      `local_projections`, `gram_schmidt`, `combine`, `multiples`, `accumulate`, `augment`,
-      `product_sum`, `sampled_products` and `recurrence`. Their defaults are their test oracles.
+      `local_projections`, `gram_schmidt`, `combine`, `multiples`, `accumulate`, `mix`, `augment`,
+      `product_sum`, `sampled_products`, `recurrence`, `magnitudes` and `dense_product`. Their
+      defaults are their test oracles.
     - **Compound** operations are made of those, and save launches or waits on a device that
       queues its work: `orthogonalise`, `project_out`, `recur_through`, `add_deflated` and
       `norms_and_largest`.
@@ -243,6 +251,30 @@ class Backend:
         for i in range(1, len(vectors)):
             total = total + weights[i] * vectors[i]
         return total
+
+    def mix(self, weights: Array, block: Block, sums: Block | None = None) -> Block:
+        """The rows Σ_k weights[k, i] block[k], by a matrix product. The weights are on the device.
+
+        They are added to `sums` if that is given, and its memory may be reused.
+        """
+        xp = self.xp
+        vectors = block[: weights.shape[0]]
+        if not isinstance(vectors, list):
+            mixed = weights.T @ vectors
+            return mixed if sums is None else sums + mixed
+        mixed = weights.T @ xp.stack(vectors)
+        rows = [mixed[i, :] for i in range(mixed.shape[0])]
+        return rows if sums is None else [*map(operator.add, sums, rows)]
+
+    def magnitudes(self, x: Array) -> Magnitudes:
+        """Over this process's entries, of which there are some."""
+        xp = self.xp
+        sizes = abs(x)
+        return Magnitudes(*self.to_host(xp.stack([xp.max(sizes), xp.sum(sizes)])).tolist())
+
+    def dense_product(self, matrix: Array) -> Callable[[Array], Array]:
+        """The function x -> matrix x, for many vectors of the matrix's dtype."""
+        return functools.partial(operator.matmul, matrix)
 
     def multiples(self, weights: Array, x: Array) -> Block:
         """A new block whose rows are weights[i] x, with the weights on the device."""

@@ -60,6 +60,15 @@ class Terms(NamedTuple):
         return Term(self.alpha, self.beta, self.gammas[k], self.sums, weights, self.firsts[k])
 
 
+class Box(NamedTuple):
+    """A rectangle in the complex plane."""
+
+    left: float
+    right: float
+    bottom: float
+    top: float
+
+
 class Operator:
     """A square linear map on one backend's vectors of one dtype.
 
@@ -92,6 +101,8 @@ class Operator:
     #: Whether `recur` only hands its term to its backend's own kernels, so that `recur_through`
     #: may rearrange or replay the calls.
     replayable = False
+    #: Whether it has a `recur_through` of its own.
+    recurs_in_one_call = False
     #: The caller's own γ -> (b -> (I − γA)⁻¹ b), if there is one.
     resolvent: ShiftedSolver | None = None
     #: For M⁻¹K: the product with M.
@@ -137,6 +148,10 @@ class Operator:
         """Return the next vector of the recurrence. The memory of `previous` may be reused."""
         return self.backend.recurrence(self.apply(current), current, previous, term)
 
+    def recur_through(self, current: Array, previous: Array, terms: Terms) -> tuple[Array, Array]:
+        """`Backend.recur_through` for this operator."""
+        return self.backend.recur_through(self, current, previous, terms)
+
     def clear_ghosts(self, x: Array) -> Array:
         """Return `x` without the scratch values that `recur` may have left in its padding."""
         return x
@@ -145,11 +160,14 @@ class Operator:
         """Roughly ‖A‖, if it is known without a product: the largest entry plus a mean row."""
         if self.values is None:
             return None
-        xp = self.backend.xp
-        sizes = abs(self.values)
-        if 0 in sizes.shape:
+        if 0 in self.values.shape:
             return 0.0
-        return float(self.backend.to_host(xp.max(sizes) + xp.sum(sizes) / self.size))
+        largest, total = self.backend.magnitudes(self.values)
+        return largest + total / self.size
+
+    def disc_box(self) -> Box | None:
+        """The box round Gershgorin's discs, which hold the eigenvalues, if it is cheap to find."""
+        return None
 
     def diagonal(self) -> Array | None:
         """The diagonal, if the operator is a matrix that has no other entries."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from ..typing import Array, DTypeLike, SparseMatrix
-from .operator import Operator
+from .operator import Box, Operator
 
 if TYPE_CHECKING:
     from .contract import Backend
@@ -78,6 +78,19 @@ class SparseOperator(Operator):
         # A copy, since many of SciPy's methods sort and merge entries in place.
         arrays = self.backend.to_host(self.values), *self._host_pattern()
         return scipy.sparse.csr_array(arrays, shape=self.shape, dtype=self.dtype, copy=True)
+
+    def disc_box(self) -> Box | None:
+        if self.backend.costs.transfer:
+            return None  # to fetch the entries costs more than an estimate from products
+        matrix = self.host_matrix()
+        centres = matrix.diagonal()
+        radii = abs(matrix).sum(axis=1) - abs(centres)
+        return Box(
+            left=float((centres.real - radii).min()),
+            right=float((centres.real + radii).max()),
+            bottom=float((centres.imag - radii).min()),
+            top=float((centres.imag + radii).max()),
+        )
 
     def diagonal(self) -> Array | None:
         if self.values.shape[0] > self.size:

@@ -91,6 +91,7 @@ class _ToRounding(Evaluation):
         self.misses: list[OutOfReach] = []
 
     def answer(self, problem: Problem) -> Answer:
+        problem.receiver = None  # the best of several misses may not be the latest
         try:
             return solve_verified(self.solver, problem, self.accepted_rtol).answer
         except OutOfReach as miss:

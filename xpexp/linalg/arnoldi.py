@@ -131,16 +131,25 @@ class Arnoldi:
     def vector(self, coordinates: np.ndarray, norm: float) -> Array:
         """norm · Σ coordinates[i] v_i, for the unit vectors v_i of the latest `projection`."""
         backend = self.backend
-        weights = coordinates
-        if self._lagged:
-            weights = coordinates / np.sqrt(self._squares[: len(coordinates)])
-        if self.dtype.kind != "c":
-            weights = weights.real
+        weights = self._weights(coordinates)
         if 1 / _SAFE_FACTOR < norm < _SAFE_FACTOR:
             return backend.accumulate(self._rows, 0, backend.asarray(weights * norm, self.dtype))
         total = backend.accumulate(self._rows, 0, backend.asarray(weights, self.dtype))
         root = math.sqrt(norm)  # the dtype may not hold the norm itself
         return backend.combine([root], [root * total])
+
+    def vectors(self, coordinates: np.ndarray, norm: float) -> Block:
+        """`vector` for each row of `coordinates`, by one matrix product."""
+        if not 1 / _SAFE_FACTOR < norm < _SAFE_FACTOR:
+            return [self.vector(row, norm) for row in coordinates]
+        weights = self._weights(coordinates).T * norm
+        return self.backend.mix(self.backend.asarray(weights, self.dtype), self._rows)
+
+    def _weights(self, coordinates: np.ndarray) -> np.ndarray:
+        """Those of the rows as they are stored."""
+        if self._lagged:
+            coordinates = coordinates / np.sqrt(self._squares[: coordinates.shape[-1]])
+        return coordinates if self.dtype.kind == "c" else coordinates.real
 
     def _add_immediately(self) -> None:
         backend = self.backend

@@ -77,6 +77,13 @@ def is_function(A: object) -> bool:
     return callable(A) and not hasattr(A, "shape") and not hasattr(A, "matvec")
 
 
+def is_stored(A: object) -> bool:
+    """Whether A has entries, so that a product runs none of the caller's code."""
+    if isinstance(A, Operator):
+        return False
+    return isinstance(A, Diagonal) or home_of(A) is not None or _is_dense(A)
+
+
 class Evidence(NamedTuple):
     """What shows whether an operator is still the one that an earlier call had."""
 

@@ -59,6 +59,7 @@ class DiagonalOperator(Operator):
 
 class DenseOperator(Operator):
     multiplies_blocks = True
+    _product: Callable[[Array], Array] | None = None
 
     def __init__(self, backend: Backend, matrix: Array) -> None:
         super().__init__(backend, matrix.shape[0], backend.dtype_of(matrix))
@@ -66,16 +67,21 @@ class DenseOperator(Operator):
         self.entries_per_row = self.size / 3  # BLAS is about thrice as fast as a sparse product
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
-        return self.values @ x
+        if self._product is None:
+            self._product = self.backend.dense_product(self.values)
+        return self._product(x)
 
     def apply_block(self, x: Array) -> Array:
         return self.values @ x
 
     def diagonal(self) -> Array | None:
-        xp = self.backend.xp
+        backend = self.backend
+        xp = backend.xp
+        if self.size > 1 and backend.to_host(self.values[0, 1]):  # which spares most a whole pass
+            return None
         entries = xp.linalg.diagonal(self.values)
         others = xp.count_nonzero(self.values) - xp.count_nonzero(entries)
-        return None if self.backend.to_host(others) else entries
+        return None if backend.to_host(others) else entries
 
     def host_matrix(self) -> HostMatrix:
         return self.backend.to_host(self.values)

@@ -9,13 +9,14 @@ decay chain comes out right in any order and any units.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .host import host_kernel, one_thread
+from .host import ONE_THREAD, host_kernel
 from .phi_scalar import phi as phi  # it was released under this module's name
 
 #: The Taylor series has this degree. For a 1-norm up to 1/2 it errs by 2^-17 / 17!, or 2e-20.
@@ -33,7 +34,7 @@ def expm(matrix: np.ndarray) -> np.ndarray:
         matrix = matrix.copy()
         for corner in (0, -1), (-1, 0):
             matrix[corner] = matrix[corner] or 1e-300
-    with one_thread(len(matrix)):
+    with ONE_THREAD:  # its solve wakes BLAS's threads at any size
         return scipy.linalg.expm(matrix)
 
 
@@ -48,7 +49,11 @@ def phi_columns(matrix: np.ndarray, order: int) -> np.ndarray:
     return np.hstack([whole[:size, :1], whole[:size, size:]])
 
 
-def _halvings(norm: float) -> int:
+def one_norm(matrix: np.ndarray) -> float:
+    return float(abs(matrix).sum(axis=0).max())
+
+
+def halvings_of(norm: float) -> int:
     """How many bring the norm below 1/2."""
     _, exponent = math.frexp(2 * norm)
     return max(exponent, 0)
@@ -69,32 +74,39 @@ def _expm_less_identity(matrix: np.ndarray) -> np.ndarray:
     return total
 
 
+@host_kernel
 def graded_expm(matrix: np.ndarray) -> np.ndarray:
-    """exp(matrix), accurate entry by entry. It is NaN if the matrix is not finite.
+    """exp(matrix), accurate entry by entry. It is NaN if the matrix is not finite."""
+    norm = one_norm(matrix)
+    if not math.isfinite(norm):
+        return np.full_like(matrix, np.nan)
+    halvings = halvings_of(norm)
+    return next(itertools.islice(graded_squares(matrix * 2.0**-halvings), halvings, None))
+
+
+def graded_squares(matrix: np.ndarray) -> Iterator[np.ndarray]:
+    """exp(2^k matrix) for k = 0, 1, ..., if its norm is at most 1/2. Each lasts until the next.
 
     With E = D + R for a diagonal D, E² = D² + R² + (D R + R D). Each entry d of D is kept both as d
     and as d − 1, and the smaller of the two is the one that is squared.
     """
-    norm = float(abs(matrix).sum(axis=0).max())
-    if not math.isfinite(norm):
-        return np.full_like(matrix, np.nan)
-    halvings = _halvings(norm)
-    rest = _expm_less_identity(matrix * 2.0**-halvings)
+    rest = _expm_less_identity(matrix)
     on_diagonal = np.s_[:: len(matrix) + 1]
     less_one = rest.flat[on_diagonal]
     diagonal = 1 + less_one
-    for _ in range(halvings):
+    while True:
+        rest.flat[on_diagonal] = diagonal
+        yield rest
         rest.flat[on_diagonal] = 0
         product = rest @ rest
         returning = product.diagonal()
-        rest = product + rest * (diagonal[:, None] + diagonal)
+        rest *= diagonal[:, None] + diagonal
+        rest += product
         less_one = less_one * (diagonal + 1) + returning
         squared = diagonal * diagonal + returning
         slow = abs(less_one) < 0.5
         diagonal = np.where(slow, 1 + less_one, squared)
         less_one = np.where(slow, less_one, squared - 1)
-    rest.flat[on_diagonal] = diagonal
-    return rest
 
 
 class _Rules(NamedTuple):
@@ -148,7 +160,7 @@ def doubling_table(
     are the cost.
     """
     size = len(matrix)
-    halvings = max(_halvings(factor * norm), levels)
+    halvings = max(halvings_of(factor * norm), levels)
     rules = _rules(order, matrix.dtype)
     powers = _powers(matrix * (factor * 2.0**-halvings))
     # One buffer holds the products above the functions, and is seen both as matrices and as rows.

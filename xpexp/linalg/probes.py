@@ -33,8 +33,8 @@ def probe_vector(backend: Backend, size: int, dtype: np.dtype, salt: int = 0) ->
     return xp.astype(bits, backend.native(dtype)) - 2047.5
 
 
-def check_hermitian(operator: Operator, scale: float, spend: Callable[[int], None]) -> None:
-    """Raise unless <x, A y> = ±<A x, y> for two probe vectors. `scale` keeps squares in range."""
+def hermitian_sign(operator: Operator, scale: float, spend: Callable[[int], None]) -> int:
+    """The sign in <x, A y> = ±<A x, y> for two probes, or 0. `scale` keeps squares in range."""
     backend = operator.backend
     x = probe_vector(backend, operator.size, operator.dtype)
     y = probe_vector(backend, operator.size, operator.dtype, salt=1)
@@ -46,8 +46,12 @@ def check_hermitian(operator: Operator, scale: float, spend: Callable[[int], Non
     typical = math.sqrt(abs(x_square)) * math.sqrt(abs(ax_square + ay_square))
     if not math.isfinite(typical):
         raise non_finite_product()
-    mismatch = min(abs(forward - backward), abs(forward + backward))
-    if mismatch > _ROUNDING_UNITS * float(np.finfo(operator.dtype).eps) * typical:
+    rounding = _ROUNDING_UNITS * float(np.finfo(operator.dtype).eps) * typical
+    return next((sign for sign in (1, -1) if abs(forward - sign * backward) <= rounding), 0)
+
+
+def check_hermitian(operator: Operator, scale: float, spend: Callable[[int], None]) -> None:
+    if not hermitian_sign(operator, scale, spend):
         raise InputError(
             "the operator is neither Hermitian nor skew-Hermitian, which hermitian=True and "
             "method='lanczos' need; leave them out"

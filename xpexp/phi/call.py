@@ -1,6 +1,7 @@
 """One call of `phiv`: its options, checked once, and what it returns."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -20,7 +21,7 @@ from ..errors import (
 )
 from ..linalg.convert import is_function, read_args, warn_of_unit
 from ..linalg.operators import Diagonal
-from ..typing import ArrayLike, OperatorLike, ShiftedSolver
+from ..typing import ArrayLike, Observation, OperatorLike, ShiftedSolver
 from . import methods  # noqa: F401 (registers them)
 from .method import METHODS
 from .methods.chebyshev.ellipse import Ellipse
@@ -102,6 +103,7 @@ class PhiCall:
     max_basis_bytes: float | None = None
     progress: Progress = False
     solve: ShiftedSolver | None = None
+    observe: Observation | None = None
     #: False where the library itself calls, with an operator that it knows.
     checks_linearity: bool = True
 
@@ -125,6 +127,7 @@ class PhiCall:
         mass: OperatorLike | Diagonal | None = None,
         solve: ShiftedSolver | None = None,
         args: tuple[Any, ...] | None = None,
+        observe: Observation | None = None,
     ) -> Self:
         if hasattr(vectors, "shape") or not isinstance(vectors, Sequence):
             raise InputTypeError(
@@ -167,6 +170,7 @@ class PhiCall:
             max_basis_bytes=max_basis_bytes,
             progress=progress,
             solve=solve,
+            observe=observe,
         )
 
     def rtol_in(self, dtype: np.dtype) -> float:
@@ -184,6 +188,8 @@ class PhiCall:
 
 def read_times(t: ArrayLike | Array) -> np.ndarray:
     """A new array of no or one dimension, on the host, in double precision."""
+    if isinstance(t, float) and math.isfinite(t):
+        return np.array(t)
     if isinstance(t, list | tuple) and not all(map(np.isscalar, t)):
         t = [_on_host(entry) for entry in t]
     times = np.asarray(_on_host(t))

@@ -1,5 +1,6 @@
 """Evaluate a call of `phiv`: solve and verify each of its problems, and gather the answers."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -8,15 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._progress import reporting
-from ..backend import Array
+from ..backend import Array, Operator
 from ..backend.registry import resolve_backend
 from ..errors import ConvergenceError
 from ..linalg.probes import check_hermitian
 from .call import PhiCall, PhiResult, PhiStats
+from .method import Fixed, Method
 from .operands import Operands
-from .problem import Answer, Problem, overflow
+from .outputs import InPlace, Observations, Outputs, RayPlaces, States, held_states
+from .problem import MANY_OUTPUTS, Answer, Problem, Receiver, overflow
 from .solver import Solver
-from .split import Part, Ray, column, pose, rays, times_power_of_two
+from .split import Ray, column, pose, pose_columns, rays, times_power_of_two
+from .stream import stream
 from .verification import SLACK, solve_verified
 from .workspace import Claim
 
@@ -28,13 +32,18 @@ _NARROWEST_PANEL = 4
 
 
 def evaluate(call: PhiCall) -> PhiResult:
+    return evaluated(call)[0]
+
+
+def evaluated(call: PhiCall) -> tuple[PhiResult, "Evaluation"]:
     backend = resolve_backend(call.backend, call.A, call.mass, *call.vectors)
     with (
         backend.working(),
         Claim(call.workspace) as workspace,
         reporting(call.progress, "phiv") as report,
     ):
-        return Evaluation(Operands(call, backend, workspace), report).result()
+        evaluation = Evaluation(Operands(call, backend, workspace), report)
+        return evaluation.result(), evaluation
 
 
 class _Panel(NamedTuple):
@@ -44,6 +53,16 @@ class _Panel(NamedTuple):
     values: list[Array]
     #: For each column, whether it is within its tolerance.
     passed: np.ndarray
+
+
+class _Part(NamedTuple):
+    """A stretch of the call's progress from 0 to 1."""
+
+    start: float
+    length: float
+
+    def within(self, start: float, length: float) -> "_Part":
+        return _Part(self.start + start * self.length, length * self.length)
 
 
 class Evaluation:
@@ -61,19 +80,35 @@ class Evaluation:
         self._columns = operands.largest.shape[1]
         self._unchecked_hermitian = operands.call.hermitian
         self._error = 0.0
+        self._latest: tuple[Method, Problem] | None = None
         #: The names of those that gave a result, in order.
         self._methods: dict[str, None] = {}
 
     def answer(self, problem: Problem) -> Answer:
         """The answer for one column, which is within the tolerance."""
+        self._check_hermitian(problem.operator, abs(problem.scale))
+        method, answer = solve_verified(self.solver, problem)
+        self._latest = method, problem
+        return answer
+
+    def _check_hermitian(self, operator: Operator, scale: float) -> None:
         if self._unchecked_hermitian:
-            check_hermitian(problem.operator, abs(problem.scale), problem.work.spend)
+            check_hermitian(operator, scale, self.operands.work.spend)
             self._unchecked_hermitian = False
-        return solve_verified(self.solver, problem).answer
+
+    def fixed(self) -> Fixed | None:
+        """What this has done, for any other vector, if it was exp(tA) v and took no decisions."""
+        operands = self.operands
+        is_plain = len(operands.vectors) == len(operands.shape) == 1 and not operands.times.ndim
+        if self._latest is None or not is_plain or operands.observer is not None:
+            return None
+        method, problem = self._latest
+        with self.backend.working():
+            return method.fixed(dataclasses.replace(problem, atol=operands.call.atol))
 
     def result(self) -> PhiResult:
         times = self.operands.times
-        y = self._at(np.atleast_1d(times))
+        y = self._at(times.reshape(-1))
         work = self.operands.work
         method = "+".join(self._methods) or "direct"
         stats = PhiStats(work.matvecs, work.substeps, self._error, method, work.factorisations)
@@ -82,63 +117,108 @@ class Evaluation:
     def _at(self, times: np.ndarray) -> Array:
         """The results, with the times as the first axis."""
         operands = self.operands
-        backend = self.backend
-        xp = backend.xp
-        start = operands.vectors[0]
-        if start is None:
-            start = xp.reshape(self._zeros(self._columns), operands.shape)
         if not len(times):
-            return backend.copy(start[None, ...][:0, ...])
-        outputs = [start] * len(times)
+            return self.backend.copy(self._at(np.zeros(1))[:0, ...])
+        outputs: Outputs
+        if operands.observer is None:
+            outputs = States(operands, len(times))
+        else:
+            outputs = Observations(operands, len(times), operands.observer)
         all_rays = rays(times) if self._columns and operands.total_size else []
+        if sum(len(ray.places) for ray in all_rays) < len(times):
+            moving = {place for ray in all_rays for place, _ in ray.places}
+            outputs.put([(k, 0) for k in range(len(times)) if k not in moving], [self._start()])
         for done, ray in enumerate(all_rays):
-            values = self._along(ray, done / len(all_rays), 1 / len(all_rays))
-            for place, which in ray.places:
-                outputs[place] = values[which]
+            part = _Part(done / len(all_rays), 1 / len(all_rays))
+            if operands.observer is None:
+                self._along(ray, outputs, part)
+            else:
+                self._observe_along(ray, outputs, part)
         self._report(1.0)
-        y = xp.stack(outputs)
-        is_finite = bool(backend.to_host(xp.all(xp.isfinite(y))))
-        if not all(backend.team.everyone(is_finite)):
-            raise overflow(operands.dtype)
-        operands.check_linear_at(y)
-        return y
+        return outputs.array()
+
+    def _start(self) -> Array:
+        start = self.operands.vectors[0]
+        return (
+            self._zeros(self._columns) if start is None else self.backend.xp.reshape(start, (-1,))
+        )
 
     def _zeros(self, columns: int = 1) -> Array:
         return self.backend.zeros(self.operands.shape[0] * columns, self.operands.dtype)
 
-    def _along(self, ray: Ray, done: float, weight: float) -> list[Array]:
-        """The result at each fraction of a ray, which is that `weight` of the call's progress."""
+    def _observe_along(self, ray: Ray, outputs: Outputs, part: _Part) -> None:
+        """In one march if that can be vouched for, and otherwise a few times at once, from zero."""
+        operands = self.operands
+        count = held_states(operands)
+        if len(ray.fractions) > count:
+            self._check_hermitian(operands.operator, abs(ray.end))
+            operands.work.report = functools.partial(self._advance, part)
+            answer = stream(operands, self.solver, outputs, ray)
+            if answer is not None:
+                self._note(answer, max(answer.errors))
+                return
+        places = RayPlaces(ray)
+        pieces = math.ceil(len(ray.fractions) / count)
+        for piece in range(pieces):
+            fractions = ray.fractions[piece * count : (piece + 1) * count]
+            last = fractions[-1]
+            shorter = Ray(
+                ray.end * last, [s / last for s in fractions], places.of(piece * count, count)
+            )
+            self._along(shorter, outputs, part.within(piece / pieces, 1 / pieces))
+
+    def _along(self, ray: Ray, outputs: Outputs, part: _Part) -> None:
         xp = self.backend.xp
+        work = self.operands.work
+        if len(self.operands.shape) == 1:
+            work.report = functools.partial(self._advance, part)
+            is_many = len(ray.fractions) >= MANY_OUTPUTS
+            receiver = InPlace(outputs, ray) if is_many and isinstance(outputs, States) else None
+            values = self._column(ray, 0, receiver)
+            if values:
+                outputs.put(ray.places, values)
+            return
+
         width = self._panel_width(ray)
-        parts: list[list[Array]] = []
+        groups: list[list[Array]] = []
         for first in range(0, self._columns, width):
             count = min(width, self._columns - first)
-            start = done + weight * first / self._columns
-            length = weight * count / self._columns
-            self.operands.work.report = functools.partial(self._advance, start, length)
+            within = part.within(first / self._columns, count / self._columns)
+            work.report = functools.partial(self._advance, within)
             if count == 1:
-                parts.append(self._column(ray, first))
+                groups.append(self._column(ray, first))
             else:
-                parts += self._columns_together(ray, first, count)
-        if len(self.operands.shape) == 1:
-            return parts[0]
+                groups += self._columns_together(ray, first, count)
         values = []
-        for pieces in zip(*parts, strict=True):
+        for pieces in zip(*groups, strict=True):
             blocks = [piece[:, None] if piece.ndim == 1 else piece for piece in pieces]
-            values.append(blocks[0] if len(blocks) == 1 else xp.concat(blocks, axis=1))
-        return values
+            block = blocks[0] if len(blocks) == 1 else xp.concat(blocks, axis=1)
+            values.append(xp.reshape(block, (-1,)))
+        outputs.put(ray.places, values)
 
-    def _advance(self, start: float, length: float, fraction: float) -> None:
-        self._report(start + fraction * length)
+    def _advance(self, part: _Part, fraction: float) -> None:
+        self._report(part.start + fraction * part.length)
 
-    def _column(self, ray: Ray, index: int) -> list[Array]:
+    def _note(self, answer: Answer, error: float) -> None:
+        self._error = max(self._error, error)
+        self._methods[answer.method] = None
+
+    def _column(self, ray: Ray, index: int, receiver: Receiver | None = None) -> list[Array]:
+        """The value at each fraction, or none if the `receiver` has them."""
         posed = pose(self.operands, column(self.operands, index), ray)
         if posed is None:
             return [self._zeros()] * len(ray.fractions)
-        answer = self.answer(posed.problem)
-        self._error = max(self._error, max(answer.errors) * 2.0**posed.exponent)
-        self._methods[answer.method] = None
-        return [times_power_of_two(self.backend, value, posed.exponent) for value in answer.values]
+        problem, exponent = posed
+        if not exponent:
+            problem.receiver = receiver
+        answer = self.answer(problem)
+        self._note(answer, max(answer.errors) * 2.0**exponent)
+        if not exponent:
+            return [] if answer.received_norms else answer.values
+        values = [times_power_of_two(self.backend, value, exponent) for value in answer.values]
+        if not all(math.isfinite(self.backend.largest(value)) for value in values):
+            raise overflow(problem.dtype)
+        return values
 
     def _panel_width(self, ray: Ray) -> int:
         """As many columns as the cache holds, if that is forecast to be faster than one by one."""
@@ -182,45 +262,27 @@ class Evaluation:
         return parts
 
     def _panel(self, ray: Ray, first: int, count: int) -> _Panel | None:
-        """Columns scaled to one size, as one problem, whose error bounds that of each."""
         operands = self.operands
         backend = self.backend
         xp = backend.xp
-        largest = operands.largest[:, first : first + count]
-        powers = abs(ray.end) ** np.arange(len(largest))
-        is_zero = np.asarray(~largest.any(axis=0))
-        units = np.where(is_zero, 1, (powers[:, None] * largest).max(axis=0))
-        limit = math.sqrt(np.finfo(operands.dtype).max)
-        if is_zero.all() or not (1 / limit < units.min() and units.max() < limit):
+        columns = pose_columns(operands, ray, first, count)
+        if columns is None:
             return None
-
-        scales = backend.asarray(units, np.finfo(operands.dtype).dtype)
-        sizes = (largest / units).max(axis=1).tolist()
-        vectors: list[Array | None] = []
-        for vector, size in zip(operands.vectors, sizes, strict=True):
-            if vector is None or size == 0:
-                vectors.append(None)
-            else:
-                vectors.append(xp.reshape(vector[:, first : first + count] / scales, (-1,)))
-        atols = operands.call.atol / units
-        # The panel is √count times as long as a column, and all its error may lie in one.
-        rtol = max(operands.rtol / math.sqrt(count), min(operands.rtol, 1e-14))
-        posed = pose(operands, Part(vectors, sizes, atols.min(), rtol, count), ray)
-        assert posed is not None
         try:
-            answer = self.solver.answer(posed.problem)
+            answer = self.solver.answer(columns.problem)
         except ConvergenceError:
             return None  # the column at fault will say so
         if answer.doubtful:
             return None
 
+        units = columns.units
         values = [xp.reshape(value, (-1, count)) for value in answer.values]
         norms = backend.to_host(xp.stack([xp.linalg.vector_norm(v, axis=0) for v in values]))
         errors = np.array(answer.errors)
-        allowed = SLACK * (atols + self.accepted_rtol * norms)
-        is_accurate = (errors[:, None] <= allowed).all(axis=0) & ~is_zero
+        allowed = SLACK * (operands.call.atol / units + self.accepted_rtol * norms)
+        is_accurate = (errors[:, None] <= allowed).all(axis=0) & ~columns.is_zero
         if is_accurate.any():
-            self._error = max(self._error, float(errors.max() * units[is_accurate].max()))
-            self._methods[answer.method] = None
-        passed = (is_accurate | is_zero) & np.isfinite(norms).all(axis=0)
-        return _Panel([value * scales for value in values], passed)
+            self._note(answer, float(errors.max() * units[is_accurate].max()))
+        is_in_range = (norms * units < np.finfo(operands.dtype).max).all(axis=0)
+        passed = (is_accurate | columns.is_zero) & is_in_range
+        return _Panel([value * columns.scales for value in values], passed)

@@ -6,10 +6,10 @@ through later substeps, reports progress and refuses a job that would never end.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from ..backend import Array
+from ..backend import Array, Block
 from .problem import Answer, Problem
 
 #: The fraction of the tolerance that truncation may use. The rest is left for rounding.
@@ -38,9 +38,23 @@ class Value(NamedTuple):
     growth: float = 1.0
 
 
+class Values(NamedTuple):
+    """Successive outputs, each with the `error` and the `growth` of a `Value`."""
+
+    rows: Block
+    errors: Sequence[float]
+    growths: Sequence[float]
+    #: If they have been measured.
+    norms: Sequence[float] = ()
+
+
+def singly(values: Iterable[Value]) -> list[Values]:
+    return [Values([value.y], [value.error], [value.growth]) for value in values]
+
+
 class Substep(NamedTuple):
-    #: The values at the first so many of the fractions that were waiting.
-    outputs: Sequence[Value]
+    #: The values at the first so many of the fractions that were waiting. They may be made lazily.
+    outputs: Iterable[Values]
     #: Where the next substep starts. None to start from the same state again.
     end: Value | None
     #: The products that a unit of s takes at this pace.
@@ -57,16 +71,16 @@ def march(problem: Problem, advance: Advance, method: str) -> Answer:
     answer = Answer([], [], method)
     start = State(0.0, problem.vectors[0], 0.0)
     for count in itertools.count(1):
-        substep = advance(start, problem.fractions[len(answer.values) :])
-        for output in substep.outputs:
-            answer.values.append(output.y)
-            answer.errors.append(start.error * output.growth + output.error)
+        substep = advance(start, problem.fractions[len(answer.errors) :])
+        for rows, made, growths, norms in substep.outputs:
+            errors = [start.error * g + error for g, error in zip(growths, made, strict=True)]
+            problem.deliver(answer, rows, errors, norms)
         end = substep.end
         if end is not None:
             start = State(end.s, end.y, start.error * end.growth + end.error)
         work.substeps += 1
         work.report(start.s)
-        if len(answer.values) == len(problem.fractions):
+        if len(answer.errors) == len(problem.fractions):
             break
         if count % _FORECAST_EVERY == 0:
             work.forecast(substep.pace * (problem.fractions[-1] - start.s))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Protocol
 
+from ..backend import Array
 from ..errors import InputError
 from .problem import Answer, Problem
 
@@ -19,6 +20,13 @@ class Declined(Exception):
     >>> str(xpexp.phi.Declined("no ellipse holds the spectrum"))
     'no ellipse holds the spectrum'
     """
+
+
+class Fixed(Protocol):
+    """exp(Z), by work that is known before the vector is. Threads may share it."""
+
+    def __call__(self, v: Array) -> Array | None:
+        """The result, or None if the check at the end does not show it within the tolerance."""
 
 
 class Method:
@@ -53,6 +61,8 @@ class Method:
     shares_outputs: ClassVar[bool] = True
     #: Whether it gains from taking a block's columns together, as one long vector.
     stacks_columns: ClassVar[bool] = True
+    #: Whether it hands its values to `Problem.deliver` a few at a time, and holds no more.
+    streams: ClassVar[bool] = False
 
     def __init__(self, sizes: dict[str, int]) -> None:
         #: For each slot, the basis size that last served. A checkpoint keeps this alone.
@@ -79,6 +89,10 @@ class Method:
     def solve_again(self, problem: Problem, attempt: int) -> Answer:
         """Solve as carefully as possible, and with other rounding errors for each `attempt`."""
         return self.solve(problem)
+
+    def fixed(self, problem: Problem) -> Fixed | None:
+        """exp(Z) for any vector, if that takes no decisions. It has just solved this problem."""
+        return None
 
     def actions(self, problem: Problem, plain: StepFunctions) -> StepFunctions:
         """The φ functions of a whole time step. By default each action is a problem of its own."""

@@ -10,11 +10,12 @@ from ..backend import Array, Backend, Operator
 from ..errors import InputError
 from ..linalg.convert import Evidence, OperatorSource, read_array, with_args, working_dtype
 from ..linalg.mass import Mass, WithMass, equipped
+from ..linalg.observer import Observer, read_observer
 from ..linalg.operators import MatrixFree
 from ..linalg.probes import check_linear, check_still_linear, probe_vector
 from ..typing import ArrayLike
 from .call import PhiCall, read_times
-from .problem import MAX_BASIS, Work
+from .problem import MAX_BASIS, PANEL, Work
 from .workspace import Workspace
 
 #: By default a Krylov basis may fill this many bytes, or this many vectors if that is more.
@@ -55,9 +56,8 @@ class Operands:
         self.dtype = self._common_dtype([backend.dtype_of(array) for array in given])
         self.rtol = call.rtol_in(self.dtype)
 
-        runs_callers_code = (
-            not self._sources[0].is_stored or call.solve is not None or callable(call.progress)
-        )
+        has_functions = call.solve is not None or callable(call.progress) or callable(call.observe)
+        runs_callers_code = has_functions or not self._sources[0].is_stored
         self._borrows = not runs_callers_code
         self.vectors = [self._own(array) for array in arrays]
         #: The largest entry of each vector in each column, shaped (p + 1, columns).
@@ -69,6 +69,10 @@ class Operands:
             self.largest = self._largest_entries()
         #: The most vectors that a Krylov basis may hold.
         self.max_basis = self._max_basis()
+        self.observer: Observer | None = None
+        if call.observe is not None:
+            self.observer = read_observer(backend, call.observe, self.shape, self.dtype)
+            self.max_basis = min(self.max_basis, max(2 * PANEL, len(arrays) + _LEAST_BASIS))
 
     def _common_dtype(self, of_vectors: list[np.dtype]) -> np.dtype:
         """Arrays and stored matrices set the precision. Any operand can make it complex."""
@@ -111,11 +115,12 @@ class Operands:
         call = self.call
         if call.workspace is None or not self.total_size:
             return self._build(self._borrows)
-        evidence = [self._evidence(source) for source in self._sources]
+        is_own = self.workspace._owns_operator
+        evidence = [] if is_own else [self._evidence(source) for source in self._sources]
         about = (self.backend, self.dtype, self.shape[0], call.solve, call.spectrum)
         operator = self.workspace._recall(self.backend, about, evidence)
         if operator is None:
-            operator = self._build(borrow=False)
+            operator = self._build(borrow=is_own)
             self.workspace._remember(about, evidence, operator)
         return operator
 

@@ -1,5 +1,7 @@
 """The paper's Algorithm 1, with its authors' arguments."""
 
+import math
+
 import numpy as np
 
 from ..backend import Array, Backend
@@ -11,7 +13,7 @@ from .call import PROMISE, PhiCall, read_times
 from .evaluation import Evaluation
 from .methods.phipm import Phipm, PhipmStats
 from .operands import Operands
-from .problem import Answer, Problem
+from .problem import Answer, Problem, overflow
 from .verification import SLACK, OutOfReach, solve_verified
 from .workspace import Workspace
 
@@ -96,6 +98,7 @@ class _ByPhipm(Evaluation):
         self.totals = np.zeros(len(PhipmStats._fields), dtype=int)
 
     def answer(self, problem: Problem) -> Answer:
+        problem.receiver = None  # the check below may replace the values
         phipm = Phipm(problem, self.m, self._iom)
         phipm.amplified = 0.0
         answer = phipm.solve()
@@ -103,6 +106,8 @@ class _ByPhipm(Evaluation):
         self.totals += phipm.stats
         if not phipm.amplified <= SLACK * problem.atol:
             answer = self._checked(problem, answer)
+        if not all(math.isfinite(self.backend.largest(value)) for value in answer.values):
+            raise overflow(problem.dtype)
         excess = max(answer.errors) / problem.atol
         if excess > PROMISE:
             raise ConvergenceError(

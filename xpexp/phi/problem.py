@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,10 @@ UNREASONABLE = 10**7
 MAX_BASIS = 128
 #: The digits that cost forecasts assume where the tolerance is absolute, as in a time step.
 _STEP_DIGITS = 5.0
+#: From this many outputs on they are formed together by matrix products, this many at a time. Both
+#: are for speed, and move benchmarks/outputs.py.
+MANY_OUTPUTS = 8
+PANEL = 32
 
 
 @dataclass
@@ -60,6 +64,16 @@ class Work:
                 "t, pass a stored matrix or solve= for method='rational', or set max_matvecs to go "
                 "on anyway"
             )
+
+
+class Receiver(Protocol):
+    """Takes a problem's values as they are found, so that they are not held twice, or at all."""
+
+    #: The most values that a method should hold at once.
+    most_rows: float
+
+    def receive(self, first: int, rows: Block) -> Sequence[Array]:
+        """The values from the fraction of index `first` on. Returns its copies, if it keeps any."""
 
 
 class _FieldsOfValues(dict[int, FieldOfValues]):
@@ -102,6 +116,8 @@ class Problem:
     hermitian: bool = False
     #: `time_limit`, under the name by which it was released.
     patience: float = math.inf
+    #: Where `deliver` sends the values. A method may ignore it, and return them.
+    receiver: Receiver | None = None
 
     def __post_init__(self) -> None:
         self.backend = self.operator.backend
@@ -145,6 +161,11 @@ class Problem:
         return None if norm is None else abs(self.scale) * norm
 
     @property
+    def repeats(self) -> int:
+        """How often a plan has posed this problem, for other vectors. As many more are expected."""
+        return self.workspace._repeats
+
+    @property
     def digits(self) -> float:
         if not self.rtol:
             return _STEP_DIGITS
@@ -175,6 +196,17 @@ class Problem:
             arnoldi = alone.arnoldi(min(products, self.max_basis - 1))
             estimates[products] = estimate_field_of_values(arnoldi, operator.size)
         return estimates[products]
+
+    def deliver(
+        self, answer: "Answer", rows: Block, errors: Sequence[float], norms: Sequence[float] = ()
+    ) -> None:
+        """Add the next values to `answer`, by way of the receiver if there is one."""
+        if self.receiver is None:
+            answer.values.extend(rows)
+        else:
+            answer.values.extend(self.receiver.receive(len(answer.errors), rows))
+            answer.received_norms.extend(norms or self.backend.norms(rows))
+        answer.errors.extend(errors)
 
     def zeros(self) -> Array:
         return self.backend.zeros(self.operator.size, self.dtype)
@@ -223,6 +255,8 @@ class Answer:
     doubtful: bool = False
     #: The norms of the values, if they have been measured along the way.
     norms: Sequence[float] = ()
+    #: Those of the values that have gone to the problem's receiver.
+    received_norms: list[float] = field(default_factory=list)
 
 
 def taylor(s: _Number, j: int) -> _Number:

@@ -27,11 +27,14 @@ class Ray(NamedTuple):
     #: The distinct times over `end`, in increasing order.
     fractions: list[float]
     #: For each time on the ray: its place in t, and its place in `fractions`.
-    places: list[tuple[int, int]]
+    places: Sequence[tuple[int, int]]
 
 
 def rays(times: np.ndarray) -> list[Ray]:
     """Times that are zero lie on none."""
+    if len(times) == 1:
+        end = scalar(times.item())
+        return [Ray(end, [1.0], [(0, 0)])] if end else []
     found = []
     left = np.flatnonzero(times)
     while left.size:
@@ -119,6 +122,43 @@ def pose(operands: Operands, part: Part, ray: Ray) -> Posed | None:
         hermitian=operands.call.hermitian,
     )
     return Posed(problem, exponent)
+
+
+class Columns(NamedTuple):
+    """Several columns, each over its `unit`, as one problem. Its error bounds that of each."""
+
+    problem: Problem
+    #: On the host, and on the device.
+    units: np.ndarray
+    scales: Array
+    is_zero: np.ndarray
+
+
+def pose_columns(operands: Operands, ray: Ray, first: int, count: int) -> Columns | None:
+    """None if they are all zero, or if their sizes are near the ends of the dtype's range."""
+    backend = operands.backend
+    largest = operands.largest[:, first : first + count]
+    powers = abs(ray.end) ** np.arange(len(largest))
+    is_zero = np.asarray(~largest.any(axis=0))
+    units = np.where(is_zero, 1, (powers[:, None] * largest).max(axis=0))
+    limit = math.sqrt(np.finfo(operands.dtype).max)
+    if is_zero.all() or not (1 / limit < units.min() and units.max() < limit):
+        return None
+
+    scales = backend.asarray(units, np.finfo(operands.dtype).dtype)
+    sizes = (largest / units).max(axis=1).tolist()
+    vectors: list[Array | None] = []
+    for vector, size in zip(operands.vectors, sizes, strict=True):
+        if vector is None or size == 0:
+            vectors.append(None)
+        else:
+            vectors.append(backend.xp.reshape(vector[:, first : first + count] / scales, (-1,)))
+    # The panel is √count times as long as a column, and all its error may lie in one.
+    rtol = max(operands.rtol / math.sqrt(count), min(operands.rtol, 1e-14))
+    atol = operands.call.atol / float(units.max())
+    posed = pose(operands, Part(vectors, sizes, atol, rtol, count), ray)
+    assert posed is not None
+    return Columns(posed.problem, units, scales, is_zero)
 
 
 def _scaled(

@@ -6,8 +6,9 @@ solutions differ by about the larger of their errors, and that difference then d
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +34,9 @@ _LEAST_TIGHTENING = 30.0
 class OutOfReach(ConvergenceError):
     """Rounding keeps the answer from the tolerance. It holds the best answer that was found."""
 
-    def __init__(self, problem: Problem, answer: Answer, norms: np.ndarray) -> None:
+    def __init__(self, problem: Problem, answer: Answer, norms: Sequence[float]) -> None:
         errors = np.nan_to_num(answer.errors, nan=np.inf)
-        worst = int(np.argmax(errors / (problem.tolerance(norms) + 1e-300)))
+        worst = int(np.argmax(errors / (problem.tolerance(np.array(norms)) + 1e-300)))
         norm = max(float(norms[worst]), 1e-300)
         self.answer = answer
         self.relative = float(errors[worst]) / norm
@@ -123,8 +124,10 @@ def solve_verified(
 
 def _verified(method: Method, problem: Problem, judged: Problem, answer: Answer) -> Answer:
     """`answer` if its estimates pass, and otherwise a further solution that passes."""
-    norms = _norms(problem, answer.values)
-    excess = _excess(judged, norms, answer.errors)
+    norms = answer.received_norms or _norms(problem, answer.values)
+    if not math.isfinite(sum(norms)):
+        norms = _norms(problem, answer.values)
+    excess = excess_of(judged, norms, answer.errors)
     transient_growth = answer.doubtful
     if excess <= SLACK and method.trusted and not transient_growth:
         return answer
@@ -133,19 +136,19 @@ def _verified(method: Method, problem: Problem, judged: Problem, answer: Answer)
         factor = min(1 / (SLACK * max(excess, 1)), 1 / _LEAST_TIGHTENING)
         factor = max(factor, method.tightest)
         problem = dataclasses.replace(
-            problem, atol=problem.atol * factor, rtol=problem.rtol * factor
+            problem, atol=problem.atol * factor, rtol=problem.rtol * factor, receiver=None
         )
         try:
             further = _further_solution(method, problem, attempt)
         except Declined:
             break
-        gaps = _distances(problem, answer.values, further.values)
+        gaps = distances(problem, answer.values, further.values)
         gaps_of_three = np.fmax(gaps, earlier_gaps)
         answer = further
         norms = _norms(problem, answer.values)
         if not method.trusted:
             errors = np.fmax(answer.errors, gaps)
-        elif _excess(judged, norms, answer.errors) > _NEEDS_THREE_SOLUTIONS:
+        elif excess_of(judged, norms, answer.errors) > _NEEDS_THREE_SOLUTIONS:
             errors = np.fmin(answer.errors, gaps_of_three)
         else:
             errors = np.fmin(answer.errors, gaps)
@@ -156,11 +159,11 @@ def _verified(method: Method, problem: Problem, judged: Problem, answer: Answer)
             errors = np.fmax(errors, disagreement / SLACK)
         answer.errors = errors.tolist()
         earlier_gaps = gaps
-        excess = _excess(judged, norms, errors)
+        excess = excess_of(judged, norms, errors)
         if excess <= SLACK:
             return answer
         # What is left to gain by tightening shows in the gap, not in a pessimistic estimate.
-        excess = min(excess, _excess(judged, norms, gaps))
+        excess = min(excess, excess_of(judged, norms, gaps))
     raise OutOfReach(judged, answer, norms)
 
 
@@ -175,21 +178,26 @@ def _further_solution(method: Method, problem: Problem, attempt: int) -> Answer:
     return Answer(values, errors, answer.method)
 
 
-def _distances(problem: Problem, first: Sequence[Array], second: Sequence[Array]) -> np.ndarray:
+def distances(problem: Problem, first: Sequence[Array], second: Sequence[Array]) -> np.ndarray:
     backend = problem.backend
     differences = [backend.combine([1, -1], pair) for pair in zip(first, second, strict=True)]
     return np.array(backend.norms(differences))
 
 
-def _norms(problem: Problem, values: Sequence[Array]) -> np.ndarray:
-    norms = np.array(problem.backend.norms(values))
-    if not np.isfinite(norms).all():
+def _norms(problem: Problem, values: Sequence[Array]) -> list[float]:
+    norms = problem.backend.norms(values)
+    if not all(map(math.isfinite, norms)):
         raise overflow(problem.dtype)
     return norms
 
 
-def _excess(problem: Problem, norms: np.ndarray, errors: Sequence[float] | np.ndarray) -> float:
+@functools.cache
+def _least_normal(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).tiny)
+
+
+def excess_of(problem: Problem, norms: Sequence[float], errors: Iterable[float]) -> float:
     """The worst error over its tolerance. An error below the underflow threshold counts as none."""
-    underflow = float(np.finfo(problem.dtype).tiny) * math.sqrt(problem.total_size)
-    worst = float((np.asarray(errors) / (problem.tolerance(norms) + underflow)).max())
-    return math.inf if math.isnan(worst) else worst
+    least = problem.atol + _least_normal(problem.dtype) * math.sqrt(problem.total_size)
+    ratios = [error / (least + problem.rtol * y) for error, y in zip(errors, norms, strict=True)]
+    return math.inf if math.isnan(sum(ratios)) else max(ratios)

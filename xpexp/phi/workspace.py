@@ -41,6 +41,10 @@ class Workspace:
     array([0.36787944, 0.36787944, 0.36787944])
     """
 
+    #: For a plan's own: whether its operator cannot change, and how often it has been used.
+    _owns_operator = False
+    _repeats = 1
+
     def __init__(self) -> None:
         self._block: Block = []
         #: The library, device, length and dtype of the block's rows, and how many were asked for.

@@ -22,6 +22,26 @@ void multiply(const T* left, const T* right, T* __restrict out, Index rows, Inde
         }
 }
 
+// A square matrix whose rows are padded with zeros to a length that the compiler knows.
+template <class T, int PITCH> struct Padded {
+    T rows[PITCH][PITCH] = {};
+
+    // this += left right
+    void add_product(const Padded& left, const Padded& right, Index size) {
+        for (Index i = 0; i < size; ++i) {
+            T total[PITCH];
+            std::memcpy(total, rows[i], sizeof total);
+            for (Index k = 0; k < size; ++k)
+                for (int j = 0; j < PITCH; ++j) total[j] += left.rows[i][k] * right.rows[k][j];
+            std::memcpy(rows[i], total, sizeof total);
+        }
+    }
+    void add(double weight, const Padded& other, Index size) {
+        for (Index i = 0; i < size; ++i)
+            for (int j = 0; j < PITCH; ++j) rows[i][j] += weight * other.rows[i][j];
+    }
+};
+
 template <class T> void add(T* __restrict out, double weight, const T* x, Index count) {
     for (Index i = 0; i < count; ++i) out[i] += weight * x[i];
 }
@@ -67,7 +87,72 @@ template <class T> void double_functions(const T* functions, T* out, Index order
         for (Index i = 0; i < square; ++i) doubled[i] = 1.0 / (1 << k) * doubled[i];
     }
 }
+
+// The steps of `graded_squares` in `xpexp.linalg.phi_dense`, which explains them.
+template <class T, int PITCH> void graded(const T* matrix, Index halvings, Index size, T* out) {
+    using Matrix = Padded<T, PITCH>;
+    Matrix powers[4];
+    double factor = std::ldexp(1.0, -halvings);
+    for (Index i = 0; i < size; ++i) add(powers[0].rows[i], factor, matrix + i * size, size);
+    for (int k = 1; k < 4; ++k) powers[k].add_product(powers[k - 1], powers[0], size);
+    Matrix rest;
+    for (Index first = PHI_TAYLOR_DEGREE - 3; first > 0; first -= 4) {
+        Matrix next;
+        for (int k = 0; k < 4; ++k) next.add(INVERSE_FACTORIALS[first + k], powers[k], size);
+        if (first + 3 < PHI_TAYLOR_DEGREE) next.add_product(powers[3], rest, size);
+        rest = next;
+    }
+    T one = convert<T>(1.0);
+    T less_one[PITCH] = {};
+    T diagonal[PITCH] = {};
+    for (Index i = 0; i < size; ++i) {
+        less_one[i] = rest.rows[i][i];
+        diagonal[i] = one + less_one[i];
+    }
+    for (Index left = halvings; left > 0; --left) {
+        for (Index i = 0; i < size; ++i) rest.rows[i][i] = T();
+        Matrix next;
+        next.add_product(rest, rest, size);
+        for (Index i = 0; i < size; ++i)
+            for (int j = 0; j < PITCH; ++j)
+                next.rows[i][j] += rest.rows[i][j] * (diagonal[i] + diagonal[j]);
+        rest = next;
+        for (Index i = 0; i < size; ++i) {
+            less_one[i] = less_one[i] * (diagonal[i] + one) + rest.rows[i][i];
+            T squared = diagonal[i] * diagonal[i] + rest.rows[i][i];
+            bool is_slow = magnitude(less_one[i]) < 0.5;
+            diagonal[i] = is_slow ? one + less_one[i] : squared;
+            if (!is_slow) less_one[i] = squared - one;
+        }
+    }
+    for (Index i = 0; i < size; ++i) {
+        rest.rows[i][i] = diagonal[i];
+        std::memcpy(out + i * size, rest.rows[i], size * sizeof(T));
+    }
+}
 }  // namespace
+
+KERNEL(graded_expm, Object entries) {
+    Index size = call.extent(entries, 0);
+    if (size > 2 * MOST_ROWS) return Py_None;
+    return in_double(call.type(entries), [&](auto zero) {
+        using T = decltype(zero);
+        const T* matrix = call.input<T>(entries, size * size);
+        double norm = 0;
+        for (Index j = 0; j < size; ++j) {
+            double sum = 0;
+            for (Index i = 0; i < size; ++i) sum += magnitude(matrix[i * size + j]);
+            if (!std::isfinite(2 * sum)) return Py_None;
+            norm = sum > norm ? sum : norm;
+        }
+        Object result = call.matrix(type_of<T>, size, size);
+        T* out = call.output<T>(result, size * size);
+        if (size <= 4) graded<T, 4>(matrix, halvings_of(norm), size, out);
+        else if (size <= MOST_ROWS) graded<T, MOST_ROWS>(matrix, halvings_of(norm), size, out);
+        else graded<T, 2 * MOST_ROWS>(matrix, halvings_of(norm), size, out);
+        return result;
+    });
+}
 
 KERNEL(phi_table, Object z, Index order) {
     Index size = call.size(z);

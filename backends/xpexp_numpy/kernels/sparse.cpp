@@ -6,6 +6,12 @@ namespace {
 // A diagonal at a distance of size / k, for k up to this, is taken to couple k fields that lie end
 // to end in the vector. A nearer one is taken to be a grid's own.
 constexpr Index MOST_FIELDS = 12;
+// The part of the last cache that a sweep counts on. A smaller problem stays there between terms.
+SHARED_CONSTANT(SWEEP_BYTES, 12 << 20);
+// The rows that the threads take together in a sweep, which has to repay their meeting.
+constexpr Index SLAB = 16 * CHUNK;
+// To look for symmetry costs about half a term, and so many terms repay that.
+constexpr Index SYMMETRY_TERMS = 8;
 
 // A matrix of any form, for vectors of type T.
 template <class T> struct Matrix {
@@ -21,6 +27,10 @@ template <class T> struct Matrix {
     const npy_int64* offsets;
     Index diagonals;
     Index fields = 1;
+    // Whether each diagonal below the main one is read from its mirror image, which is in the cache.
+    bool is_symmetric = false;
+
+    Index pitch() const { return rows + parts(rows, CHUNK); }
 
     // body(start, count) for each chunk of rows, which returns what `times` did.
     // A thread takes the same part of every field, so that it reads what it wrote itself.
@@ -135,7 +145,7 @@ bool by_diagonals(const Matrix<T>& matrix, const T* x, T* out, Index start, Inde
     std::memset(out, 0, count * sizeof(T));
     DiagonalSum<T, const V*> varying{out, count};
     DiagonalSum<T, V> constant{out, count};
-    Index pitch = matrix.rows + parts(matrix.rows, CHUNK);
+    Index pitch = matrix.pitch();
     for (Index k = 0; k < matrix.diagonals; ++k) {
         // The rows first:stop are those of the chunk in which this diagonal is inside the matrix.
         Index offset = matrix.offsets[k];
@@ -144,6 +154,8 @@ bool by_diagonals(const Matrix<T>& matrix, const T* x, T* out, Index start, Inde
         const V* entries = (const V*)matrix.values + k * pitch;
         V common = entries[matrix.rows + start / CHUNK];
         if (first >= stop || (real(common) == 0 && imag(common) == 0)) continue;
+        if (matrix.is_symmetric && offset < 0)
+            entries = (const V*)matrix.values + (matrix.diagonals - 1 - k) * pitch + offset;
         if (stop - first < count) {
             DiagonalSum<T, const V*> partial{out + first - start, stop - first};
             partial.add(entries + first, x + first + offset);
@@ -225,6 +237,77 @@ template <class T> Matrix<T> read_matrix(Call& call, Object form, Index width) {
     };
     return is_complex(type) ? read(T()) : read(Real<T>());
 }
+
+// Whether a matrix by diagonals, whose values take `value_bytes` each, equals its transpose.
+template <class T> bool has_mirrored_diagonals(const Matrix<T>& matrix, Index value_bytes) {
+    const char* values = (const char*)matrix.values;
+    Index last = matrix.diagonals - 1;
+    for (Index k = 0; k <= last; ++k)
+        if (matrix.offsets[k] != -matrix.offsets[last - k]) return false;
+    std::atomic<bool> differs{false};
+    in_chunks(matrix.rows, matrix.bytes, [&](Index start, Index count) {
+        for (Index k = 0; 2 * k < last && !differs; ++k) {
+            Index offset = matrix.offsets[last - k];
+            Index length = least(count, matrix.rows - offset - start);
+            if (offset < 0 || length <= 0) continue;
+            const char* lower = values + (k * matrix.pitch() + start + offset) * value_bytes;
+            const char* upper = values + ((last - k) * matrix.pitch() + start) * value_bytes;
+            if (std::memcmp(lower, upper, length * value_bytes)) differs = true;
+        }
+    });
+    return !differs;
+}
+
+// A run of terms. Every other one feeds the sums for two, which halves the passes over them.
+template <class T> struct Run {
+    Matrix<T> matrix;
+    // Term k reads vectors[k % 2], and overwrites the other.
+    T* vectors[2];
+    std::vector<Term<T>> terms;
+
+    bool on_chunk(Index k, Index start, Index count) const {
+        T product[CHUNK];
+        const T* current = vectors[k % 2];
+        if (!matrix.times(matrix, current, product, start, count)) return false;
+        recur(terms[k], product, current, vectors[1 - k % 2], start, count);
+        return true;
+    }
+
+    void term_by_term() const {
+        for (Index k = 0; k < Index(terms.size()); ++k)
+            matrix.in_chunks([&](Index start, Index count) { return on_chunk(k, start, count); });
+    }
+
+    // `depth` terms to each pass over memory. Each keeps `lag` rows, the band's reach, behind the
+    // one before. What it reads has then been written, and what it overwrites has been read.
+    void in_sweeps(Index depth, Index lag) const {
+        Index count = terms.size();
+        for (Index first = 0; first < count; first += depth) {
+            Index taken = least(depth, count - first);
+            for (Index front = 0; front < matrix.rows + taken * lag; front += SLAB)
+                for (Index j = 0; j < taken; ++j) {
+                    Index start = most(front - j * lag, 0);
+                    Index stop = least(front - j * lag + SLAB, matrix.rows);
+                    if (start >= stop) continue;
+                    in_chunks(stop - start, THREADED_BYTES, [&](Index from, Index length) {
+                        on_chunk(first + j, start + from, length);
+                    });
+                }
+        }
+    }
+
+    // The results are the same to the bit either way.
+    void go(Index value_bytes, Index sums) const {
+        if (!matrix.diagonals) return term_by_term();
+        Index reach = most(-matrix.offsets[0], matrix.offsets[matrix.diagonals - 1]);
+        Index lag = parts(most(reach, 1), CHUNK) * CHUNK;
+        Index read = matrix.is_symmetric ? (matrix.diagonals + 1) / 2 : matrix.diagonals;
+        Index cached_rows = SWEEP_BYTES / (read * value_bytes + (2 + sums) * sizeof(T));
+        Index depth = (cached_rows - SLAB) / lag;
+        if (matrix.rows <= 2 * cached_rows || depth < 2) return term_by_term();
+        in_sweeps(depth, lag);
+    }
+};
 }  // namespace
 
 KERNEL(sparse_product, Object form, Object vector, Object result) {
@@ -255,5 +338,41 @@ KERNEL(sparse_recurrence, Object form, Object current_vector, Object previous_ve
             return true;
         });
         return previous_vector;
+    });
+}
+
+// The fields of an `xpexp.backend.Terms` follow the vectors, which are both overwritten.
+KERNEL(sparse_recurrences, Object form, Object current, Object previous, Complex<double> alpha,
+       Complex<double> beta, Object gammas, Object sums, Object weights, Object firsts) {
+    return with_type(call.type(current), [&](auto zero) {
+        using T = decltype(zero);
+        Run<T> run = {read_matrix<T>(call, form, call.size(current))};
+        Index size = run.matrix.rows;
+        run.vectors[0] = call.output<T>(current, size);
+        run.vectors[1] = call.output<T>(previous, size);
+        Index count = call.length(gammas);
+        Index outputs = call.extent(weights, 1);
+        const T* table = call.input<T>(weights, count * outputs);
+        T* rows = call.output_rows<T>(sums, 0, outputs, size);
+        for (Index k = 0; k < count; ++k) {
+            Term<T> term = {convert<T>(alpha), convert<T>(beta),
+                            call.number<T>(call.item(gammas, k))};
+            term.size = size;
+            bool pays = k % 2;
+            Index first = call.integer(call.item(firsts, pays ? k - 1 : k));
+            if ((pays || k == count - 1) && 0 <= first && first < outputs) {
+                term.count = outputs - first;
+                term.sums = rows + first * size;
+                term.weights = table + k * outputs + first;
+                if (pays) term.owed = term.weights - outputs;
+            }
+            run.terms.push_back(term);
+        }
+        bool is_real = !is_complex(call.type(call.item(form, call.length(form) - 1)));
+        Index value_bytes = is_real ? sizeof(Real<T>) : sizeof(T);
+        if (run.matrix.diagonals && count >= SYMMETRY_TERMS)
+            run.matrix.is_symmetric = has_mirrored_diagonals(run.matrix, value_bytes);
+        run.go(value_bytes, outputs);
+        return Py_None;
     });
 }

@@ -2,6 +2,7 @@
 #include "storage.h"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 
 namespace {
@@ -173,6 +174,40 @@ KERNEL(indices_in_bounds, Object indptr, Object indices, Index width) {
             if (!rows.are_in_bounds(start, count)) in_bounds = false;
         });
         return in_bounds ? Py_True : Py_False;
+    });
+}
+
+// The box round Gershgorin's discs: its least and greatest real part, then imaginary part.
+KERNEL(disc_box, Object indptr, Object indices, Object values) {
+    return with_rows(call, indptr, indices, values, call.size(indptr) - 1, [&](auto rows) {
+        using Box = std::array<double, 4>;
+        Box whole = {INFINITY, -INFINITY, INFINITY, -INFINITY};
+        auto widen = [](Box& box, Box other) {
+            for (int k : {0, 2}) {
+                box[k] = std::min(box[k], other[k]);
+                box[k + 1] = std::max(box[k + 1], other[k + 1]);
+            }
+        };
+        std::vector<Box> boxes(parts(rows.size, CHUNK), whole);
+        IndexCheck check;
+        in_chunks(rows.size, rows.bytes(), [&](Index start, Index count) {
+            if (!check.passes(rows.are_in_bounds(start, count))) return;
+            Box box = whole;
+            for (Index row = start; row < start + count; ++row) {
+                Complex<double> z = {};
+                double r = 0;
+                for (Index e = rows.starts[row]; e < rows.starts[row + 1]; ++e) {
+                    auto a = convert<Complex<double>>(rows.values[e]);
+                    if (rows.columns[e] == row) z += a;
+                    else r += a.im == 0 ? std::abs(a.re) : std::sqrt(a.re * a.re + a.im * a.im);
+                }
+                widen(box, {z.re - r, z.re + r, z.im - r, z.im + r});
+            }
+            boxes[start / CHUNK] = box;
+        });
+        check.raise_if_failed(BAD_INDICES);
+        for (Box box : boxes) widen(whole, box);
+        return call.own(Py_BuildValue("dddd", whole[0], whole[1], whole[2], whole[3]));
     });
 }
 

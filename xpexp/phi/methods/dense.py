@@ -11,13 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._lazy import cached_property
 from ...backend import Array
+from ...backend.blocks import rows_of
 from ...backend.contract import scalar
 from ...errors import InputError
 from ...linalg.arnoldi import non_finite_product
 from ...linalg.host import one_thread
-from ...linalg.phi_dense import doubling_table, graded_expm, table_action
-from ..problem import Answer, Problem, precision
+from ...linalg.phi_dense import doubling_table, graded_expm, one_norm, table_action
+from ...linalg.trajectory import equal_spacing, trajectory
+from ..problem import MANY_OUTPUTS, Answer, Problem, precision
 from ..step_functions import Action, Sources, StepFunctions
 
 #: The most unknowns for which a dense exponential is attempted.
@@ -57,6 +60,13 @@ class _DenseCopy:
         #: exp(factor · matrix), by its factor.
         self._exponentials: dict[complex, np.ndarray] = {}
 
+    @cached_property
+    def norm(self) -> float:
+        norm = one_norm(self.matrix)
+        if not math.isfinite(norm):
+            raise non_finite_product()
+        return norm
+
     def exponential(self, factor: complex) -> np.ndarray:
         kept = self._exponentials
         if factor not in kept:
@@ -89,22 +99,30 @@ def _augmented(z: np.ndarray, vectors: np.ndarray) -> _Augmented:
     return _Augmented(matrix, np.vstack([vectors[0], forcing * np.eye(extra, columns)]))
 
 
+def _rounding(norm: float | np.ndarray, entries: int) -> float | np.ndarray:
+    """The 2-norm error over the largest entry of |exp(Z)| |y|, for the 1-norm of Z.
+
+    Each squaring doubles the relative error of whatever has not decayed.
+    """
+    return math.ulp(1.0) * (4 + 0.5 * norm) * math.sqrt(entries)
+
+
 def solve_dense(problem: Problem, pieces: int = 1) -> Answer:
     """Each time is reached in so many equal `pieces`, whose number changes the rounding errors."""
     backend = problem.backend
     dense = _dense_copy(problem)
-    if not np.isfinite(dense.matrix).all():
-        raise non_finite_product()
     scale = scalar(problem.scale)
-    z = scale * dense.matrix
-    norm = float(np.abs(z).sum(axis=0).max())
-    size = len(z)
-    columns = problem.operator.size // size
-    vectors = np.zeros((problem.order + 1, size, columns), z.dtype)
-    for block, vector in zip(vectors, problem.vectors, strict=True):
-        if vector is not None:
-            block[:] = backend.to_host(vector).reshape(size, columns)
-    augmented = _augmented(z, vectors) if problem.order else _Augmented(z, vectors[0])
+    norm = abs(scale) * dense.norm
+    size = len(dense.matrix)
+    if problem.order:
+        augmented = _augmented(scale * dense.matrix, _on_host(problem, size))
+        start = augmented.start
+    else:
+        assert problem.vectors[0] is not None
+        start = backend.to_host(problem.vectors[0]).reshape(size, -1)
+    if len(problem.fractions) >= MANY_OUTPUTS:
+        matrix = augmented.matrix if problem.order else scale * dense.matrix
+        return _at_many_times(problem, _Augmented(matrix, start), size, pieces)
 
     answer = Answer([], [], "direct")
     for s in problem.fractions:
@@ -113,16 +131,67 @@ def solve_dense(problem: Problem, pieces: int = 1) -> Answer:
                 flow = graded_expm(s / pieces * augmented.matrix)
             else:
                 flow = dense.exponential(s / pieces * scale)
-        y = augmented.start
-        bound = np.abs(y)
+        y = start
+        bound = abs(y)
         for _ in range(pieces):
-            y = flow @ y
-            bound = np.abs(flow) @ bound
-        answer.values.append(backend.asarray(y[:size].reshape(-1), problem.dtype))
-        # Each squaring doubles the relative error of whatever has not decayed.
-        rounding = math.ulp(1.0) * (4 + 0.5 * s * norm)
-        answer.errors.append(float(rounding * math.sqrt(size * columns) * bound[:size].max()))
+            y = flow.dot(y)
+            bound = abs(flow).dot(bound)
+        answer.values.append(backend.asarray(y[:size].ravel(), problem.dtype))
+        answer.errors.append(float(_rounding(s * norm, problem.operator.size) * bound[:size].max()))
     return answer
+
+
+def _on_host(problem: Problem, size: int) -> np.ndarray:
+    """The vectors, shaped (p + 1, n, columns)."""
+    shape = problem.order + 1, size, problem.operator.size // size
+    vectors = np.zeros(shape, np.result_type(problem.dtype, float))
+    for block, vector in zip(vectors, problem.vectors, strict=True):
+        if vector is not None:
+            block[:] = problem.backend.to_host(vector).reshape(size, -1)
+    return vectors
+
+
+def _at_many_times(problem: Problem, system: _Augmented, size: int, pieces: int) -> Answer:
+    times = np.array(problem.fractions)
+    norm = abs(problem.scale) * _dense_copy(problem).norm
+    if not math.isfinite(norm):
+        raise non_finite_product()
+    step = equal_spacing(times, 1.0)
+    path = trajectory(system.matrix, system.start.T, times, step, pieces, top=size)
+    values = path.states[:, :, :size].transpose(0, 2, 1).reshape(len(times), -1)
+    sizes = abs(values)
+    largest = sizes.max(axis=1)
+    # Taking the times to be equally spaced moves each by about as much as rounding does.
+    errors = _rounding(2 * times * norm, values.shape[1]) * np.maximum(path.bounds, largest)
+    sizes /= np.where(largest > 0, largest, 1)[:, None]
+    norms = largest * np.sqrt(np.einsum("ij,ij->i", sizes, sizes))
+    answer = Answer([], [], "direct")
+    rows = rows_of(problem.backend.asarray(values, problem.dtype))
+    is_in_range = norms.max() < np.finfo(problem.dtype).max
+    problem.deliver(answer, rows, errors.tolist(), norms.tolist() if is_in_range else ())
+    return answer
+
+
+class FixedExponential:
+    """One product with exp(Z), on the device."""
+
+    def __init__(self, problem: Problem) -> None:
+        dense = _dense_copy(problem)
+        flow = dense.exponential(scalar(problem.scale))
+        self._backend = problem.backend
+        self._atol = problem.atol
+        self._rtol = problem.rtol
+        self._flow = problem.backend.asarray(flow, problem.dtype)
+        # No entry of |exp(Z)| |v| exceeds ‖v‖ times the length of the longest row.
+        longest = float(np.linalg.norm(flow, axis=1).max())
+        rounding = _rounding(abs(problem.scale) * dense.norm, len(flow))
+        self._error_for_unit = longest * float(rounding + problem.eps * math.sqrt(len(flow)))
+
+    def __call__(self, v: Array) -> Array | None:
+        y = self._flow @ v
+        before, after = self._backend.norms([v, y])
+        allowed = self._atol + self._rtol * after
+        return y if self._error_for_unit * before <= allowed < math.inf else None
 
 
 class DenseFunctions(StepFunctions):

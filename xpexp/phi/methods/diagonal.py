@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -39,6 +40,24 @@ def solve_diagonal(problem: Problem, diagonal: Array) -> Answer:
         phases = [xp.imag(z) * term for term in terms] if problem.dtype.kind == "c" else []
         answer.errors.append(problem.eps * sum(backend.norms(terms + phases)))
     return answer
+
+
+class FixedDiagonal:
+    """One product with the exponentials of the entries."""
+
+    def __init__(self, problem: Problem, diagonal: Array) -> None:
+        backend = problem.backend
+        z = backend.combine([problem.scale], [diagonal], problem.dtype)
+        self._backend = backend
+        self._factors = backend.xp.exp(z)
+        phase = backend.largest(backend.xp.imag(z)) if problem.dtype.kind == "c" else 0.0
+        self._atol = problem.atol
+        self._excess = problem.eps * (1 + phase) - problem.rtol
+
+    def __call__(self, v: Array) -> Array | None:
+        y = self._factors * v
+        norm = self._backend.norm(y)
+        return y if math.isfinite(norm) and self._excess * norm <= self._atol else None
 
 
 class _Row(NamedTuple):

@@ -3,11 +3,11 @@
 import math
 
 from ...backend.costs import HOST
-from ..method import Method
-from ..problem import Answer, Problem
+from ..method import Fixed, Method
+from ..problem import MANY_OUTPUTS, Answer, Problem
 from ..step_functions import StepFunctions
-from .dense import MAX_SIZE, DenseFunctions, solve_dense
-from .diagonal import DiagonalFunctions, solve_diagonal
+from .dense import MAX_SIZE, DenseFunctions, FixedExponential, solve_dense
+from .diagonal import DiagonalFunctions, FixedDiagonal, solve_diagonal
 
 #: Up to this many unknowns nothing is faster, even if the matrix must be made from products.
 TINY_SIZE = 24
@@ -25,16 +25,28 @@ class DirectMethod(Method):
         if not is_whole or size > MAX_SIZE or norm is None:
             return None
         # The series takes about eight products, and there is a squaring for each doubling of ‖Z‖.
-        products = len(problem.fractions) * (8 + math.log2(norm + 1))
+        count = len(problem.fractions)
+        products = 8 + math.log2(norm + 1)
+        if count < MANY_OUTPUTS:
+            products *= count
+        else:  # one squaring serves them all, and each time takes some of its matrices
+            products += count * math.log2(norm + 2) / size / 2
         product = 2 * size**3 * HOST.flop + 7 * size**2 * HOST.entry + HOST.call / 2
-        transfer = size**2 * problem.dtype.itemsize * problem.backend.costs.transfer
-        return products * product + transfer
+        costs = problem.backend.costs
+        transfer = size**2 * problem.dtype.itemsize * costs.transfer
+        if problem.order or count > 1:
+            return products * product + transfer
+        return (products * product + transfer) / problem.repeats + size**2 * costs.entry / 3
 
     def solve(self, problem: Problem) -> Answer:
         return _solve(problem, pieces=1)
 
     def solve_again(self, problem: Problem, attempt: int) -> Answer:
         return _solve(problem, pieces=3 + 2 * attempt)
+
+    def fixed(self, problem: Problem) -> Fixed | None:
+        diagonal = problem.operator.facts.diagonal
+        return FixedExponential(problem) if diagonal is None else FixedDiagonal(problem, diagonal)
 
     def actions(self, problem: Problem, plain: StepFunctions) -> StepFunctions:
         operator = problem.operator

@@ -22,7 +22,7 @@ from ...backend import Array
 from ...errors import ConvergenceError
 from ...linalg.arnoldi import Projection, non_finite_product
 from ...linalg.phi_dense import phi_columns
-from ..march import State, Substep, Value, march
+from ..march import State, Substep, Value, march, singly
 from ..method import Method
 from ..problem import Answer, Problem, overflow, taylor
 
@@ -127,7 +127,7 @@ class Phipm:
         s = waiting[0] if tau == remaining else start.s + tau
         end = Value(s, problem.zeros() if y is None else y, projected.error + rounding)
         self._substeps += 1
-        return Substep([end] if s >= waiting[0] else [], end, self.m / self._tau)
+        return Substep(singly([end] if s >= waiting[0] else []), end, self.m / self._tau)
 
     def _norms(self, derivatives: Sequence[Array | None]) -> list[float]:
         """One transfer gives β, the test for overflow and the estimate of rounding."""

@@ -9,11 +9,10 @@ makes the F_k(Z) v grow geometrically. The check measures that growth: a little 
 terms, and a lot with another ellipse.
 
 These are the Faber series of an ellipse (Beckermann and Reichel, SIAM J. Numer. Anal. 47, 2009).
-`ellipse` has the geometry and the coefficients, `series` the recurrence and its check, and `method`
-finds the ellipse.
+`ellipse` has the geometry and the coefficients, `series` the recurrence and its check, and
+`windows` the march through many outputs. `region` locates the spectrum, and `method` chooses.
 """
 
 from .method import ChebyshevMethod
-from .series import solve
 
-__all__ = ["ChebyshevMethod", "solve"]
+__all__ = ["ChebyshevMethod"]

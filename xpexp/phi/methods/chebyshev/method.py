@@ -1,21 +1,25 @@
 """When to use a Chebyshev series, and on which ellipse."""
 
 import contextlib
-import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from ....linalg.field_of_values import CAREFUL_PRODUCTS, ESTIMATE_PRODUCTS, FieldOfValues
-from ...method import Declined, Method
-from ...problem import Answer, Problem
-from ..degree import forecast_products
-from ..krylov import second_solution
-from .ellipse import Ellipse, enclose
-from .series import WrongEllipse, solve
+import numpy as np
 
-#: Below this many unknowns, inner products are too cheap for the series to repay an estimate of
-#: the field of values. It is for speed, and moves benchmarks/expmv.py.
-MIN_SIZE = 8000
+from ....linalg.field_of_values import CAREFUL_PRODUCTS, ESTIMATE_PRODUCTS, FieldOfValues
+from ...method import Declined, Fixed, Method
+from ...problem import MANY_OUTPUTS, Answer, Problem
+from ..degree import forecast_products
+from ..krylov import second_solution, vector_time
+from .ellipse import Ellipse, enclose
+from .region import NON_NORMAL, Fit, degree_of, fitted, gershgorin_ends
+from .series import FixedSeries, WrongEllipse, sum_series, term_time
+from .windows import Windows
+
+#: What a function's product costs is not known. With fewer unknowns than this, inner products are
+#: cheap, so the method with the fewest products is the safer. It moves benchmarks/odes.py.
+_LEAST_FUNCTION_SIZE = 8000
 #: A spectrum that the caller gives is tried as it is, and then enlarged.
 _ENLARGEMENTS = 1.0, 1.3
 #: An estimate lies within the field of values, so it is enlarged by this fraction, and by as much
@@ -23,14 +27,11 @@ _ENLARGEMENTS = 1.0, 1.3
 MARGIN = 0.04
 #: After this many wrong ellipses the margin grows no more, and the automatic choice stops trying.
 _MOST_FAILURES = 8
-#: A basis needs far fewer products where a probe vector sees less than this fraction of the radius,
-#: which outliers then set.
-_FILLED = 0.15
-#: A field of values this far right of the eigenvalues costs the series too many digits.
-_NON_NORMAL = 5.0
-#: The host's work on a problem, and on each term, in calls.
+#: Products that make the ellipse surer are spent if they add at most this fraction to the series.
+_INSURANCE = 0.1
+#: The host's work on a problem, and on an estimate beside its vectors, in calls.
 _SETUP_CALLS = 40
-_CALLS_A_TERM = 5
+_ESTIMATE_CALLS = 100
 
 
 class _Learnt(NamedTuple):
@@ -39,64 +40,113 @@ class _Learnt(NamedTuple):
     failures: int = 0
 
 
+class _Region(NamedTuple):
+    #: Round the spectrum of Z.
+    points: np.ndarray
+    ellipse: Ellipse
+
+
 class ChebyshevMethod(Method):
     name = "chebyshev"
     fallback = "krylov"
+    streams = True
     _learnt = _Learnt()
+    #: That of the latest answer.
+    _ellipse: Ellipse | None = None
 
     def forecast(self, problem: Problem) -> float | None:
-        unsuited = problem.total_size < MIN_SIZE or self._learnt.failures > _MOST_FAILURES
-        if unsuited and problem.operator.spectrum is None:
-            return None
-        costs = problem.backend.costs
-        size = problem.total_size / problem.backend.team.size
-        entries = size * (problem.operator.entries_per_row + 2)
-        term = _CALLS_A_TERM * costs.call + entries * costs.entry
-        return _SETUP_CALLS * costs.call + forecast_products(problem) * term
+        time = _SETUP_CALLS * problem.backend.costs.call
+        if problem.operator.spectrum is None:
+            may_be_dear = problem.norm is None and problem.total_size < _LEAST_FUNCTION_SIZE
+            if may_be_dear or self._learnt.failures > _MOST_FAILURES:
+                return None
+            if self._learnt.estimate is None:
+                time += _estimate_time(problem) / (problem.uses * problem.repeats)
+        return time + forecast_products(problem) * term_time(problem)
 
     def solve(self, problem: Problem) -> Answer:
-        is_real = problem.dtype.kind != "c"
-        has_rival = problem.time_limit < math.inf
-        # A guess at a norm saves a wait for a device, in problems that recur.
-        guesses = problem.backend.queues_work and problem.slot and problem.atol > 0
-        sizes = self.sizes if guesses else None
-        spectrum = problem.operator.spectrum
-        if spectrum is not None:
-            for factor in _ENLARGEMENTS:
-                with contextlib.suppress(WrongEllipse):
-                    return solve(
-                        problem, enclose(factor * problem.scale * spectrum, is_real), sizes
-                    )
-            if has_rival:
-                raise Declined("the spectrum is not where it was said to be")
-        for steps in ESTIMATE_PRODUCTS, CAREFUL_PRODUCTS:
-            estimate, failures = self._learnt
-            if estimate is None:
-                estimate = problem.field_of_values(steps)
-                self._learnt = _Learnt(estimate, failures)
-            margin = MARGIN * min(1 + failures, _MOST_FAILURES)
-            fit = _fitted(estimate, problem.scale, margin, is_real)
-            if has_rival and not fit.is_economical:
-                break
+        for points, ellipse in self._regions(problem):
             with contextlib.suppress(WrongEllipse):
-                return solve(problem, fit.ellipse, sizes)
-            self._learnt = _Learnt(None, failures + 1)
+                answer = self._solve_on(problem, points, ellipse)
+                self._ellipse = ellipse
+                return answer
         raise Declined("no ellipse holds the spectrum")
 
     def solve_again(self, problem: Problem, attempt: int) -> Answer:
         return second_solution(problem, attempt)
 
+    def fixed(self, problem: Problem) -> Fixed | None:
+        return None if self._ellipse is None else FixedSeries(problem, self._ellipse)
 
-class _Fit(NamedTuple):
-    ellipse: Ellipse
-    #: Whether a Krylov basis would need about as many products.
-    is_economical: bool
+    def _solve_on(self, problem: Problem, points: np.ndarray, ellipse: Ellipse) -> Answer:
+        if len(problem.fractions) >= MANY_OUTPUTS or problem.receiver is not None:
+            return Windows(problem, points).solve()
+        # A guess at a norm saves a wait for a device, in problems that recur.
+        guesses = problem.backend.queues_work and problem.slot and problem.atol > 0
+        sums = sum_series(problem, ellipse, self.sizes if guesses else None)
+        problem.work.substeps += 1
+        return Answer([*sums.rows], sums.errors, self.name, norms=sums.norms)
+
+    def _regions(self, problem: Problem) -> Iterator[_Region]:
+        """Those to try in turn. Each is asked for only once the one before has failed."""
+        has_rival = problem.time_limit < math.inf
+        spectrum = problem.operator.spectrum
+        if spectrum is not None:
+            for factor in _ENLARGEMENTS:
+                yield _around(problem, factor * problem.scale * spectrum)
+            if has_rival:
+                raise Declined("the spectrum is not where it was said to be")
+
+        # In a time step the operator is new each time, and an old estimate costs less than a bound.
+        ends = None if problem.slot else gershgorin_ends(problem)
+        bound = None if ends is None else problem.scale * ends
+        if bound is not None and _needs_no_estimate(problem, bound):
+            yield _around(problem, bound)
+        for products in ESTIMATE_PRODUCTS, CAREFUL_PRODUCTS:
+            fit = self._fit(problem, products)
+            if has_rival and not _is_economical(problem, fit):
+                return
+            degree = degree_of(fit.points, problem.digits)
+            if bound is not None and _is_as_good(problem, bound, fit):
+                yield _around(problem, bound)
+                bound = None
+            if products < CAREFUL_PRODUCTS < _INSURANCE * degree and not problem.slot:
+                self._learnt = self._learnt._replace(estimate=None)
+                continue
+            yield _Region(fit.points, fit.ellipse)
+            self._learnt = _Learnt(None, self._learnt.failures + 1)
+
+    def _fit(self, problem: Problem, products: int) -> Fit:
+        estimate, failures = self._learnt
+        if estimate is None:
+            estimate = problem.field_of_values(products)
+            self._learnt = _Learnt(estimate, failures)
+        margin = MARGIN * min(1 + failures, _MOST_FAILURES)
+        return fitted(estimate, problem.scale, margin, problem.dtype.kind != "c")
 
 
-@functools.lru_cache(maxsize=4)  # the actions of a step ask the same
-def _fitted(estimate: FieldOfValues, scale: complex, margin: float, is_real: bool) -> _Fit:
-    is_filled = estimate.typical > _FILLED * abs(estimate.outline).max()
-    rightmost = max((scale * estimate.ritz_values).real.max(), 0)
-    is_nearly_normal = (scale * estimate.outline).real.max() < rightmost + _NON_NORMAL
-    ellipse = enclose(estimate.points(scale, margin), is_real)
-    return _Fit(ellipse, bool(is_filled and is_nearly_normal))
+def _around(problem: Problem, points: np.ndarray) -> _Region:
+    return _Region(points, enclose(points, problem.dtype.kind != "c"))
+
+
+def _estimate_time(problem: Problem) -> float:
+    return _ESTIMATE_CALLS * problem.backend.costs.call + ESTIMATE_PRODUCTS * vector_time(problem)
+
+
+def _needs_no_estimate(problem: Problem, bound: np.ndarray) -> bool:
+    """Whether the whole series on the bound takes no longer than an estimate would."""
+    time = problem.repeats * degree_of(bound, problem.digits) * term_time(problem)
+    return bool(bound.real.max() < NON_NORMAL and time < _estimate_time(problem))
+
+
+def _is_as_good(problem: Problem, bound: np.ndarray, fit: Fit) -> bool:
+    """Whether the bound, which cannot fail, costs hardly more terms or digits than the estimate."""
+    degree = degree_of(bound, problem.digits)
+    is_narrow = degree <= (1 + _INSURANCE) * degree_of(fit.points, problem.digits)
+    return bool(is_narrow and bound.real.max() < fit.points.real.max() + NON_NORMAL)
+
+
+def _is_economical(problem: Problem, fit: Fit) -> bool:
+    """Whether the series is likely to be faster than a Krylov basis."""
+    fraction = fit.krylov_fraction(problem.total_size, problem.digits)
+    return fit.is_nearly_normal and term_time(problem) < fraction * vector_time(problem)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....backend import Array, Operator, Terms
+from ....backend import Array, Block, Operator, Term, Terms
+from ....backend.blocks import set_row
 from ....backend.contract import scalar
-from ...problem import Answer, Problem, taylor
+from ...problem import MANY_OUTPUTS, PANEL, Problem, taylor
 from ..degree import forecast_degree
 from .ellipse import Ellipse, expansion, flatness, radius, right_edge, tail_sums
 
@@ -16,8 +17,12 @@ from .ellipse import Ellipse, expansion, flatness, radius, right_edge, tail_sums
 _MOST_COEFFICIENTS = 2e7
 #: A vector is scaled unless its norm is within this factor of 1, so that no square is out of range.
 _UNSCALED = 1e8
-#: Progress is reported after this many terms.
-_TERMS_A_REPORT = 64
+#: After this many terms, progress is reported and their growth is looked at.
+_TERMS_A_LOOK = 64
+#: The host's work on each term, in calls.
+_CALLS_A_TERM = 5
+#: A fixed series leaves a tail of this fraction of the tolerance, in case its vector decays.
+_FIXED_FRACTION = 0.01
 #: A norm is remembered as a whole power of this times the tolerance, which a checkpoint can hold.
 _NORM_BASE = 1.2
 
@@ -46,6 +51,9 @@ class Recurrence:
         self.alpha = scalar(scale / r)
         self.beta = scalar(-ellipse.center / r)
         backend = operator.backend
+        self._panel: Block | None = None
+        if table.shape[1] >= MANY_OUTPUTS:
+            self._panel = backend.block(PANEL, operator.size, operator.dtype)
         rows = backend.multiples(backend.asarray(np.append(table[0], [1, 0]), operator.dtype), v)
         self.sums = rows[:-2]
         #: u_degree and the one before. `advance` may overwrite both.
@@ -67,10 +75,31 @@ class Recurrence:
         weights = operator.backend.asarray(self._table[new], operator.dtype)
         skipped = [0] * count if firsts is None else firsts[new]
         terms = Terms(self.alpha, self.beta, gammas, self.sums, weights, skipped)
-        self.current, self.previous = operator.backend.recur_through(
-            operator, self.current, self.previous, terms
-        )
+        if self._panel is None:
+            self.current, self.previous = operator.backend.recur_through(
+                operator, self.current, self.previous, terms
+            )
+        else:
+            self._in_panels(terms, self._panel)
         self.degree = degree
+
+    def _in_panels(self, terms: Terms, panel: Block) -> None:
+        """Keep the vectors, and add a panel of them to all the sums by one matrix product."""
+        operator = self._operator
+        backend = operator.backend
+        count = len(terms.gammas)
+        no_sums = backend.block(0, operator.size, operator.dtype), backend.zeros(0, operator.dtype)
+        for start in range(0, count, PANEL):
+            stop = min(start + PANEL, count)
+            for row, gamma in enumerate(terms.gammas[start:stop]):
+                term = Term(self.alpha, self.beta, gamma, *no_sums)
+                following = operator.recur(self.current, self.previous, term)
+                self.previous = self.current
+                self.current = operator.clear_ghosts(following)
+                set_row(backend, panel, row, self.current)
+            first = terms.firsts[start]
+            weights = backend.asarray(terms.weights[start:stop, first:])
+            self.sums[first:] = backend.mix(weights, panel, self.sums[first:])
 
 
 class _Measured(NamedTuple):
@@ -132,7 +161,7 @@ class Series:
                 raise WrongEllipse if self._unmeasured is None else _WrongGuess
             enough = int((tails <= allowed).argmax(axis=0).max())
             degree = max(enough, self._recurrence.degree + 2)
-            self._advance(degree)
+            self._advance(degree, allowed)
             measured = self._measure()
             tails = self._tails(measured)
             allowed = self._allowed(np.array(self.norms or 0.0))
@@ -166,17 +195,34 @@ class Series:
         lengths = self.norm * (level / self.norm) ** (np.arange(degree + 1) / degree)
         return self._problem.eps * (lengths @ self._expansion.sizes[: degree + 1])
 
-    def _advance(self, degree: int) -> None:
+    def _advance(self, degree: int, allowed: np.ndarray) -> None:
         if degree >= len(self._expansion.table):
             raise WrongEllipse
         work = self._problem.work
         recurrence = self._recurrence
-        work.spend(degree - recurrence.degree)
+        if work.limit is not None and not work.affords(degree - recurrence.degree):
+            work.spend(degree - recurrence.degree)  # which raises, before the products are made
         while recurrence.degree < degree:
-            stop = min(recurrence.degree + _TERMS_A_REPORT, degree)
+            stop = min(recurrence.degree + _TERMS_A_LOOK, degree)
+            work.spend(stop - recurrence.degree)
             recurrence.advance(stop, self._expansion.firsts)
             if stop < degree:
                 work.report(stop / degree)
+            if stop + _TERMS_A_LOOK < degree:
+                self._look_for_growth(allowed)
+
+    def _look_for_growth(self, allowed: np.ndarray) -> None:
+        """Give up now, if at their mean rate of growth so far the terms will never be small."""
+        if self._unmeasured is not None:
+            return
+        recurrence = self._recurrence
+        recurrence.current = self._problem.operator.clear_ghosts(recurrence.current)
+        level = self._problem.backend.norm(recurrence.current)
+        if level <= 2 * self.norm:
+            return
+        growth = (level / (2 * self.norm)) ** (1 / recurrence.degree)
+        if not (self._tails(_Measured(level, growth))[-1] <= allowed).all():
+            raise WrongEllipse
 
     def _measure(self) -> _Measured:
         """The last two vectors, and the sums where they are wanted, in one reduction."""
@@ -207,7 +253,25 @@ class Series:
         return _Measured(level, max(overall, latest / max(before, self.norm)))
 
 
-def solve(problem: Problem, ellipse: Ellipse, sizes: dict[str, int] | None = None) -> Answer:
+def term_time(problem: Problem) -> float:
+    """Microseconds for one term."""
+    costs = problem.backend.costs
+    operator = problem.operator
+    size = problem.total_size / problem.backend.team.size
+    calls = 0.2 if operator.recurs_in_one_call else _CALLS_A_TERM
+    return calls * costs.call + size * (operator.entries_per_row + 2) * costs.entry
+
+
+class Sums(NamedTuple):
+    """A problem's values, and their estimated errors."""
+
+    rows: Block
+    errors: list[float]
+    #: If they have been measured along the way.
+    norms: Sequence[float] = ()
+
+
+def sum_series(problem: Problem, ellipse: Ellipse, sizes: dict[str, int] | None = None) -> Sums:
     """Evaluate the problem on `ellipse`, which holds the spectrum of Z.
 
     Products fold neighbouring vectors into one (`Problem.derivatives`), which has one series.
@@ -220,15 +284,53 @@ def solve(problem: Problem, ellipse: Ellipse, sizes: dict[str, int] | None = Non
     for orders in groups:
         *folded, vector = problem.derivatives(problem.vectors[orders.start : orders.stop])
         series = _summed(problem, ellipse, orders[-1], vector, 1 / len(groups), sizes)
+        if len(groups) == len(orders) == 1 and series.unit == 1:
+            return Sums(series.sums, series.errors.tolist(), series.norms)
         errors += series.errors
         for i, s in enumerate(problem.fractions):
             terms[i] += [(taylor(s, orders.start + j), w) for j, w in enumerate(folded)]
             terms[i].append((series.unit, series.sums[i]))
-    problem.work.substeps += 1
-    if len(terms[0]) == 1 and series.unit == 1:  # the sums are the values themselves
-        values = [series.sums[i] for i in range(len(terms))]
-        return Answer(values, errors.tolist(), "chebyshev", norms=series.norms)
-    return Answer([problem.sum(row) for row in terms], errors.tolist(), "chebyshev")  # type: ignore[misc]
+    return Sums([problem.sum(row) for row in terms], errors.tolist())
+
+
+class FixedSeries:
+    """exp(Z) to one degree, which serves any vector that does not decay far more than most."""
+
+    def __init__(self, problem: Problem, ellipse: Ellipse) -> None:
+        self._operator = problem.operator
+        self._atol = problem.atol
+        self._rtol = problem.rtol
+        [v] = problem.vectors
+        assert v is not None
+        coefficients = expansion(ellipse, 0, (1.0,), problem.dtype)
+        total = float(coefficients.total[0])
+        self._rounding = problem.eps * total * (1 + 0.1 * radius(ellipse))
+        # Where the tolerance is absolute, the next vectors are taken to be about this one's size.
+        relative = problem.rtol * total + problem.atol / problem.backend.norm(v)
+        wanted = max(_FIXED_FRACTION * relative, 0.1 * self._rounding)
+        degree = max(int((coefficients.tails[:, 0] <= wanted).argmax()), 2)
+        self._tail = float(coefficients.tails[degree, 0])
+        table = coefficients.table[: degree + 1]
+        model = Recurrence(problem.operator, problem.scale, ellipse, v, table)
+        self._first_weights = problem.backend.asarray(np.append(table[0], [1, 0]), problem.dtype)
+        self._steps = model.alpha, model.beta, [*map(model.gamma, range(degree))]
+        self._weights = problem.backend.asarray(table[1:], problem.dtype), [0] * degree
+
+    def __call__(self, v: Array) -> Array | None:
+        operator = self._operator
+        backend = operator.backend
+        rows = backend.multiples(self._first_weights, v)
+        sums = rows[:1]
+        terms = Terms(*self._steps, sums, *self._weights)
+        last_two = backend.recur_through(operator, rows[1], rows[2], terms)
+        vectors = [v, sums[0], *map(operator.clear_ghosts, last_two)]
+        before, after, latest, earlier = backend.norms(vectors)
+        # As in `Series`: terms within their bound on the ellipse show that it holds what matters.
+        is_bounded = latest <= 3 * before and earlier <= 3 * before
+        error = (3 * self._tail + self._rounding) * before
+        is_accurate = error <= self._atol + self._rtol * after < math.inf
+        is_scaled = before > 1 / _UNSCALED**2
+        return backend.copy(sums[0]) if is_bounded and is_accurate and is_scaled else None
 
 
 def _summed(

@@ -11,6 +11,6 @@ estimate that of Jawecki, Auzinger and Koch, BIT 60 (2020). `method` builds the 
 `estimate` works on H alone.
 """
 
-from .method import KrylovMethod, LanczosMethod, second_solution
+from .method import KrylovMethod, LanczosMethod, second_solution, vector_time
 
-__all__ = ["KrylovMethod", "LanczosMethod", "second_solution"]
+__all__ = ["KrylovMethod", "LanczosMethod", "second_solution", "vector_time"]

@@ -1,8 +1,10 @@
 """The Krylov method's substeps: how large a basis is, and how it is orthogonalised."""
 
+import bisect
 import enum
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +13,10 @@ from ....backend import Array
 from ....backend.contract import scalar
 from ....linalg.arnoldi import Projection
 from ....linalg.phi_dense import expm
-from ...march import State, Substep, Value, march
+from ....linalg.trajectory import equal_spacing, trajectory
+from ...march import State, Substep, Value, Values, march, singly
 from ...method import Method
-from ...problem import Answer, Problem, overflow, taylor
+from ...problem import MANY_OUTPUTS, PANEL, Answer, Problem, overflow, taylor
 from ..degree import forecast_products
 from .estimate import Limits, Reach, error_made, furthest_reach, growth_rate, reach_within
 
@@ -35,6 +38,7 @@ _OTHER_SIZES = 3
 #: The host's work on a problem, and on each vector, in calls. The small exponentials are in these.
 _SETUP_CALLS = 160
 _CALLS_A_VECTOR = 16
+_PASSES_A_VECTOR = 13
 
 
 class Recurrence(enum.Enum):
@@ -49,14 +53,11 @@ class Recurrence(enum.Enum):
 
 class KrylovMethod(Method):
     name = "krylov"
+    streams = True
 
     def forecast(self, problem: Problem) -> float:
         costs = problem.backend.costs
-        size = problem.total_size / problem.backend.team.size
-        # A vector takes a product, and about two passes each to orthogonalise and to use it.
-        entries = 2 * size * (problem.operator.entries_per_row + 4)
-        vector = _CALLS_A_VECTOR * costs.call + entries * costs.entry
-        return _SETUP_CALLS * costs.call + forecast_products(problem) * vector
+        return _SETUP_CALLS * costs.call + forecast_products(problem) * vector_time(problem)
 
     def solve(self, problem: Problem) -> Answer:
         hermitian = problem.hermitian or self.needs_hermitian
@@ -74,6 +75,14 @@ class LanczosMethod(KrylovMethod):
     name = "lanczos"
     automatic = False
     needs_hermitian = True
+
+
+def vector_time(problem: Problem) -> float:
+    """Microseconds for a product, and for the passes that orthogonalise its result and use it."""
+    costs = problem.backend.costs
+    size = problem.total_size / problem.backend.team.size
+    entries = size * (problem.operator.entries_per_row + _PASSES_A_VECTOR)
+    return _CALLS_A_VECTOR * costs.call + entries * costs.entry
 
 
 def second_solution(problem: Problem, attempt: int) -> Answer:
@@ -162,7 +171,7 @@ class Krylov:
         problem = self._problem
         beta = self._restart(start)
         if beta == 0:
-            return Substep([Value(s, problem.zeros(), 0.0, 0.0) for s in waiting], None)
+            return Substep((Values([problem.zeros()], [0.0], [0.0]) for _ in waiting), None)
         remaining = waiting[-1] - start.s
         projection, reach, y, norm = self._converge(beta, remaining)
         made = error_made(projection, reach, problem.eps, problem.atol / beta)
@@ -171,11 +180,10 @@ class Krylov:
         self._norm = norm
         s_end = waiting[-1] if reach.tau == remaining else start.s + reach.tau
         end = Value(s_end, y, beta * made.error, growth)
-        outputs = [
-            end if s == s_end else self._within(projection, reach, beta, s - start.s, s, end)
-            for s in waiting
-            if s <= s_end
-        ]
+        inner = waiting[: bisect.bisect_left(waiting, s_end)]
+        outputs = self._within(projection, reach, beta, np.array(inner) - start.s, end)
+        if waiting[len(inner)] == s_end:
+            outputs = itertools.chain(outputs, singly([end]))
         return Substep(outputs, end, projection.size / reach.tau)
 
     def _restart(self, start: State) -> float:
@@ -271,14 +279,28 @@ class Krylov:
         return max(seen, math.exp(min(exponent, 600)))
 
     def _within(
-        self, projection: Projection, reach: Reach, beta: float, tau: float, s: float, end: Value
-    ) -> Value:
-        """The value at s, which lies τ into a substep."""
-        y = self._vector(expm(tau * projection.matrix)[:, 0], beta)
-        fraction = tau / reach.tau
+        self, projection: Projection, reach: Reach, beta: float, taus: np.ndarray, end: Value
+    ) -> Iterator[Values]:
+        """The values that lie these τ into a substep."""
+        if not len(taus):
+            return
+        fractions = taus / reach.tau
         # An error made early in a growing substep is smaller, in proportion.
-        size = max(float(np.linalg.norm(reach.coordinates)), 1) ** (fraction - 1)
-        return Value(s, y, end.error * fraction * size, end.growth**fraction)
+        sizes = max(float(np.linalg.norm(reach.coordinates)), 1) ** (fractions - 1)
+        errors = (end.error * fractions * sizes).tolist()
+        growths = (end.growth**fractions).tolist()
+        if len(taus) < MANY_OUTPUTS:
+            flows = (expm(tau * projection.matrix) for tau in taus.tolist())
+            yield Values([self._vector(flow[:, 0], beta) for flow in flows], errors, growths)
+            return
+        first_unit = np.eye(1, projection.size)
+        path = trajectory(projection.matrix, first_unit, taus, equal_spacing(taus, end.s))
+        for first in range(0, len(taus), PANEL):
+            panel = slice(first, first + PANEL)
+            rows = self._arnoldi.vectors(path.states[panel, 0], beta)
+            if self._augmented is not None:
+                rows = [row[: self._problem.operator.size] for row in rows]
+            yield Values(rows, errors[panel], growths[panel])
 
     def _vector(self, coordinates: np.ndarray, beta: float) -> Array:
         x = self._arnoldi.vector(coordinates, beta)

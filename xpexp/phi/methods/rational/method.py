@@ -23,6 +23,7 @@ _LONGEST = 30.0
 _VECTORS_PER_DIGIT = 2.5
 #: The host's work on a problem, in calls.
 _SETUP_CALLS = 60
+_CALLS_AN_OUTPUT = 10
 #: Factors that the automatic choice makes may fill this fraction of the memory.
 _MEMORY_FRACTION = 0.1
 #: To seek a narrow band costs as much as this many passes over the entries, beyond the few in each
@@ -63,7 +64,7 @@ class RationalMethod(Method):
         least = 2 * _time(problem, 0.0, solve)
         if self._layout is None and not operator.facts.has(Resolvents):
             scattered = max(operator.entries_per_row - _UNORDERED_ENTRIES, 0) * problem.total_size
-            least += 10 * _ORDERING_PASSES * scattered * HOST.entry
+            least += 30 * _ORDERING_PASSES * scattered * HOST.entry
         return least
 
     def forecast(self, problem: Problem) -> float | None:
@@ -125,7 +126,12 @@ def _time(problem: Problem, factor_time: float, solve_time: float) -> float:
     bases = sum(v is not None for v in problem.vectors) if problem.uses == 1 else 0.6
     vectors = bases * _VECTORS_PER_DIGIT * problem.digits
     setup = _SETUP_CALLS * problem.backend.costs.call + factor_time / problem.uses
-    return setup + vectors * (vector_time(problem) + solve_time)
+    # Each further output is tested at every size of the basis, and summed by itself.
+    output = (
+        _CALLS_AN_OUTPUT * HOST.call + vectors * problem.total_size * problem.backend.costs.entry
+    )
+    outputs = max(len(problem.fractions) - 1, 0) * output
+    return setup + vectors * (vector_time(problem) + solve_time) + outputs
 
 
 @functools.cache

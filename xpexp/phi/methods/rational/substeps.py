@@ -9,7 +9,7 @@ import numpy as np
 from ....backend.contract import scalar
 from ....linalg.factors import SingularError
 from ....linalg.field_of_values import ESTIMATE_PRODUCTS
-from ...march import TRUNCATION_FRACTION, State, Substep, Value, march
+from ...march import TRUNCATION_FRACTION, State, Substep, Value, march, singly
 from ...method import Declined
 from ...problem import Answer, Problem, overflow, taylor
 from .basis import CAPACITY, SHARPEN_SIZE, SPAN_OVER_SHIFT, Basis, Estimate
@@ -110,7 +110,7 @@ class Substeps:
             self._reach = reached[-1]
         elif size < _ROOMY * min(CAPACITY, self._problem.max_basis - 1):
             self._reach *= 2
-        outputs = values if reached[0] in to_outputs else []
+        outputs = singly(values if reached[0] in to_outputs else [])
         return Substep(outputs, values[-1] if self._reach < math.inf else None, size / self._reach)
 
     def _attempt(

@@ -1,0 +1,185 @@
+"""Plans: exp(tA) and its φ functions, set up once for many vectors."""
+
+import copy
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import autodiff
+from ._lazy import cached_property
+from .backend import Array, Backend
+from .backend.registry import home_of
+from .errors import InputError
+from .linalg.convert import is_stored
+from .linalg.operators import Diagonal
+from .phi.call import PhiCall, read_times
+from .phi.evaluation import evaluated
+from .phi.method import Fixed
+from .phi.workspace import Workspace
+from .typing import ArrayLike
+
+
+class _Ready(NamedTuple):
+    """The fixed form of a plan, and the vectors that it takes."""
+
+    apply: Fixed
+    backend: Backend
+    kind: tuple[object, ...]
+
+
+def _kind(v: object) -> tuple[object, ...]:
+    return type(v), getattr(v, "shape", None), getattr(v, "dtype", None), getattr(v, "device", None)
+
+
+class Plan:
+    """What `xpexp.plan` returns. Threads may share one, and it can be pickled if its A can."""
+
+    def __init__(self, call: PhiCall) -> None:
+        if call.workspace is not None:
+            raise InputError("a plan has a workspace of its own; leave workspace= out")
+        self._times = read_times(call.t)
+        copies = {name: _own(getattr(call, name)) for name in ("A", "t", "mass", "observe")}
+        self._call = dataclasses.replace(call, **copies)
+        self._start()
+        if self.shape is not None and is_stored(call.A):
+            self._check()
+
+    def _start(self) -> None:
+        self._workspace = Workspace()
+        # A function may change behind the plan's back, so each call looks at it anew.
+        self._workspace._owns_operator = is_stored(self._call.A) and self._call.solve is None
+        self._ready: _Ready | None = None
+        self._calls = 0
+
+    def _check(self) -> None:
+        """Raise now for a fault in A or in the options, by a call that has nothing to compute."""
+        assert self.shape is not None
+        home = home_of(self._call.A.d if isinstance(self._call.A, Diagonal) else self._call.A)
+        zero = np.zeros(self.shape[1], self.dtype)
+        self._evaluate(zero if home is None else home.asarray(zero), observe=None, progress=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_call": self._call, "_times": self._times}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start()
+
+    def __repr__(self) -> str:
+        return f"<xpexp plan of shape {self.shape}, for t = {self._times}>"
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        """That of A. It is None for a plain function, which has none."""
+        A = self._call.A
+        if isinstance(A, Diagonal):
+            entries: Any = A.d
+            return (entries.shape[0],) * 2 if entries.ndim == 1 else None
+        shape = getattr(A, "shape", None)
+        return None if shape is None else (shape[0], shape[-1])
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of exp(tA). Vectors of a wider dtype give results of theirs."""
+        call = self._call
+        entries = [x.d if isinstance(x, Diagonal) else x for x in (call.A, call.mass)]
+        dtypes = [_dtype_of(x) for x in entries if hasattr(x, "dtype")]
+        floating = [dtype for dtype in dtypes if dtype.kind in "fc"] or [np.dtype(float)]
+        return np.result_type(np.complex64 if self._times.dtype.kind == "c" else "f", *floating)
+
+    def __call__(self, *vectors: ArrayLike | Array | None) -> Array:
+        """exp(tA) v for one vector, and Σ t^l φ_l(tA) v_l for several."""
+        self._calls += 1
+        ready = self._ready
+        # The choice is made again each time that the calls have doubled, since a dearer set-up may
+        # repay itself by then.
+        if self._calls.bit_count() == 1:
+            self._workspace._repeats = self._calls
+            self._ready = None
+        elif ready is not None and len(vectors) == 1 and _kind(vectors[0]) == ready.kind:
+            with ready.backend.working():
+                y = ready.apply(ready.backend.asarray(vectors[0]))
+            if y is not None:
+                return y
+        return self._evaluate(*vectors)
+
+    def _evaluate(self, *vectors: ArrayLike | Array | None, **changes: Any) -> Array:
+        call = dataclasses.replace(
+            self._call, vectors=vectors, workspace=self._workspace, **changes
+        )
+        library = autodiff.library_of(call, leading=(call.A, call.mass, vectors))
+        if library is not None:
+            from .autodiff.phi import evaluate_on
+
+            return evaluate_on(library, call).y
+        result, evaluation = evaluated(call)
+        may_be_fixed = self._workspace._owns_operator and call.max_matvecs is None
+        if self._ready is None and may_be_fixed and not call.progress:
+            fixed = evaluation.fixed()
+            if fixed is not None:
+                self._ready = _Ready(fixed, evaluation.backend, _kind(result.y))
+        return result.y
+
+    def matvec(self, v: ArrayLike | Array) -> Array:
+        """exp(tA) v, for a vector or a block of columns."""
+        self._check_is_one_matrix()
+        return self(v)
+
+    def rmatvec(self, v: ArrayLike | Array) -> Array:
+        """exp(tA)ᴴ v."""
+        self._check_is_one_matrix()
+        return self._adjoint(v)
+
+    __matmul__ = matmat = matvec
+    rmatmat = rmatvec
+
+    def _check_is_one_matrix(self) -> None:
+        if self._times.ndim or self._call.observe is not None:
+            raise InputError("a plan for several times, or with observe=, is no matrix; call it")
+
+    @cached_property
+    def _adjoint(self) -> "Plan":
+        call = self._call
+        if call.mass is not None:
+            raise InputError("a plan with mass= has no rmatvec; make a plan of the adjoint system")
+        spectrum = call.spectrum
+        if spectrum is not None:
+            spectrum = dataclasses.replace(spectrum, center=spectrum.center.conjugate())
+        t = _conjugate(call.t)
+        method = "auto" if call.solve is not None else call.method
+        changes: dict[str, Any] = {"t": t, "spectrum": spectrum, "solve": None, "method": method}
+        return Plan(dataclasses.replace(call, A=_adjoint_of(call.A), **changes))
+
+
+def _adjoint_of(A: Any) -> Any:
+    if isinstance(A, Diagonal):
+        return Diagonal(_conjugate(A.d))
+    if is_stored(A):
+        return _conjugate(A).T
+    if hasattr(A, "rmatvec"):
+        return A.rmatvec
+    raise InputError("rmatvec needs a matrix, or an A that has an rmatvec of its own")
+
+
+def _conjugate(x: Any) -> Any:
+    return x.conj() if hasattr(x, "conj") else np.conj(x)
+
+
+def _dtype_of(x: Any) -> np.dtype:
+    home = home_of(x)
+    return np.dtype(x.dtype) if home is None else home.dtype_of(x)
+
+
+def _own(x: Any) -> Any:
+    """A copy of whatever has entries, in the caller's own library. Anything else is kept."""
+    if isinstance(x, Diagonal):
+        return Diagonal(_own(np.asarray(x.d) if np.isscalar(x.d) else x.d))
+    if isinstance(x, list | tuple):
+        is_plain = all(home_of(entry) is None or isinstance(entry, np.ndarray) for entry in x)
+        return np.array(x) if is_plain else [*map(_own, x)]
+    if not is_stored(x):
+        return x
+    if hasattr(x, "clone"):  # PyTorch's, through which a gradient flows
+        return x.clone()
+    return x.copy() if hasattr(x, "copy") else copy.deepcopy(x)
