@@ -50,10 +50,10 @@ def test_a_vector_that_decays_far_more_than_the_first(method, scale):
     assert relative_error(step(scale * mode) / scale, decay * mode) < 1e-7
 
 
-def test_a_fixed_exponential_refuses_what_rounding_has_spoiled():
-    step = warmed(np.array([[-50.0, 50], [50, -50]]), 1.0, 2)
-    with pytest.raises(xpexp.ConvergenceError, match="set atol"):
-        step(np.array([1 + 1e-15, -1]))
+def test_a_fixed_exponential_declines_what_rounding_has_spoiled():
+    fixed = warmed(np.array([[-50.0, 30], [50, -30]]), 1.0, 2)._ready.apply
+    assert fixed(np.array([1 + 1e-12, -1])) is None
+    assert np.allclose(fixed(np.array([2.0, -1])), [3 / 8, 5 / 8])
 
 
 def test_a_vector_with_a_mode_outside_the_ellipse():
