@@ -2,7 +2,7 @@
 
 from . import _renamed  # noqa: F401
 from ._version import __version__ as __version__
-from .api import expmv, phiv, propagate, solve_ivp
+from .api import expm, expmv, phiv, propagate, solve_ivp
 from .backend import available_backends, get_backend, register_backend
 from .backend.mpi import distributed
 from .errors import (
@@ -32,6 +32,7 @@ __all__ = [
     "XpexpError",
     "available_backends",
     "distributed",
+    "expm",
     "expmv",
     "get_backend",
     "phipm_simul_iom2",

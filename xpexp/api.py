@@ -7,6 +7,7 @@ from typing import Any
 from . import autodiff
 from ._progress import Progress
 from .backend import Array, Backend
+from .batch.stacks import evaluate_stack, exponentials, is_stack
 from .linalg.operators import Diagonal
 from .ode.call import DEFAULT_ATOL, DEFAULT_RTOL, IvpCall, check_step_options
 from .ode.run import OdeResult, run
@@ -44,7 +45,8 @@ def phiv(
     Parameters
     ----------
     A : array, sparse matrix, object with ``matvec`` or ``@``, or callable
-        A square operator. Only its product is needed.
+        A square operator. Only its product is needed. Or a stack of shape (..., n, n), whose
+        vectors have the shape (..., n); the leading axes broadcast.
     vectors : sequence of arrays or None
         v_0 to v_p, each of shape (n,) or (n, k). None stands for zero.
     t : number or sequence of numbers
@@ -111,6 +113,12 @@ def phiv(
         args=args,
     )
     library = autodiff.library_of(call, leading=(A, mass, call.vectors))
+    if is_stack(A):
+        if library is None:
+            return evaluate_stack(call)
+        from .autodiff.stacks import evaluate_stack_on
+
+        return evaluate_stack_on(library, call)
     if library is None:
         return evaluate(call)
     from .autodiff.phi import evaluate_on
@@ -125,7 +133,7 @@ def expmv(
 
     Parameters
     ----------
-    v : array, shape (n,) or (n, k)
+    v : array, shape (n,) or (n, k), or (..., n) for a stack of matrices
     A, t, **options
         As for `phiv`.
 
@@ -145,6 +153,45 @@ def expmv(
     array([0.5      , 0.8660254])
     """
     return phiv(A, [v], t, **options).y
+
+
+def expm(A: ArrayLike | Array, *, backend: str | Backend | None = None) -> Array:
+    """The exponential of a dense matrix, or of each in a stack, to rounding.
+
+    Parameters
+    ----------
+    A : array, shape (..., n, n)
+        Real or complex. Single precision stays single.
+    backend : str or Backend, optional
+        Moves A there. By default the computation follows A.
+
+    Returns
+    -------
+    array
+        Of the shape of A. With torch or JAX it is differentiable, and works under jit and vmap,
+        where it gives NaN in place of an error.
+
+    Raises
+    ------
+    ConvergenceError
+        If a result overflows.
+    InputError, InputTypeError
+        For a wrong argument.
+
+    Examples
+    --------
+    >>> rates = np.array([[-1.0, 1], [2, -2]])
+    >>> lengths = np.array([0.1, 10])
+    >>> xpexp.expm(lengths[:, None, None] * rates)[:, 0].round(4)
+    array([[0.9136, 0.0864],
+           [0.6667, 0.3333]])
+    """
+    library = autodiff.library_of(PhiCall(A, (), backend=backend), leading=(A,))
+    if library is None:
+        return exponentials(A, backend)
+    from .autodiff.stacks import exponentials_on
+
+    return exponentials_on(library, A)
 
 
 def solve_ivp(
@@ -167,6 +214,7 @@ def solve_ivp(
     callback: Callable[[float, Array], Any] | None = None,
     progress: Progress = False,
     observe: Observation | None = None,
+    batch: bool = False,
     **options: Any,
 ) -> OdeResult:
     """Solve y' = fun(t, y) with an exponential integrator.
@@ -203,6 +251,10 @@ def solve_ivp(
         True for a bar, or a function that takes the fraction done.
     observe : matrix or callable, optional
         C, to keep C y in place of each state y, or a function of the state whose values to keep.
+    batch : bool
+        True makes the first axis of `y0` the member of an ensemble, each with its own steps and
+        `status`. `fun` and `observe` get the whole batch, t has the shape (B,), and `jac` returns
+        (B, n, n). Without `t_eval`, the start and the end are kept.
     linear : operator or Diagonal, optional
         L, to solve y' = L y + fun(t, y) with a semilinear scheme, which needs no Jacobian.
     mass : matrix, optional
@@ -262,7 +314,7 @@ def solve_ivp(
         observe=observe,
         **options,
     )
-    return _run(call)
+    return _run_batch(call) if batch else _run(call)
 
 
 def propagate(
@@ -288,6 +340,7 @@ def propagate(
     progress: Progress = False,
     args: tuple[Any, ...] | None = None,
     observe: Observation | None = None,
+    batch: bool = False,
 ) -> OdeResult:
     """Solve y' = A(t) y with a commutator-free Magnus scheme.
 
@@ -306,6 +359,9 @@ def propagate(
         Times at which A jumps or has a kink, or a very short pulse lies. No step crosses one.
     args : tuple, optional
         Further arguments of ``A(t, *args)``, or of each coefficient ``f(t, *args)``.
+    batch : bool
+        True for a sweep: `y0` has the shape (B, n) or (B, n, k), each matrix (n, n) or (B, n, n),
+        and a coefficient gives a number or B of them. `status` has an entry for each member.
     t_span, t_eval, dense_output, events, dt, first_step, max_step, max_steps, max_matvecs, phi, \
 backend, callback, progress, observe
         As for `solve_ivp`.
@@ -350,7 +406,7 @@ backend, callback, progress, observe
         args=args,
         observe=observe,
     )
-    return _run(call)
+    return _run_batch(call) if batch else _run(call)
 
 
 def _run(call: IvpCall) -> OdeResult:
@@ -360,3 +416,9 @@ def _run(call: IvpCall) -> OdeResult:
     from .autodiff.ivp import run_on
 
     return run_on(library, call)
+
+
+def _run_batch(call: IvpCall) -> OdeResult:
+    from .autodiff.batches import run_batch
+
+    return run_batch(autodiff.library_of(call, leading=(call.A, call.y0)), call)

@@ -27,6 +27,8 @@ class CupyBackend(FusedVectors):
     kernels = {  # noqa: RUF012
         "shallow_water.stencil": "xpexp_cupy.shallow_water.stencil:CudaStencil",
         "shallow_water.wide_stencil": "xpexp_cupy.shallow_water.wide_stencil:CudaWideStencil",
+        "batch.flow": "xpexp_cupy.batch.kernels:flow",
+        "batch.resolvent": "xpexp_cupy.batch.kernels:CudaResolvent",
     }
 
     def __init__(self, device: int | None = None, graphs: bool = True) -> None:

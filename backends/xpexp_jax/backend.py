@@ -27,6 +27,12 @@ class JaxBackend(Differentiable):
     With `native`, arrays on the CPU are worked on by JAX, as those on a GPU always are.
     """
 
+    kernels = {  # noqa: RUF012
+        "batch.compile": "xpexp_jax.batch:compiled",
+        "batch.products": "xpexp_jax.batch:products",
+        "batch.repeat": "xpexp_jax.batch:repeat",
+    }
+
     def __init__(self, device: Any = None, native: bool = False) -> None:
         super().__init__(jax.numpy, device or jax.devices()[0], "jax")
         self.engine = self if native or self.device.platform != "cpu" else get_backend("numpy")

@@ -74,6 +74,8 @@ class NumpyBackend(Backend):
     kernels = {  # noqa: RUF012
         "shallow_water.stencil": "xpexp_numpy.shallow_water.stencil:CompiledStencil",
         "shallow_water.wide_stencil": "xpexp_numpy.shallow_water.wide_stencil:CompiledWideStencil",
+        "batch.flow": "xpexp_numpy.batch.kernels:flow",
+        "batch.resolvent": "xpexp_numpy.batch.kernels:CompiledResolvent",
         **{f"host.{name}": getattr(_fused, name) for name in _HOST_KERNELS if compiled.kernels},
     }
 
