@@ -169,6 +169,12 @@ def test_an_oscillation_is_followed_and_a_dead_mode_is_not(first_step):
     assert sol.nsteps[3] < 40
 
 
+def test_a_seed_below_atol_still_grows():
+    y0 = np.geomspace(1e-16, 1e-10, 7)
+    sol = solve(lambda t, y: 50 * y * (1 - y), (0, 0.6), y0, autonomous=True)
+    assert np.allclose(sol.y[:, -1], 1 / (1 + (1 / y0 - 1) * np.exp(-30)), rtol=2e-2)
+
+
 def test_a_complex_function_that_is_not_holomorphic():
     y0 = np.array([[1 + 1j, 0.5], [2j, 0.1]])
     sol = solve(lambda t, y: 1j * abs(y) ** 2 * y, (1, 0), y0, atol=np.full(2, 1e-9))

@@ -29,6 +29,14 @@ def test_the_estimate_bounds_the_error_of_the_series(k, c):
     assert np.all((errors <= 0.01 * estimates + rounding)[abs(z) <= 3])
 
 
+def test_the_test_for_growth_has_no_false_alarm_and_no_gap():
+    def factor(z):
+        return abs(value(series.growth(2), z) / value(series.truncation(2), z))
+
+    assert factor(LEFT_HALF[abs(LEFT_HALF) < 1e3]).max() < 1 + 1e-6
+    assert factor(np.linspace(2.8, 32, 100)).min() > 3
+
+
 def test_damping_is_near_phi_1_on_the_negative_axis():
     z = -np.geomspace(1e-3, 1e9, 100)
     ratios = value(series.damping(), z) / phi(z, 1)
@@ -80,3 +88,19 @@ def test_a_stack_is_one_launch(device, simulated):
     found = flow(device, A)
     assert simulated.counts.launches == before + 1
     assert np.allclose(device.to_host(found), xpexp.expm(device.to_host(A)), rtol=1e-13)
+
+
+def test_a_step_waits_for_the_gpu_once(device, simulated):
+    y0 = device.asarray(np.ones((2, 1)))
+    drive = [(np.array([[[-1.0]], [[-2]]]), np.cos)]
+
+    def waits(solver, equation, steps):
+        before = simulated.counts.syncs
+        options = {"first_step": 1 / 64, "max_step": 1 / 64, "rtol": 1e-3, "batch": True}
+        if solver is xpexp.solve_ivp:
+            options["autonomous"] = True
+        assert solver(equation, (0, steps / 64), y0, **options).nsteps[0] == steps
+        return simulated.counts.syncs - before
+
+    for solver, equation in (xpexp.solve_ivp, lambda t, y: -y * y), (xpexp.propagate, drive):
+        assert waits(solver, equation, 3) - waits(solver, equation, 1) == 2

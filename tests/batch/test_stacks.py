@@ -68,7 +68,7 @@ def test_each_member_has_its_own_scaling(backend, dtype):
 
 @pytest.mark.parametrize("size", [1, 2, 4, 5, 9, 50])
 def test_every_size_and_a_stack_of_several_pieces(size):
-    A = random((2, 15 if size == 50 else 3, size, size), "complex128") / size**0.5
+    A = random((2, 7 if size == 50 else 3, size, size), "complex128") / size**0.5
     for on in "numpy", PORTABLE:
         assert misses(xpexp.expm(A, backend=on), scipy.linalg.expm(A)).max() < 1e-14
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.special
 
 import xpexp
-from tests.equipment.strict import BACKEND, watching
 
 X = np.array([[0, 1.0], [1, 0]])
 Y = np.array([[0, -1j], [1j, 0]])
@@ -105,11 +105,9 @@ def test_a_step_that_cannot_shrink_enough_drops_the_member():
     assert "max_steps" in sweep(RABI, (0, 3), UP, max_steps=4).message
 
 
-def test_one_wait_a_step():
-    with watching() as traffic:
-        sol = sweep(RABI, (0, 1), UP, backend=BACKEND, rtol=1e-6)
-    # With no fused kernel, each exponential also asks for its number of squarings.
-    assert len(traffic.to_host) <= (1 + 7) * (sol.nsteps[0] + sol.nrejected[0]) + 6
+def test_a_coefficient_is_not_asked_at_the_ends():
+    sol = sweep([(np.eye(1), lambda t: math.sin(t) / t)], (0, 1), np.ones((2, 1)))
+    assert np.allclose(sol.y[..., -1], np.exp(scipy.special.sici(1)[0]), rtol=1e-7)
 
 
 @pytest.mark.parametrize(

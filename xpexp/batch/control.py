@@ -109,7 +109,8 @@ class Control:
         was_cut_short = (length < 0.999 * self._length) & ~self._is_retrying
         grown = xp.where(was_cut_short, xp.maximum(grown, self._length), grown)
 
-        factor = self._bounded(adaptive.retry_factor(error, power), adaptive.MIN_RETRY_FACTOR, 1)
+        factor = adaptive.retry_factor(error, power)
+        factor = self._bounded(factor, adaptive.MIN_RETRY_FACTOR, 1)
         factor = xp.where(is_finite, factor, self._zeros + adaptive.MIN_FACTOR)
         shrunk = xp.minimum(length, self._length) * factor
 

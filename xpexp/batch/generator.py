@@ -60,7 +60,10 @@ class Generator:
         else:
             self.scan = _COEFFICIENT_SCAN
             terms = [
-                SweptTerm(self._stored(A, f"term {j} of A"), f and with_args(f, call.args))
+                SweptTerm(
+                    self._stored(A, f"term {j} of A"),
+                    None if f is None else with_args(f, call.args),
+                )
                 for j, (A, f) in enumerate(terms_of(call.A))
             ]
         start, end = call.span

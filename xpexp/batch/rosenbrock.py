@@ -14,7 +14,7 @@ a radian. What depends on t alone has no such mode, and `longest_step` spaces th
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ from ..ode.schemes.rosenbrock import Tableau
 from ..ode.schemes.tableau import Term, terms_of
 from .equation import Equation
 from .resolvent import Resolvent
-from .series import GAMMA, TERMS, damping, phi_series, truncation
+from .series import GAMMA, TERMS, damping, growth, phi_series, truncation
 
 #: F is looked at this often in a step, at the least.
 _LOOKS = 4
@@ -33,6 +33,10 @@ _LOOKS = 4
 _JITTER = (math.sqrt(5) - 2) / 4
 #: The defect vanishes at the stages, so its integral is about this fraction of a sample.
 _DEFECT_WEIGHT = 0.3
+#: A mode that grows matters even while it is below atol. Where `growth` is this many times
+#: `truncation`, the step has outgrown one, and is given an error that makes it a quarter as long.
+_GROWING = 3
+_OUTGROWN_ERROR = 500
 #: A Jacobian that was differenced across a jump is huge. It would freeze an unknown, and damp the
 #: defect that shows it. So damping is not trusted for one that moved by less than the first number
 #: of the difference's widths, if it leaves over the second, and over this fraction of the move.
@@ -111,13 +115,18 @@ class Rosenbrock:
             table[0, self._first : self._first + len(row)] += np.multiply(power, row)
         return table
 
-    def _estimates(self) -> list[np.ndarray]:
-        cut_off = self._table()
+    def _on_transient(self, series: Callable[[int], np.ndarray]) -> np.ndarray:
+        """The solution's φ sum, with `series(k)` in the place of φ_k."""
+        table = self._table()
         for j in range(self._first):
-            cut_off[1:, j] = truncation(j + 1)
+            table[1:, j] = series(j + 1)
         for k, _, row in terms_of(self.scheme.weights):
-            cut_off[1:, self._first : self._first + len(row)] += np.outer(truncation(k), row)
-        tables = [self._table(self.scheme.error_terms()), cut_off]
+            table[1:, self._first : self._first + len(row)] += np.outer(series(k), row)
+        return table
+
+    def _estimates(self) -> list[np.ndarray]:
+        tables = [*map(self._on_transient, (growth, truncation))]
+        tables.append(self._table(self.scheme.error_terms()))
         for j in range(len(self._samples)):
             tables.append(self._table())
             tables[-1][1:, self._count + j] = _DEFECT_WEIGHT * damping()
@@ -157,7 +166,10 @@ class Rosenbrock:
         sizes = xp.maximum(xp.abs(start.y), xp.abs(end.y))
         weights = 1 / (equation.rtol * sizes + equation.atol)
         errors = resolvent.changes(self._errors, sources)
-        error = xp.max(equation.norm(errors * weights), axis=0)
+        norms = equation.norm(errors * weights)
+        error = xp.max(norms, axis=0)
+        is_outgrown = norms[0, ...] > _GROWING * norms[1, ...]
+        error = xp.where(is_outgrown, error + _OUTGROWN_ERROR, error)
         widths = equation.widths
         if widths is not None:
             move = xp.abs(end.y - start.y)

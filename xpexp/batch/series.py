@@ -57,6 +57,16 @@ def truncation(k: int) -> np.ndarray:
     return _padded(np.concatenate([np.zeros(_POWER - k), factor]))
 
 
+def growth(k: int) -> np.ndarray:
+    """`truncation` times u⁴ (1 + 8 w⁴).
+
+    That factor is at most 1 in the left half-plane. It is over 3 for z from 2.8 to 32, where the
+    series no longer follows a growing mode, and which a step that grows eightfold cannot pass over.
+    """
+    factor = np.concatenate([np.zeros(4), polynomial.polyadd([1], 8 * polynomial.polypow(_W, 4))])
+    return np.convolve(truncation(k), factor)[:TERMS]
+
+
 def damping() -> np.ndarray:
     """The same for w (γ + (1 − γ) w³), which is φ₁(z) at zero and at infinity, and else near it."""
     return _padded(polynomial.polyadd([GAMMA], (1 - GAMMA) * polynomial.polypow(_W, 3)))

@@ -33,7 +33,7 @@ def is_stack(A: Any) -> bool:
     while isinstance(A, list | tuple) and A:
         A = A[0]
         axes += 1
-    return axes + getattr(A, "ndim", 0) > 2
+    return axes + len(getattr(A, "shape", None) or ()) > 2
 
 
 def exponentials(A: ArrayLike | Array, backend: str | Backend | None) -> Array:

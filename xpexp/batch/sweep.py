@@ -237,7 +237,10 @@ class Sweep:
         members = y.shape[0]
 
         def times_at(fractions: np.ndarray) -> list[float]:
-            return np.clip(self.t + fractions * h, *self._window).tolist()
+            """Strictly inside the step, where a jump at either end cannot be felt."""
+            ends = np.sort([self.t, end])
+            inside = np.clip(self.t + fractions * h, *np.nextafter(ends, ends[::-1]))
+            return np.clip(inside, *self._window).tolist()
 
         def norms_of(states: Array) -> Array:
             return norms(backend, xp.reshape(states, (members, -1)))
