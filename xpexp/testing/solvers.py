@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..api import expmv, propagate, solve_ivp
+from ..api import expm, expmv, propagate, solve_ivp
 from ..backend import Array, Backend
 from ..phi import Diagonal
 
@@ -48,6 +48,22 @@ def _driven(backend: Backend) -> None:
     _close(backend, sol.y[:, -1], _MODES @ (phases * (_MODES @ _START)), 1e-7)
 
 
+def _stack(backend: Backend) -> None:
+    """Rotations by very different angles."""
+    angles = np.geomspace(1e-3, 1e3, 7)[:, None, None]
+    turn = np.array([[0, -1.0], [1, 0]])
+    rotations = np.cos(angles) * np.eye(2) + np.sin(angles) * turn
+    _close(backend, expm(angles * turn, backend=backend), rotations, 1e-11)
+
+
+def _ensemble(backend: Backend) -> None:
+    """y' = −y², from starts of different sizes."""
+    y0 = _START.reshape(-1, 3)[:5]
+    options: dict[str, Any] = {"autonomous": True, "first_step": 0.1, "backend": backend}
+    sol = solve_ivp(lambda t, y: -y * y, (0, 0.3), y0, batch=True, **options)
+    _close(backend, sol.y[..., -1], y0 / (1 + 0.3 * y0), 1e-5)
+
+
 CHECKS: dict[str, Callable[[Backend], None]] = {
     **{
         f"expmv-{method}": functools.partial(_action, method)
@@ -56,4 +72,6 @@ CHECKS: dict[str, Callable[[Backend], None]] = {
     "solve_ivp": functools.partial(_logistic, False),
     "solve_ivp-semilinear": functools.partial(_logistic, True),
     "propagate": _driven,
+    "expm": _stack,
+    "solve_ivp-batch": _ensemble,
 }

@@ -31,7 +31,7 @@ class Timing(NamedTuple):
 
 
 def _jobs(backend: Backend, level: int) -> Iterator[Job]:
-    """At level 6, the matrix is that of 512² points."""
+    """At level 6, the matrix is that of 512² points, and the batch has 4,096 members."""
     side, vector = 2 ** (level + 3), 8 * 4 ** (level + 3)
     line = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(side, side))
     A = backend.sparse(scipy.sparse.kronsum(line, line, format="csr"), float)
@@ -46,6 +46,22 @@ def _jobs(backend: Backend, level: int) -> Iterator[Job]:
         return solve_ivp(lambda t, y: y * (1 - y) / 9, (0, 5), v, **options).y
 
     yield Job("solve_ivp", reaction, 1e-3)
+    members = 4**level
+    mu = np.geomspace(10, 1000, members)
+    stiffness = backend.asarray(mu)
+    start = backend.asarray(np.column_stack([np.full(members, 2.0), -2 / (3 * mu)]))
+
+    def oscillators(t: Array, y: Array) -> Array:
+        """Van der Pol's, each with its own stiffness."""
+        x = y[:, 0]
+        speed = y[:, 1]
+        return backend.xp.stack([speed, stiffness * (1 - x * x) * speed - x], axis=1)
+
+    def ensemble() -> Array:
+        options: dict[str, Any] = {"autonomous": True, "first_step": 0.2, "rtol": 1e-3}
+        return solve_ivp(oscillators, (0, 2), start, batch=True, **options).y
+
+    yield Job("batch", ensemble, 1e-3)
     model = sw.Model.from_case("rossby_haurwitz", level, backend)
     yield Job("shallow water, a day", lambda: sw.simulate(model, 1).y, 1e-5)
 
