@@ -8,6 +8,7 @@ import xpexp
 from tests.equipment.strict import BACKEND, watching
 from xpexp.batch import control
 
+pytestmark = pytest.mark.filterwarnings("error::xpexp.AccuracyWarning")
 RATES = np.array([0.04, 0.4, 0.004])
 
 
@@ -136,6 +137,12 @@ def test_no_pulse_is_stepped_over():
     assert np.allclose(solve(fun, (0, 1), np.ones((200, 1))).y[:, 0, -1], 1 + np.pi**0.5, rtol=1e-5)
 
 
+def test_the_looks_leave_no_gap_of_a_fiftieth_of_the_span():
+    centres = np.linspace(0.5, 0.6, 100)
+    sol = solve(lambda t, y: np.maximum(1 - 100 * abs(t - centres), 0), (0, 1), np.ones(100))
+    assert np.allclose(sol.y[:, -1], 1.01, rtol=1e-4)
+
+
 def test_no_sunrise_or_switch_is_stepped_over():
     """Each may fall after the last stage of a step, where the defect alone shows it."""
     dawn = np.linspace(0.2, 0.999, 300)
@@ -236,10 +243,34 @@ def test_a_transposed_jac_is_found_out():
     assert np.allclose(sol.y[..., 1:], [by_lsoda(k, [10]) for k in RATES], rtol=1e-5)
 
 
-def test_differences_take_one_evaluation_for_each_unknown():
-    options = {"args": (RATES,), "autonomous": True}
+def test_a_jac_that_would_freeze_the_solution_leaves_no_trace():
+    with pytest.warns(xpexp.AccuracyWarning, match="jac is not the derivative"):
+        sol = solve(lambda t, y: -y, (0, 1), [[1.0]], jac=[[-1e12]])
+    assert np.allclose(sol.y[..., -1], np.exp(-1))
+
+
+def test_a_kink_is_no_fault_of_jac():
+    def jac(t, y):
+        return -1e3 * (y > 1)
+
+    assert solve(lambda t, y: -1e3 * np.maximum(y - 1, 0), (0, 1), [[1.0]], jac=jac).success
+
+
+@pytest.mark.parametrize(("rtol", "each"), [(1e-6, 1), (1e-8, 2)])
+def test_the_evaluations_that_differences_take(rtol, each):
+    options = {"args": (RATES,), "autonomous": True, "rtol": rtol}
     sol = solve(robertson, (0, 1), np.eye(3)[[0, 0, 0]], **options)
-    assert sol.nfev == 1 + (5 + 3) * sol.njev
+    assert sol.nfev == 1 + (5 + 3 * each) * sol.njev
+
+
+def test_differences_stay_inside_the_domain():
+    """One member starts at the upper end of it, and the other decays towards the lower."""
+
+    def fun(t, y):
+        return np.where((y < 0) | (y > 1), np.nan, -y)
+
+    y0 = np.array([1, 1e-20])
+    assert np.allclose(solve(fun, (0, 1), y0).y[:, -1], y0 / np.e, rtol=1e-5, atol=0)
 
 
 def test_one_wait_a_step():

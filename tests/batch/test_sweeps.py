@@ -105,6 +105,11 @@ def test_a_step_that_cannot_shrink_enough_drops_the_member():
     assert "max_steps" in sweep(RABI, (0, 3), UP, max_steps=4).message
 
 
+def test_rounding_in_the_scan_is_no_pulse():
+    sol = sweep([(1e9 * (X - np.eye(2)), lambda t: 0.3)], (0, 1), UP, max_steps=20)
+    assert np.allclose(sol.y[..., -1], 0.5, rtol=1e-6)
+
+
 def test_a_coefficient_is_not_asked_at_the_ends():
     sol = sweep([(np.eye(1), lambda t: math.sin(t) / t)], (0, 1), np.ones((2, 1)))
     assert np.allclose(sol.y[..., -1], np.exp(scipy.special.sici(1)[0]), rtol=1e-7)

@@ -5,6 +5,8 @@ one of length zero. The host then learns one thing from the device, which is how
 has to go.
 """
 
+import contextlib
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -61,6 +63,10 @@ def _serves(scheme: Scheme) -> bool:
     return isinstance(scheme, Tableau) and is_adaptive(scheme)
 
 
+class _WrongJacobian(Exception):
+    """`fun` has contradicted `jac`."""
+
+
 class Ensemble:
     """One run. The derivative layer overrides `on_step` and `on_output` to record it."""
 
@@ -79,6 +85,13 @@ class Ensemble:
         """Once the members have met at an output time."""
 
     def run(self) -> BatchResult:
+        with contextlib.suppress(_WrongJacobian):
+            return self._run()
+        # The steps so far cannot be trusted: a Jacobian that is too large damps their estimates.
+        self._call = dataclasses.replace(self._call, jac=None)
+        return self._run()
+
+    def _run(self) -> BatchResult:
         call = self._call
         backend = self._backend
         with reporting(call.progress, "solve_ivp") as report, backend.working():
@@ -144,10 +157,10 @@ class Ensemble:
         is_wrong = xp.astype(self.equation.contradicts_jac(*point, h), farthest.dtype)
         found = backend.to_host(xp.concat([xp.reshape(farthest, (1,)), is_wrong]))
         if found[1:].any():
-            self.equation.jac = None
             warn(
                 f"jac is not the derivative of fun for member {found[1:].argmax()}, which these "
-                "schemes need exactly; finite differences take its place. jac[b, i, j] is the "
-                "derivative of member b's rate i in its unknown j"
+                "schemes need exactly; the run starts again with finite differences. jac[b, i, j] "
+                "is the derivative of member b's rate i in its unknown j"
             )
+            raise _WrongJacobian
         return float(found[0])
