@@ -81,7 +81,8 @@ __device__ inline void square_up(Own rest, Own product, int n, int halvings) {
         multiply(rest, rest, product, n, n);
         for (int i = 0; i < n; ++i)
             for (int j = 0; j < n; ++j)
-                rest[i * n + j] = mad(rest[i * n + j], diagonal[i] + diagonal[j], product[i * n + j]);
+                rest[i * n + j] =
+                    mad(rest[i * n + j], diagonal[i] + diagonal[j], product[i * n + j]);
         for (int i = 0; i < n; ++i) {
             number returning = product[i * (n + 1)];
             number small = mad(less_one[i], diagonal[i] + one, returning);

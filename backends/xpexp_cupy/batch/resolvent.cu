@@ -21,7 +21,9 @@ KERNEL(invert, Inversion) {
     length member = thread_index();
     if (member >= a.members) return;
     length n = a.size;
-    auto at = [&](length i, length j) -> real& { return a.matrices[(i * n + j) * a.members + member]; };
+    auto at = [&](length i, length j) -> real& {
+        return a.matrices[(i * n + j) * a.members + member];
+    };
     real factor = real(-a.gamma) * a.steps[member];
     for (int i = 0; i < n; ++i)
         for (int j = 0; j < n; ++j) at(i, j) = factor * at(i, j) + (i == j ? 1 : 0);
