@@ -162,7 +162,7 @@ def test_bench_compares_the_devices(device, capsys, monkeypatch):
     monkeypatch.setattr("xpexp.testing.timing._MOST_RUNS", 1)
     assert main(["bench", "--level", "1"]) == 0
     printed = capsys.readouterr().out
-    assert (printed.count("GB/s"), printed.count("differing by")) == (4, 5)
+    assert (printed.count("GB/s"), printed.count("differing by")) == (4, 6)
     monkeypatch.setattr(
         "xpexp.testing.timing.expmv", lambda A, v, t: v * (1 + (A.backend is device))
     )
