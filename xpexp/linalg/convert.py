@@ -13,6 +13,7 @@ from ..errors import InputError, InputTypeError, warn
 from ..typing import DTypeLike
 from .indices import check_indices
 from .operators import DenseOperator, Diagonal, DiagonalOperator, MatrixFree
+from .qobj import array_of, is_qobj, is_qobj_evo, matrix_of
 
 _Function = TypeVar("_Function")
 #: The arrays in which each sparse format holds its entries.
@@ -52,6 +53,7 @@ def warn_of_unit(x: object, name: str) -> None:
 def read_array(backend: Backend, x: object, name: str) -> Array:
     """The numbers in `x` as an array of `backend`. It may share the memory of `x`."""
     if type(x) is not np.ndarray:
+        x = array_of(x) if is_qobj(x) else x
         warn_of_unit(x, name)
     return move(backend, x, name)
 
@@ -105,6 +107,9 @@ class OperatorSource:
         #: None if only a product can tell.
         self.dtype: np.dtype | None = None
         home = home_of(A)
+        if home is None and (is_qobj(A) or is_qobj_evo(A)):
+            A = _from_qutip(A, name, shape)
+            home = home_of(A)
         self._is_sparse = home is not None and home.is_sparse(A)
         self.is_diagonal = isinstance(A, Diagonal)
         if self.is_diagonal:
@@ -246,6 +251,20 @@ class OperatorSource:
             return _with_own_facts(given)
         real_only = self.dtype is not None and self.dtype.kind != "c"
         return MatrixFree(self.backend, self.size, dtype, product, real_only, self._state_shape)
+
+
+def _from_qutip(A: Any, name: str, shape: tuple[int, ...]) -> Any:
+    if is_qobj_evo(A):
+        raise InputTypeError(
+            f"{name} is a QobjEvo, which depends on time; pass it to propagate as A or as one of "
+            "its terms, or pass its value at one time"
+        )
+    if A.issuper and len(shape) > 1:
+        raise InputError(
+            f"{name} is a superoperator, which acts on stacked columns; pass the state as "
+            "qutip.operator_to_vector(rho), or use propagate or expmv"
+        )
+    return matrix_of(A)
 
 
 def _with_own_facts(operator: Operator) -> Operator:
