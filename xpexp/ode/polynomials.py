@@ -25,6 +25,12 @@ _NOISE = 20.0
 #: The shortest piece, as a fraction of the step, and the most pieces.
 _SHORTEST = 2.0**-44
 _MOST_PIECES = 10**6
+#: Up to this many points, NumPy's calls cost more than the products that the plain formula repeats.
+_FEW_POINTS = 16
+#: A point whose distances from the nodes have a smaller product than this is one of them.
+_AT_A_NODE = 1e-200
+#: The most points in a `Batch`, so that its weights stay in the cache.
+BATCH_POINTS = 4096
 
 #: Turns values at the nodes into Chebyshev coefficients.
 TO_CHEBYSHEV = np.linalg.inv(np.cos(np.outer(np.arccos(2 * NODES - 1), np.arange(DEGREE + 1))))
@@ -34,7 +40,17 @@ _DENOMINATORS = np.prod(NODES[:, None] - _OTHERS, axis=1)
 
 def lagrange(x: np.ndarray) -> np.ndarray:
     """The weights of the nodes at each x, as rows. At a node they are exactly 0 and 1."""
-    return np.prod(x[:, None, None] - _OTHERS, axis=2) / _DENOMINATORS
+    if len(x) <= _FEW_POINTS:
+        return np.prod(x[:, None, None] - _OTHERS, axis=2) / _DENOMINATORS
+    # The barycentric form: Π_j (x − x_j) / ((x − x_i) Π_{j≠i} (x_i − x_j)).
+    gaps = x - NODES[:, None]
+    product = gaps.prod(axis=0)
+    gaps *= _DENOMINATORS[:, None]
+    at_node = np.flatnonzero(abs(product) < _AT_A_NODE)
+    gaps[:, at_node] = 1
+    weights = np.divide(product, gaps, out=gaps).T
+    weights[at_node] = abs(x[at_node, None] - NODES) < _AT_A_NODE**0.5
+    return weights
 
 
 _AT_CHECKS = lagrange(_CHECKS).tolist()
@@ -54,6 +70,29 @@ class Piece(NamedTuple):
         table = backend.xp.stack(self.states)
         values = backend.asarray(lagrange(x), backend.dtype_of(table)) @ table
         return [values[i, :] for i in range(len(x))]
+
+
+class Batch(NamedTuple):
+    """Successive states, as the rows of ``weights @ table``. With no weights they are its own."""
+
+    weights: np.ndarray | None
+    table: Array
+
+
+class SeriesPath:
+    """A `Path` that has polynomials of its own, and so needs none fitted for many times."""
+
+    #: To fit more pieces than this would cost more than those polynomials do.
+    worth_in_pieces = 0.0
+    #: Whether they have been summed already, so that it calls no solver.
+    is_summed = False
+
+    def batches(self, fractions: np.ndarray) -> Iterator[Batch] | None:
+        """At ascending fractions of the step. None if so few are cheaper one by one."""
+        raise NotImplementedError
+
+    def __call__(self, fractions: Sequence[float]) -> list[Array]:
+        raise NotImplementedError
 
 
 class _Pending(NamedTuple):
@@ -78,16 +117,21 @@ def fit(
     parts: int = 1,
     budget: float = math.inf,
     shortest: float = _SHORTEST,
+    batch: int | None = None,
 ) -> Iterator[Piece]:
     """Start from equal `parts`, and halve those that miss the tolerance. Yields them in order.
 
-    No more than `budget` pieces are tried.
+    No more than `budget` pieces are tried, `batch` at a time. A caller that names a batch drops
+    each piece as it comes. For any other the budget is cut to what memory can hold.
     """
-    entries = POINTS_A_PIECE * tolerance.count // tolerance.backend.team.size
-    batch = max(_BATCH_ENTRIES // max(entries, 1), 2)
-    if budget < math.inf:
-        budget = min(budget, 8 * batch)
-        parts = min(parts, 4 * batch)
+    if batch is None:
+        entries = POINTS_A_PIECE * tolerance.count // tolerance.backend.team.size
+        batch = max(_BATCH_ENTRIES // max(entries, 1), 2)
+        if budget < math.inf:
+            budget = min(budget, 8 * batch)
+            parts = min(parts, 4 * batch)
+    elif budget < math.inf:
+        budget = min(budget, _MOST_PIECES)
     cuts = np.linspace(0, 1, parts + 1).tolist()
     ends = [first, *(path(cuts[1:-1]) if parts > 1 else ()), last]
     queue: list[Piece | _Pending] = [
@@ -115,7 +159,9 @@ def fit(
                 count += 2
         finished = list(itertools.takewhile(lambda entry: isinstance(entry, Piece), queue))
         del queue[: len(finished)]
-        yield from finished  # type: ignore[misc]
+        del fitted, piece  # or their states would live through the next round
+        while finished:
+            yield finished.pop(0)  # type: ignore[misc]
 
 
 def _halves(piece: Piece, miss: float) -> list[_Pending]:

@@ -33,7 +33,8 @@ class OdeResult(Mapping[str, Any]):
 
     #: Times, on the host.
     t: np.ndarray
-    #: States, with time as the last axis, on the backend that computed them.
+    #: States, or with `observe` their observations, with time as the last axis, on the backend that
+    #: computed them.
     y: Array
     #: With `dense_output`, the solution as a function of time.
     sol: DenseSolution | None
@@ -137,8 +138,8 @@ def check_that_it_ends(call: IvpCall) -> None:
 def _result(integrator: Integrator, output: Collector, ending: _Ending) -> OdeResult:
     system = integrator.system
     return OdeResult(
-        t=np.array(output.times),
-        y=output.states(),
+        t=output.times(),
+        y=output.values(),
         sol=output.solution,
         t_events=output.event_times(),
         y_events=output.event_states(),

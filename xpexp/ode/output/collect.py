@@ -1,46 +1,74 @@
 """What a run keeps: states at the wanted times, the dense solution, and events."""
 
-import bisect
 from typing import Any
 
 import numpy as np
 
 from ...backend import Array
+from ...linalg.observer import Observer, read_observer
 from ..call import IvpCall
 from ..integrator import Integrator
+from ..polynomials import Batch
 from .dense import DenseSolution, Segment, columns
 from .events import Event, record_events
+from .rows import Rows, decoded, weighted
+
+#: States are formed from a polynomial this many entries at a time, or this many states if more.
+_FORMED_ENTRIES = 2**17
+_FORMED_STATES = 8
 
 
 class Collector:
     def __init__(self, integrator: Integrator, call: IvpCall) -> None:
         self._integrator = integrator
         self._system = system = integrator.system
+        self._backend = backend = system.backend
         t = integrator.t
         self._first = system.decode(integrator.y)
         #: None if every step is kept.
         self._wanted = call.output_times
         #: The wanted times, with the sign that makes them ascend.
-        self._ascending: list[float] = []
+        self._ascending = np.empty(0)
         if self._wanted is not None:
-            self._ascending = (integrator.direction * self._wanted).tolist()
-        self.times: list[float] = []
-        self._states: list[Array] = []
+            self._ascending = self._wanted if integrator.direction > 0 else -self._wanted
+        self._step_times = [t]
+
+        #: That of one output.
+        self._shape = tuple(self._first.shape)
+        self._observer: Observer | None = None
+        first = backend.xp.reshape(self._first, (1, -1))
+        if call.observe is not None:
+            dtype = backend.dtype_of(first)
+            self._observer = read_observer(backend, call.observe, self._shape, dtype)
+            first = self._observer.of_rows(first)
+            self._shape = tuple(first.shape[1:])
+            first = backend.xp.reshape(first, (1, -1))
+        self._rows = Rows(backend, first, self._capacity(call))
         if self._wanted is None or t in self._wanted[:1]:
-            self.times.append(t)
-            self._states.append(self._first)
-        self.solution = DenseSolution(system.backend, t, self._first) if call.dense_output else None
+            self._rows.append(first)
+
+        self.solution = DenseSolution(backend, t, self._first) if call.dense_output else None
         self._reports_events = call.events is not None
         self._events = [
             Event(function, call.args, system, t, integrator.y) for function in call.event_functions
         ]
 
+    def _capacity(self, call: IvpCall) -> int | None:
+        """None if the run may end early, or a function may return another dtype later."""
+        may_stop = call.callback is not None or any(
+            getattr(event, "terminal", False) for event in call.event_functions
+        )
+        has_one_dtype = self._observer is None or self._observer.is_linear
+        if self._wanted is None or may_stop or not has_one_dtype:
+            return None
+        return len(self._wanted)
+
     def record_step(self) -> bool:
         """Keep the output of the latest step, and say whether an event has ended the run."""
         integrator = self._integrator
         if integrator.latest is None:  # a system with no unknowns jumps to the end
-            times = self._times_up_to(integrator.t)
-            self._keep(times, [integrator.y] * len(times))
+            for _ in self._times_up_to(integrator.t):
+                self._keep_current()
             return False
 
         segment = None
@@ -50,30 +78,61 @@ class Collector:
         if segment is not None and self._events:
             stop = record_events(self._events, segment)
         end = integrator.t if stop is None else stop
-
-        times = self._times_up_to(end)
-        if times == [integrator.t]:
-            self._keep(times, [integrator.y])
-        elif times:
-            segment = segment or Segment(integrator)
-            self._keep(times, segment.states(times))
         if segment is not None and self.solution is not None:
             self.solution._append(segment, end, self._system.decode)
+
+        times = self._times_up_to(end)
+        has_end = len(times) > 0 and times[-1] == integrator.t
+        inner = times[:-1] if has_end else times
+        if len(inner):
+            segment = segment or Segment(integrator)
+            for batch in segment.batches(inner):
+                self._keep(batch)
+        if has_end:
+            self._keep_current()
         return stop is not None
 
-    def _times_up_to(self, end: float) -> list[float]:
+    def _times_up_to(self, end: float) -> np.ndarray:
         if self._wanted is None:
-            return [end]
-        count = bisect.bisect_right(self._ascending, self._integrator.direction * end)
-        return self._wanted[len(self.times) : count].tolist()
+            self._step_times.append(end)
+            return np.array([end])
+        count = self._ascending.searchsorted(self._integrator.direction * end, "right")
+        return self._wanted[self._rows.count : count]
 
-    def _keep(self, times: list[float], states: list[Array]) -> None:
-        self.times += times
-        self._states += map(self._system.decode, states)
+    def _keep_current(self) -> None:
+        self._keep(Batch(None, self._backend.copy(self._integrator.y)[None, :]))
 
-    def states(self) -> Array:
-        """With time as the last axis."""
-        return columns(self._system.backend, self._states, self._first)
+    def _keep(self, batch: Batch) -> None:
+        weights = batch.weights
+        table = decoded(self._system, batch.table)
+        if weights is None:
+            self._rows.append(self._observed(table))
+            return
+        # Decoding is linear over the reals, and so is a matrix. Neither needs the states formed.
+        observer = self._observer
+        by_terms = observer is not None and observer.is_linear and len(weights) > table.shape[0]
+        if by_terms:
+            table = self._observed(table)
+        entries = self._system.total_size // self._backend.team.size
+        count = len(weights) if by_terms else max(_FORMED_ENTRIES // entries, _FORMED_STATES)
+        for first in range(0, len(weights), count):
+            rows = weighted(self._backend, weights[first : first + count], table)
+            self._rows.append(rows if by_terms else self._observed(rows))
+
+    def _observed(self, states: Array) -> Array:
+        if self._observer is None:
+            return states
+        return self._backend.xp.reshape(self._observer.of_rows(states), (states.shape[0], -1))
+
+    def times(self) -> np.ndarray:
+        times = self._step_times if self._wanted is None else self._wanted
+        return np.array(times[: self._rows.count])
+
+    def values(self) -> Array:
+        """The states, or their observations, with time as the last axis."""
+        xp = self._backend.xp
+        rows = xp.reshape(self._rows.array(), (self._rows.count, *self._shape))
+        return xp.moveaxis(rows, 0, -1)
 
     def event_times(self) -> list[np.ndarray] | None:
         if not self._reports_events:

@@ -6,9 +6,8 @@ fitted to that formula, as many as the tolerance takes.
 """
 
 import bisect
-import itertools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,10 +19,27 @@ from ...errors import InputError
 from ...phi.call import read_times
 from ...typing import ArrayLike
 from ..integrator import Integrator
-from ..polynomials import POINTS_A_PIECE, TO_CHEBYSHEV, Piece, fit, lagrange
+from ..polynomials import (
+    BATCH_POINTS,
+    POINTS_A_PIECE,
+    TO_CHEBYSHEV,
+    Batch,
+    Piece,
+    SeriesPath,
+    fit,
+    lagrange,
+)
+from ..tolerance import Tolerance
+from .rows import Rows, is_writable, weighted
 
 #: The polynomials follow the formula to no less than this many units of rounding.
 _ROUNDING = 100
+#: A piece is worth trying for every so many times. With its checks it costs as much as they would.
+_TIMES_A_PIECE = 1.5 * POINTS_A_PIECE
+#: The formula is asked for this many entries at a time, or for this many states if that is more.
+#: Each call expands the step anew.
+_CALL_ENTRIES = 2**18
+_CALL_STATES = 3 * POINTS_A_PIECE
 
 
 class Segment:
@@ -38,41 +54,71 @@ class Segment:
         self.end = step.end
         self._ends = step.point.y, result.y
         self._path = step.path(result)
-        self._tolerance = integrator.tolerance.loosened(_ROUNDING * precision(step.point.dtype))
+        self._step_tolerance = integrator.tolerance
+        self._dtype = step.point.dtype
         # The step keeps the old solver, so that asking for output does not change later steps.
-        integrator.solver = integrator.solver.fork()
+        if not (isinstance(self._path, SeriesPath) and self._path.is_summed):
+            integrator.solver = integrator.solver.fork()
 
     def time(self, fraction: float) -> float:
         return self.end if fraction == 1 else self.start + fraction * (self.end - self.start)
+
+    @property
+    def _tolerance(self) -> Tolerance:
+        return self._step_tolerance.loosened(_ROUNDING * precision(self._dtype))
 
     @cached_property
     def pieces(self) -> list[Piece]:
         return list(fit(self._path, *self._ends, self._tolerance))
 
-    def states(self, times: Sequence[float]) -> list[Array]:
+    @property
+    def _states_a_call(self) -> int:
+        entries = self._step_tolerance.count // self.backend.team.size
+        return max(_CALL_ENTRIES // max(entries, 1), _CALL_STATES)
+
+    def batches(self, times: np.ndarray) -> Iterator[Batch]:
         """The system's own states at `times`, which are in order and lie within the step."""
-        found = {self.start: self._ends[0], self.end: self._ends[1]}
-        inner = [t for t in times if t not in found]
-        wanted = np.minimum((np.array(inner) - self.start) / (self.end - self.start), 1)
-        values: list[Array] = []
-        if inner and "pieces" not in vars(self) and len(inner) > 4 * POINTS_A_PIECE:
-            # Many times are cheaper from polynomials, unless those need more points still.
-            budget = len(inner) / POINTS_A_PIECE
-            pieces = list(fit(self._path, *self._ends, self._tolerance, budget=budget))
-            if all(piece.passes for piece in pieces):
-                self.pieces = pieces
-        if inner and "pieces" in vars(self):
-            homes = np.searchsorted([piece.end for piece in self.pieces], wanted)
-            for home in np.unique(homes):
-                piece = self.pieces[home]
-                x = (wanted[homes == home] - piece.start) / (piece.end - piece.start)
-                values += piece.at(self.backend, x)
-        elif inner:
-            fractions, places = np.unique(wanted, return_inverse=True)
-            states = self._path(fractions.tolist())
-            values = [states[i] for i in places]
-        found.update(zip(inner, values, strict=True))
-        return [found[t] for t in times]
+        fractions = np.minimum((times - self.start) / (self.end - self.start), 1)
+        budget = len(times) / _TIMES_A_PIECE
+        if isinstance(self._path, SeriesPath):
+            budget = min(budget, self._path.worth_in_pieces)
+        if "pieces" in vars(self):
+            return self._from_pieces(iter(self.pieces), fractions)
+        if budget < 1:
+            return self._from_path(fractions)
+        batch = self._states_a_call // POINTS_A_PIECE
+        pieces = fit(self._path, *self._ends, self._tolerance, budget=budget, batch=batch)
+        return self._from_pieces(pieces, fractions)
+
+    def _from_pieces(self, pieces: Iterator[Piece], fractions: np.ndarray) -> Iterator[Batch]:
+        """From the first piece that misses the tolerance on, the formula itself serves."""
+        done = 0
+        for piece in pieces:
+            if not piece.passes or done == len(fractions):
+                break
+            stop = int(fractions.searchsorted(piece.end, "right"))
+            if stop > done:
+                table = self.backend.xp.stack(piece.states)
+                for first in range(done, stop, BATCH_POINTS):
+                    inside = fractions[first : min(first + BATCH_POINTS, stop)]
+                    yield Batch(lagrange((inside - piece.start) / (piece.end - piece.start)), table)
+            done = stop
+        if done < len(fractions):
+            yield from self._from_path(fractions[done:])
+
+    def _from_path(self, fractions: np.ndarray) -> Iterator[Batch]:
+        own = self._path.batches(fractions) if isinstance(self._path, SeriesPath) else None
+        return self._one_by_one(fractions) if own is None else own
+
+    def _one_by_one(self, fractions: np.ndarray) -> Iterator[Batch]:
+        count = self._states_a_call
+        for first in range(0, len(fractions), count):
+            # Two times may round to one fraction.
+            distinct, places = np.unique(fractions[first : first + count], return_inverse=True)
+            states = self._path(distinct.tolist())
+            table = self.backend.xp.stack([states[i] for i in places.tolist()])
+            del states
+            yield Batch(None, table)
 
 
 class DenseSolution:
@@ -124,59 +170,88 @@ class DenseSolution:
             first = self._first[..., None] if times.ndim else self._first
             return backend.copy(xp.broadcast_to(first, shape))
         with backend.working():
-            is_far = self._is_far(wanted)
-            if not is_far.any():
-                return xp.reshape(self._interpolate(wanted).T, shape)
-            rows = [
-                self._extrapolate(wanted[i]) if far else self._interpolate(wanted[i : i + 1])
-                for i, far in enumerate(is_far)
-            ]
-            return xp.reshape(xp.concat(rows).T, shape)
+            rows = self._one_row(wanted[0]) if len(wanted) == 1 else self._rows(wanted)
+            return xp.reshape(rows.T, shape)
 
-    def _interpolate(self, times: np.ndarray) -> Array:
-        """The flattened states as rows. The times in one piece take one matrix product."""
+    @property
+    def _direction(self) -> float:
+        return 1.0 if self._ends[0] > self._starts[0] else -1.0
+
+    def _one_row(self, t: float) -> Array:
+        last = len(self._ends) - 1
+        if self._direction > 0:
+            home = bisect.bisect_left(self._ends, t, hi=last)
+        else:
+            home = bisect.bisect_left(self._ends, -t, hi=last, key=operator.neg)
+        x = (t - self._starts[home]) / (self._ends[home] - self._starts[home])
+        return self._in_piece(home, np.array([x]), is_far=not -1 <= x <= 2)
+
+    def _rows(self, times: np.ndarray) -> Array:
+        """The flattened states. The times in one piece take one matrix product."""
         backend = self._backend
-        dtype = backend.dtype_of(self._first)
-        if len(times) == 1:
-            [home], weights = self._locate(times)
-            return backend.asarray(weights, dtype) @ self._tables[home]
-        order = np.argsort(times * (self._ends[0] - self._starts[0]), kind="stable")
-        homes, weights = self._locate(times[order])
-        on_device = backend.asarray(weights, dtype)
-        cuts = [0, *(np.flatnonzero(np.diff(homes)) + 1).tolist(), len(homes)]
-        rows = [on_device[a:b, :] @ self._tables[homes[a]] for a, b in itertools.pairwise(cuts)]
-        return backend.xp.take(backend.xp.concat(rows), backend.asarray(np.argsort(order)), axis=0)
+        ascending = self._direction * times
+        order = None
+        if (ascending[1:] < ascending[:-1]).any():
+            order = np.argsort(ascending)
+            ascending = ascending[order]
+        batches = self._in_order(ascending)
+        like = self._tables[0]
+        if order is not None and is_writable(backend):
+            whole = backend.xp.empty((len(times), like.shape[1]), dtype=like.dtype)
+            done = 0
+            for batch in batches:
+                whole[backend.asarray(order[done : done + batch.shape[0]]), :] = batch
+                done += batch.shape[0]
+            return whole
+        rows = Rows(backend, like, len(times))
+        for batch in batches:
+            rows.append(batch)
+        if order is None:
+            return rows.array()
+        return backend.xp.take(rows.array(), backend.asarray(np.argsort(order)), axis=0)
 
-    def _is_far(self, times: np.ndarray) -> np.ndarray:
-        """Whether each time lies further outside than the nearest piece is long."""
-        edges = 2 * self._starts[0] - self._ends[0], 2 * self._ends[-1] - self._starts[-1]
-        return (times < min(edges)) | (times > max(edges))
+    def _in_order(self, ascending: np.ndarray) -> Iterator[Array]:
+        """Batches of rows, for times that have the sign with which the solution's ascend."""
+        direction = self._direction
+        last = len(self._ends) - 1
+        # A time is far if it lies further outside than the nearest piece is long.
+        earliest = direction * (2 * self._starts[0] - self._ends[0])
+        latest = direction * (2 * self._ends[-1] - self._starts[-1])
+        signed = operator.pos if direction > 0 else operator.neg
+        done = 0
+        while done < len(ascending):
+            t = float(ascending[done])
+            home = bisect.bisect_left(self._ends, t, hi=last, key=signed)
+            start = direction * self._starts[home]
+            end = direction * self._ends[home]
+            if t < earliest:
+                stop = int(ascending.searchsorted(earliest))
+            elif t > latest:
+                stop = len(ascending)
+            else:
+                stop = int(ascending.searchsorted(end if home < last else latest, "right"))
+            stop = min(stop, done + BATCH_POINTS)
+            x = (ascending[done:stop] - start) / (end - start)
+            yield self._in_piece(home, x, is_far=not earliest <= t <= latest)
+            done = stop
 
-    def _extrapolate(self, t: float) -> Array:
-        """One row. A high degree would blow rounding up, so this keeps a cubic's terms above it."""
+    def _in_piece(self, home: int, x: np.ndarray, is_far: bool) -> Array:
+        """Far outside, a high degree would blow rounding up, so a cubic's terms above it serve."""
         backend = self._backend
         xp = backend.xp
-        dtype = backend.dtype_of(self._first)
-        [home], _ = self._locate(np.array([t]))
         table = self._tables[home]
-        x = 2 * (t - self._starts[home]) / (self._ends[home] - self._starts[home]) - 1
-        terms = backend.asarray(TO_CHEBYSHEV[:4], dtype) @ table
-        noise = _ROUNDING * precision(dtype) * xp.max(xp.abs(table), axis=0)
+        if not is_far:
+            return weighted(backend, lagrange(x), table)
+        terms = weighted(backend, TO_CHEBYSHEV[:4], table)
+        noise = _ROUNDING * precision(backend.dtype_of(table)) * xp.max(xp.abs(table), axis=0)
         terms = xp.where(xp.abs(terms) > noise, terms, xp.zeros_like(terms))
-        return backend.asarray(np.polynomial.chebyshev.chebvander(x, 3), dtype) @ terms
+        return weighted(backend, np.polynomial.chebyshev.chebvander(2 * x - 1, 3), terms)
 
-    def _locate(self, times: np.ndarray) -> tuple[list[int], np.ndarray]:
-        """The piece of each time, and the weights of its nodes."""
-        starts = self._starts
-        ends = self._ends
-        last = len(ends) - 1
-        wanted = times.tolist()
-        if ends[0] > starts[0]:
-            homes = [bisect.bisect_left(ends, t, hi=last) for t in wanted]
-        else:
-            homes = [bisect.bisect_left(ends, -t, hi=last, key=operator.neg) for t in wanted]
-        x = [(t - starts[i]) / (ends[i] - starts[i]) for t, i in zip(wanted, homes, strict=True)]
-        return homes, lagrange(np.array(x))
+    def _reshape(self, shaped: Callable[[Array], Array]) -> None:
+        """Give its states another shape. `shaped` takes the last axis of an array apart."""
+        xp = self._backend.xp
+        self._first = shaped(self._first)
+        self._tables = [xp.reshape(shaped(table), table.shape) for table in self._tables]
 
     def __getstate__(self) -> dict[str, Any]:
         return self._moved(None, self._backend.to_host)
