@@ -1,5 +1,6 @@
 """Linear combinations of a few fixed operators, with coefficients that keep changing."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..backend import Array, Operator, SparseOperator
 from ..typing import SparseMatrix
-from .operators import DenseOperator, DiagonalOperator
+from .operators import DenseOperator, DiagonalOperator, Stacked
 
 
 class Combination(NamedTuple):
@@ -15,6 +16,50 @@ class Combination(NamedTuple):
 
     operator: Operator
     phase: complex = 1.0
+
+
+def with_real_values(term: Operator) -> Combination:
+    """i times a real matrix as those two, where a product then reads half as much."""
+    backend = term.backend
+    xp = backend.xp
+    if not (isinstance(term, SparseOperator) and term.takes_real_values):
+        return Combination(term)
+    if "apply" in vars(term):  # it stands in for the caller's operator, whatever its values are
+        return Combination(term)
+    if backend.dtype_of(term.values).kind == "c":
+        real = xp.real(term.values)
+        imaginary = xp.imag(term.values)
+        for phase, kept, other in (1.0, real, imaginary), (1j, imaginary, real):
+            if not backend.to_host(xp.any(other != 0)):
+                return Combination(term.with_values(backend.copy(kept)), phase)
+    return Combination(term)
+
+
+def on_flat_block(operator: Operator, columns: int) -> Operator:
+    """A ⊗ I, for a block in C order. It is stored if A is, so that it can be factorised."""
+    import scipy.sparse
+
+    if columns == 1:
+        return operator
+    matrix = operator.host_matrix()
+    if matrix is None:
+        return _Unstored([Stacked(operator, columns)], [1.0])
+    whole = scipy.sparse.kron(matrix, scipy.sparse.eye_array(columns), format="csr")
+    return operator.backend.sparse(whole, operator.dtype)
+
+
+def norm_bound(term: Operator) -> float:
+    """√(‖A‖₁ ‖A‖∞), which is at least ‖A‖₂, for a stored A."""
+    backend = term.backend
+    if isinstance(term, DiagonalOperator):
+        return backend.largest(term.values)
+    if isinstance(term, DenseOperator):
+        sizes = abs(term.values)
+        sums = [backend.largest(backend.xp.sum(sizes, axis=axis)) for axis in (0, 1)]
+    else:
+        sizes = abs(term.host_matrix())
+        sums = [float(sizes.sum(axis=axis).max()) for axis in (0, 1)]  # type: ignore[attr-defined]
+    return math.sqrt(sums[0]) * math.sqrt(sums[1])
 
 
 class _Unstored(Operator):

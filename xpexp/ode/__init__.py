@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from .._lazy import from_the_api
 from .run import OdeResult
+from .sampled import Sampled
 from .schemes import SemilinearTableau, Tableau, register_scheme
 from .schemes.base import Result, Scheme, Step
 from .stepper import Stepper
@@ -16,6 +17,7 @@ __getattr__ = from_the_api(__name__, "propagate", "solve_ivp")
 __all__ = [
     "OdeResult",
     "Result",
+    "Sampled",
     "Scheme",
     "SemilinearTableau",
     "Step",

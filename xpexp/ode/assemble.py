@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,9 +20,12 @@ from .control import AdaptiveSteps, Controller, FixedSteps
 from .control.defect import Inspector
 from .control.stalls import Diagnosis
 from .integrator import Integrator
+from .looks import close_looks
+from .piecewise.choice import Chooser, takes_series
 from .schedule import Schedule
 from .schemes import Scheme, find_scheme
 from .schemes.magnus import CF4
+from .systems.driven import DISSIPATIVE, DrivenSystem
 from .systems.general import GeneralSystem
 from .systems.linear import driven_system
 from .systems.semilinear import SemilinearSystem
@@ -35,9 +38,6 @@ _TIGHTEST_PHI = 1e-6
 #: A fixed step gains no length from a higher order, so it takes the cheaper scheme.
 _FIXED_DEFAULT = "exprb43"
 _DEFAULT_STEP_BUDGET = 10**6
-#: cf6 goes back in time for a part of each step. Where a probe vector would decay by e to this
-#: power over the span, that keeps its steps short, and cf4 is the default.
-_DISSIPATIVE = 300.0
 #: The least rtol of `propagate`, in units of rounding.
 _LEAST_NORM_RTOL = 50
 
@@ -48,12 +48,15 @@ class _Equation(NamedTuple):
     system: ShapedSystem
     tolerance: Tolerance
     scheme: Scheme
+    #: One that takes the place of the usual controller.
+    control: Controller | None = None
+    #: Times at which steps must end, beside the call's.
+    stops: Sequence[float] = ()
 
 
 def assemble(call: IvpCall) -> Integrator:
     form = call.form
     control = _controller(call)
-    schedule = Schedule(*call.span, breaks=call.break_times, stops=call.stops)
     backend = resolve_backend(call.backend, call.y0)
     with backend.working():
         y0 = read_state(backend, call.y0)
@@ -64,6 +67,8 @@ def assemble(call: IvpCall) -> Integrator:
         else:
             equation = _linear(call, backend, y0)
         state = equation.system.encode(y0)
+    control = equation.control or control
+    schedule = Schedule(*call.span, breaks=call.break_times, stops=[*call.stops, *equation.stops])
     equation.system.work.limit = call.product_budget
     max_steps = call.step_budget
     if max_steps is None and control.estimates:
@@ -155,12 +160,6 @@ def _linear(call: IvpCall, backend: Backend, y0: Array) -> _Equation:
     start, end = call.span
     times = [start + fraction * (end - start) for fraction in (0.0, 0.382, 0.9)]
     system = driven_system(backend, call.A, y0, times, call.args)
-    method = call.method
-    if method is None and system.total_size:
-        decay = max((end - start) * system.decay(t) for t in times)
-        if decay > _DISSIPATIVE:
-            method = CF4
-
     rtol = default_rtol(system.dtype)
     if call.rtol is not None:
         rtol = check_number("rtol", call.rtol, allow_zero=True)
@@ -173,13 +172,36 @@ def _linear(call: IvpCall, backend: Backend, y0: Array) -> _Equation:
         )
     system.span = call.span.length
     system.rtol = max(rtol, least)
-    system.atol = atol + float(limits.smallest_normal) ** 0.9
+    system.atol = atol + system.least_size
     for name, operator in system.operators(times):
         _check_linear(call, system, operator, name, y0, system.rtol)
     if not call.scans:
         system.scan = 1
+    elif system.calls_functions:
+        system.close_looks = close_looks(start, end, call.break_times, system.scan)
     tolerance = NormTolerance(backend, system.rtol, system.atol, system.total_size)
-    return _Equation(system, tolerance, find_scheme(method, "linear"))
+
+    method = call.method
+    if method is None and system.total_size:
+        is_free = call.dt is None and call.phi == "auto"
+        if is_free and takes_series(system):
+            return _chosen(call, system, tolerance, system.jumps)
+        if max((end - start) * system.decay(t) for t in times) > DISSIPATIVE:
+            if is_free:
+                return _chosen(call, system, tolerance, system.knots)
+            method = CF4
+    return _Equation(system, tolerance, find_scheme(method, "linear"), stops=system.knots.tolist())
+
+
+def _chosen(
+    call: IvpCall, system: DrivenSystem[Any], tolerance: Tolerance, stops: np.ndarray
+) -> _Equation:
+    """With each step by the scheme that is cheapest there."""
+    system.has_bare_points = True
+    lengths = call.step_lengths
+    is_watched = call.events is not None or call.callback is not None or bool(call.progress)
+    chooser = Chooser(system, *call.span, lengths.first, lengths.longest, is_watched)
+    return _Equation(system, tolerance, chooser.scheme, chooser, stops.tolist())
 
 
 def _check_linear(

@@ -17,7 +17,7 @@ import numpy as np
 from ..._lazy import cached_property
 from ...backend import Array
 from ...errors import InputError
-from ..systems.linear import DrivenSystem
+from ..systems.driven import DrivenSystem
 from .base import Result, Scheme, Step
 
 #: Two half steps err by a fifteenth of their difference from a whole one at order 4. A stiff

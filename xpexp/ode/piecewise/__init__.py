@@ -1,0 +1,1 @@
+"""The default way of `propagate`: polynomial pieces of A(t), and the cheapest step within each."""
