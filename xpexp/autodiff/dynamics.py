@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .._lazy import cached_property
 from ..backend import Array
 from ..linalg.convert import is_function
 from ..linalg.operators import Diagonal
 from ..ode.assemble import on_one_column
 from ..ode.call import IvpCall
 from ..ode.output.dense import DenseSolution
+from ..ode.sampled import Sampled
 from ..ode.systems.linear import terms_of
 from .bridge import Arguments, Changes, Tape, add_to, has_product
 from .function import Function
@@ -43,6 +45,15 @@ class Dynamics:
 
     def find_jacobian(self, t: float, y: Array) -> None:
         """Have `equation` offer the library's derivative of F, if that is of use."""
+
+    def with_knots(self, call: IvpCall) -> IvpCall:
+        """`call`, with the times at which the derivative's own equations are not smooth."""
+        return call
+
+    @property
+    def has_parameters(self) -> bool:
+        """Whether anything in F is tracked."""
+        return bool(self.args.indices or any(A.indices for A in self.operators))
 
     def operator_shape(self, y: Array) -> tuple[int, ...]:
         return tuple(y.shape)
@@ -223,50 +234,115 @@ def _applied(A: Callable[..., Any], t: float, y: Any, *args: Any) -> Any:
     return matrix @ y if matrix.dtype == y.dtype else matrix @ y.real + 1j * (matrix @ y.imag)
 
 
+class _HeldSamples:
+    """A `Sampled` whose values may be tracked. It is linear in them."""
+
+    def __init__(self, tape: Tape, given: Sampled) -> None:
+        self._engine = tape.engine
+        self._given = given
+        self._values = tape.hold(given.values)
+        self.indices = [] if self._values.index is None else [self._values.index]
+        self._change: tuple[Array, Sampled] | None = None
+
+    def _with(self, values: Array) -> Sampled:
+        return Sampled(self._given.times, self._engine.to_host(values), self._given.order)
+
+    @cached_property
+    def plain(self) -> Sampled:
+        return self._with(self._engine.asarray(self._values.value))
+
+    @cached_property
+    def conjugate(self) -> Sampled:
+        return Sampled(self.plain.times, self.plain.values.conj(), self.plain.order)
+
+    def jvp(self, t: float, y: Array, changes: Changes) -> complex | None:
+        if self._values.index not in changes:
+            return None
+        change = changes[self.indices[0]]
+        if self._change is None or self._change[0] is not change:
+            self._change = change, self._with(change)
+        return self._change[1](t)
+
+    def vjp(self, t: float, y: Array, cotangent: Array) -> Changes:
+        weights = self._engine.asarray(self.plain._weights(t), self._engine.dtype_of(cotangent))
+        return self._values.gradient(cotangent * weights)
+
+
+_Coefficient = Function | _HeldSamples | None
+
+
 class DrivenBySum(_Driven):
     takes_state = False
 
     def __init__(self, tape: Tape, call: IvpCall) -> None:
         super().__init__(tape, call)
-        self._terms: list[tuple[HeldOperator, Function | None]] = []
+        self._terms: list[tuple[HeldOperator, _Coefficient]] = []
         for j, (operator, coefficient) in enumerate(terms_of(call.A)):
             name = f"term {j} of A"
-            function = None
-            if coefficient is not None:
+            held: _Coefficient = None
+            if isinstance(coefficient, Sampled):
+                held = _HeldSamples(tape, coefficient)
+            elif coefficient is not None:
                 of_time = functools.partial(_without_state, coefficient)
-                function = Function(tape, of_time, self.args, f"the coefficient of {name}")
-            self._terms.append((hold_operator(tape, operator, name), function))
-        self.functions = [f for _, f in self._terms if f is not None]
+                held = Function(tape, of_time, self.args, f"the coefficient of {name}")
+            self._terms.append((hold_operator(tape, operator, name), held))
+        self.functions = [f for _, f in self._terms if isinstance(f, Function)]
+        self._samples = [f for _, f in self._terms if isinstance(f, _HeldSamples)]
         self.operators = [A for A, _ in self._terms]
         self._nothing = tape.engine.zeros(1, np.float32)
+
+    def with_knots(self, call: IvpCall) -> IvpCall:
+        """Values that happen to be smooth have changes that are not, so every knot counts."""
+        breaks = list(call.break_times)
+        stops = []
+        for samples in self._samples:
+            if samples.plain.order == 0 and len(samples.plain.times) > 1:
+                breaks += samples.plain.times.tolist()
+            elif samples.plain.order:
+                stops += samples.plain.times.tolist()
+        return dataclasses.replace(call, breaks=np.array(breaks), stops=stops)
+
+    @property
+    def has_parameters(self) -> bool:
+        return super().has_parameters or any(samples.indices for samples in self._samples)
 
     def argument(self, y: Array) -> Array:
         return self._nothing
 
     def _number(self, value: Any) -> Any:
-        value = self.engine.to_host(self.engine.asarray(value))
+        if not isinstance(value, np.generic):
+            value = self.engine.to_host(self.engine.asarray(value))
         return value.item() if value.size == 1 else value
 
-    def _coefficient(self, f: Callable[[float, Array], Array] | None, t: float) -> complex:
+    def _coefficient(
+        self, f: Callable[[float, Array], Array] | _HeldSamples | None, t: float
+    ) -> complex:
+        if isinstance(f, _HeldSamples):
+            return f.plain(float(t)).item()
         return 1.0 if f is None else self._number(f(t, self._nothing))
 
     def equation(self) -> Fields:
-        terms = [
-            A.given() if f is None else (A.given(), functools.partial(self._coefficient, f))
-            for A, f in self._terms
-        ]
+        terms: list[tuple[Any, Any]] = []
+        for A, f in self._terms:
+            if isinstance(f, Function):
+                terms.append((A.given(), functools.partial(self._coefficient, f)))
+            else:
+                terms.append((A.given(), 1.0 if f is None else f.plain))
         return {"A": terms}
 
     def rhs(self, t: float, y: Array, other_parameters: bool = False) -> Array:
         parts = []
         for A, f in self._terms:
-            coefficient = f.with_other_parameters if f is not None and other_parameters else f
+            is_varied = other_parameters and isinstance(f, Function)
+            coefficient = f.with_other_parameters if is_varied else f  # type: ignore[union-attr]
             parts.append(self._coefficient(coefficient, t) * times(A.forward, y))
         return _plus(parts)
 
     def adjoint(self, path: DenseSolution, call: IvpCall) -> IvpCall:
-        def conjugated(f: Function | None) -> Callable[[float], complex]:
-            return lambda t: self._coefficient(f, t).conjugate()
+        def conjugated(f: _Coefficient) -> Callable[[float], complex] | float:
+            if isinstance(f, Function):
+                return lambda t: self._coefficient(f, t).conjugate()
+            return 1.0 if f is None else f.conjugate
 
         return self._adjoint_call(call, [(A.adjoint(-1.0), conjugated(f)) for A, f in self._terms])
 

@@ -10,7 +10,9 @@ import numpy as np
 
 from ..backend import Array
 from ..backend.autodiff import Differentiable, Tensor
-from ..linalg.convert import working_dtype
+from ..errors import DerivativeError
+from ..linalg.convert import is_function, working_dtype
+from ..linalg.qobj import is_qobj
 from ..ode.assemble import assemble, read_state
 from ..ode.call import IvpCall, ends_of
 from ..ode.run import OdeResult, check_that_it_ends, run_from
@@ -19,6 +21,7 @@ from .clocks import Clock, EventTime, Times
 from .dynamics import dynamics_of
 from .flow import FlowRule, Output, Outputs
 from .function import Function
+from .observation import observed
 from .probes import beside
 from .replay import Checkpoints, Replay
 
@@ -46,6 +49,30 @@ class _Run:
 
     def result(self) -> OdeResult:
         tape = self._tape
+        observe = self._given.observe
+        if not tape.tracked:
+            try:
+                with tape.library.working():
+                    return self._as_the_librarys(self._solve(self._on_the_engine(observe)))
+            except DerivativeError:
+                # What is tracked may be in `observe` alone, which is first called before any step.
+                if observe is None:
+                    raise
+        result = self._with_states()
+        if observe is None:
+            return result
+        first = tape.outward(self._engine.asarray(self._call.y0, tape.library.dtype_of(result.y)))
+        return dataclasses.replace(result, y=observed(tape, observe, result.y, first))
+
+    def _on_the_engine(self, observe: Any) -> Any:
+        tape = self._tape
+        entries = observe if isinstance(observe, list | tuple) else [observe]
+        if any(map(is_qobj, entries)):
+            return observe
+        return tape.inward(observe if is_function(observe) else tape.gathered(observe))
+
+    def _with_states(self) -> OdeResult:
+        tape = self._tape
         if not tape.tracked:
             with tape.library.working():
                 return self._as_the_librarys(self._solve())
@@ -55,7 +82,7 @@ class _Run:
                 return dataclasses.replace(self._as_the_librarys(result), y=value)
         return self._unpacked(result, value)
 
-    def _solve(self) -> OdeResult:
+    def _solve(self, observe: Any = None) -> OdeResult:
         """On the engine."""
         tape = self._tape
         engine = self._engine
@@ -72,6 +99,7 @@ class _Run:
             breaks=self._breaks.value,
             events=None if given.events is None else events,
             callback=self._after_step if tape.tracked else self._callback,
+            observe=observe,
             args=None,
             vectorized=False,
             backend=engine,
@@ -81,6 +109,8 @@ class _Run:
         check_that_it_ends(dataclasses.replace(call, callback=given.callback))
         self._dynamics.find_jacobian(call.span.start, y0)
         self._call = dataclasses.replace(call, **self._dynamics.equation())
+        if tape.tracked:
+            self._call = self._dynamics.with_knots(self._call)
         self._integrator = assemble(self._call)
         return run_from(self._call, self._integrator)
 
