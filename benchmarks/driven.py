@@ -1,4 +1,4 @@
-"""Two driven quantum systems against QuTiP's sesolve and SciPy's DOP853, at an error of 1e-7."""
+"""Driven quantum systems against QuTiP's solvers and SciPy's DOP853, at an error of 1e-7."""
 
 import functools
 from typing import Any
@@ -64,13 +64,51 @@ def solvers(H0: Any, H1: Any, drive: Any, shape: np.ndarray, end: float) -> dict
     return {"xpexp": ours, "DOP853": dop853, **theirs}
 
 
+def resonator() -> tuple[Any, ...]:
+    """A leaking Kerr resonator of 20 levels under a cubic spline of 201 noisy samples."""
+    a = qutip.destroy(20).to("csr")
+    knots = np.linspace(0, 20, 201)
+    noise = np.random.default_rng(0).normal(size=len(knots))
+    values = np.sin(np.pi * knots / 20) ** 2 * (0.5 + 0.05 * noise)
+    H = [0.03 * a.dag() ** 2 * a**2, [a + a.dag(), qutip.coefficient(values, tlist=knots)]]
+    return qutip.QobjEvo(H), [0.3 * a], a.dag() * a, 20.0
+
+
+def qubit() -> tuple[Any, ...]:
+    """A two-level system that decays, under 200 cycles of a resonant carrier."""
+    H = [np.pi * qutip.sigmaz(), [qutip.sigmax(), lambda t: 0.05 * np.cos(2 * np.pi * t)]]
+    return qutip.QobjEvo(H), [0.05 * qutip.sigmam()], qutip.sigmaz(), 200.0
+
+
+def open_solvers(H: Any, jumps: list[Any], meter: Any, end: float) -> dict[str, Any]:
+    """Each gives one expectation value at 1,000 times."""
+    start = qutip.fock_dm(H.shape[0], 0)
+    times = np.linspace(0, end, 1000)
+
+    def ours(rtol: float) -> np.ndarray:
+        L = qutip.liouvillian(H, jumps)
+        return xpexp.propagate(L, (0, end), start, t_eval=times, observe=meter, rtol=rtol).y
+
+    def mesolve(method: str, rtol: float) -> np.ndarray:
+        options = {"method": method, "nsteps": 10**8, "rtol": rtol, "atol": rtol / H.shape[0]}
+        return qutip.mesolve(H, start, times, jumps, e_ops=[meter], options=options).expect[0]
+
+    theirs = {f"mesolve {m}": functools.partial(mesolve, m) for m in ("adams", "vern7", "vern9")}
+    return {"xpexp": ours, **theirs}
+
+
 def main() -> None:
-    rows = []
-    for problem in spin_chain, particle:
-        entered = solvers(*problem())
-        error = relative_to(entered["DOP853"](1e-12))
-        rows += race(problem.__name__, entered, error, (1e-7,), loosest=1e-5)
-    report("driven", summary(rows, [name for name in entered if name != "xpexp"]), rows)
+    groups = [
+        ("driven", (spin_chain, particle), solvers, "DOP853"),
+        ("open", (resonator, qubit), open_solvers, "mesolve vern9"),
+    ]
+    for name, problems, contenders, reference in groups:
+        rows = []
+        for problem in problems:
+            entered = contenders(*problem())
+            error = relative_to(entered[reference](1e-12))
+            rows += race(problem.__name__, entered, error, (1e-7,), loosest=1e-5)
+        report(name, summary(rows, [who for who in entered if who != "xpexp"]), rows)
 
 
 if __name__ == "__main__":
