@@ -70,7 +70,9 @@ def test_a_million_times_take_little_more_memory_than_their_result(job):
 
 
 @pytest.mark.host_only
-@pytest.mark.parametrize("solver", ["solve_ivp", "propagate", "cf4"])
+@pytest.mark.parametrize(
+    "solver", ["solve_ivp", "propagate", pytest.param("cf4", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("by_function", [False, True])
 def test_observations_keep_no_states(solver, by_function):
     n = 20_000
@@ -113,6 +115,14 @@ def test_an_observation_has_its_own_shape_with_time_last(backend, observe, of_st
     expected = of_states(states)[..., 1:]
     assert sol.y.shape == expected.shape
     assert np.allclose(backend.to_host(sol.y), expected, 0, 1e-7)
+
+
+@pytest.mark.parametrize("shape", [(100,), (100, 2)])
+def test_a_large_sparse_observation(backend, shape):
+    rows, y0, times = scipy.sparse.eye_array(50, 100, k=3), noise(*shape), np.linspace(0, 1, 5)
+    terms = [(xpexp.Diagonal(np.ones(100)), 0.1)]
+    sol = xpexp.propagate(terms, (0, 1), y0, t_eval=times, observe=rows, backend=backend)
+    assert np.allclose(backend.to_host(sol.y), y0[3:53, ..., None] * np.exp(times / 10))
 
 
 def test_a_split_state_is_observed_on_a_device(backend):

@@ -16,6 +16,8 @@ from .qobj import Expectations, expectations_of
 
 #: These cannot change, and so need no copy.
 _NUMPY_SCALARS = frozenset({np.float64, np.complex128, np.float32, np.complex64})
+#: A sparse matrix with no more places than this is faster as a dense one.
+_DENSE_ENTRIES = 4096
 #: States of this length take a sparse product each, which costs less than to transpose them.
 _LONG = 2048
 #: The entries of the products with kets that are held at once.
@@ -77,12 +79,17 @@ class _ByMatrix(Observer):
         super().__init__(backend, shape)
         home = home_of(C)
         self._sparse: Operator | None = None
+        matrix: Any = None
         if home is not None and home.is_sparse(C):
-            matrix: Any = C if is_scipy_sparse(C) else home.host_sparse(C)
+            matrix = C if is_scipy_sparse(C) else home.host_sparse(C)
             given_shape = tuple(matrix.shape)
             if matrix.ndim == 1:
                 matrix = matrix.reshape((1, -1)).tocsr()
             check_indices(matrix, "observe")
+            if math.prod(given_shape) <= _DENSE_ENTRIES:
+                C = matrix.toarray().reshape(given_shape)
+                matrix = None
+        if matrix is not None:
             self._dtype = holding(dtype, matrix.dtype)
             self._sparse = backend.sparse(matrix.copy(), self._dtype)
             entries = self._sparse.values
@@ -96,14 +103,17 @@ class _ByMatrix(Observer):
             raise InputError("observe contains NaN or Inf; its entries must be finite")
         self._width = given_shape[-1]
         if self._sparse is None:
-            self._dense = backend.xp.reshape(entries, (-1, self._width))
+            self._dense = backend.xp.reshape(entries, (math.prod(given_shape[:-1]), self._width))
+        self._columns = math.prod(columns)
         self._value_shape = (*given_shape[:-1], *columns)
 
     def of_rows(self, states: Array) -> Array:
         backend = self.backend
         xp = backend.xp
         count = states.shape[0]
-        blocks = xp.reshape(backend.asarray(states, self._dtype), (count, self._width, -1))
+        blocks = xp.reshape(
+            backend.asarray(states, self._dtype), (count, self._width, self._columns)
+        )
         if self._sparse is not None:
             values = self._sparse_product(blocks)
         elif blocks.shape[2] == 1:
