@@ -89,6 +89,25 @@ def test_a_ket_and_its_expectations(backend):
         assert np.allclose(backend.to_host(sol.y), values, 0, 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("term", "args"),
+    [
+        ([-1j * DRIVE, lambda t, w: np.sin(w * t)], {"w": 2}),
+        ([-1j * DRIVE, lambda t, args: np.sin(args["w"] * t)], {"w": 2}),
+        ([-1j * DRIVE, lambda t, args: np.sin(2 * t)], None),
+        ([-1j * DRIVE, lambda t, w: np.sin(w * t)], (2,)),
+        (qutip.QobjEvo([-1j * DRIVE, lambda t, w: np.sin(w * t)], args={"w": 9}), {"w": 2}),
+        pytest.param([-1j * DRIVE, "sin(w * t)"], {"w": 2}, marks=pytest.mark.slow),
+    ],
+)
+def test_coefficients_take_their_arguments_as_in_qutip(term, args):
+    H = [H0, [DRIVE, lambda t: np.sin(2 * t)]]
+    expected = qutip.sesolve(H, KET, [0, 1], options=TIGHT).final_state.full()[:, 0]
+    sol = xpexp.propagate([-1j * H0, term], (0, 1), KET, args=args)
+    assert np.allclose(sol.y[:, -1], expected, 0, 1e-7)
+
+
 def test_the_other_solvers_take_them():
     L = qutip.liouvillian(H0, JUMPS)
     expected = matrices(qutip.mesolve(H0, RHO, [0, 1, 2], JUMPS, options=TIGHT).states)
@@ -112,7 +131,8 @@ def test_the_other_solvers_take_them():
         (lambda L: xpexp.expmv(-1j * H0, RHO), "liouvillian"),
         (lambda L: xpexp.propagate([L, [DRIVE, np.cos]], (0, 1), RHO), "mixes"),
         (lambda L: xpexp.propagate(qutip.to_choi(L), (0, 1), RHO), "to_super"),
-        (lambda L: xpexp.propagate([L, [L, np.cos]], (0, 1), RHO, args={"w": 1}), "QobjEvo"),
+        (lambda L: xpexp.propagate(-1j * H0.full(), (0, 1), RHO), "liouvillian"),
+        (lambda L: xpexp.expmv(-1j * H0.full(), RHO), "liouvillian"),
         (lambda L: xpexp.propagate(L, (0, 1), RHO, observe=qutip.qeye(3)), "expectation"),
         (lambda L: xpexp.propagate(L, (0, 1), RHO, observe=[KET]), "proj"),
         (lambda L: xpexp.expmv(qutip.QobjEvo(L), np.ones(25)), "propagate"),

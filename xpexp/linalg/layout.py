@@ -11,7 +11,7 @@ from ..backend.registry import home_of
 from ..errors import InputError, warn
 from .convert import is_function
 from .operators import Diagonal
-from .qobj import array_of, is_density_matrix, is_qobj, matrix_of
+from .qobj import array_of, is_density_matrix, is_qobj, is_qobj_evo, matrix_of
 
 _Result = TypeVar("_Result")
 
@@ -65,12 +65,12 @@ def _namespace(x: Any) -> Any:
 
 
 def density_layout(operator: Any, state: Any) -> Layout | None:
-    """If the `Qobj` is a superoperator, and the state a density matrix or a ket for one."""
-    if not operator.issuper:
+    """If the operator is QuTiP's superoperator, and the state a density matrix or a ket for one."""
+    if not (is_qobj(operator) or is_qobj_evo(operator)) or not operator.issuper:
         if is_qobj(state) and is_density_matrix(state):
             raise InputError(
-                "a density matrix needs a superoperator, or its columns would be taken for kets; "
-                "pass qutip.liouvillian(H, c_ops) in place of −iH"
+                "a density matrix needs one of QuTiP's superoperators, or its columns would be "
+                "taken for kets; pass qutip.liouvillian(H, c_ops) in place of −iH"
             )
         return None
     size = math.isqrt(operator.shape[0])
@@ -106,8 +106,9 @@ def flat_action(A: Any, vectors: Sequence[Any], columns: bool | None) -> FlatAct
     if first is None:
         return FlatAction(A, vectors)  # the solver says what is wrong with them
     layout = None
-    if is_qobj(A):
+    if is_qobj(A) or (is_qobj(first) and columns is None):
         layout = density_layout(A, first)
+    if is_qobj(A):
         A = matrix_of(A)
     if layout is None and columns is False:
         layout = Layout(tuple((array_of(first) if is_qobj(first) else _as_array(first)).shape))

@@ -1,6 +1,8 @@
 """A call that holds QuTiP's objects, as one of plain arrays."""
 
 import dataclasses
+import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -29,9 +31,11 @@ def run_plainly(run: Callable[[IvpCall], OdeResult], call: IvpCall) -> OdeResult
         raise InputError(
             "A mixes operators and superoperators; pass each Hamiltonian through qutip.liouvillian"
         )
-    if operators and isinstance(call.args, dict):
-        raise InputError("args must be a tuple; give QuTiP's dict to qutip.QobjEvo(A, args=...)")
-    layout = density_layout(operators[0], call.y0) if operators else None
+    layout = None
+    if call.A is not None:
+        layout = density_layout(operators[0] if operators else None, call.y0)
+    if operators and not is_function(call.A) and isinstance(call.args, dict | None):
+        call = dataclasses.replace(call, A=_bound(call.A, call.args or {}), args=None)
     call = dataclasses.replace(call, A=_plain(call.A))
     if layout is None:
         return run(dataclasses.replace(call, y0=array_of(call.y0) if is_qobj(call.y0) else call.y0))
@@ -46,6 +50,23 @@ def _operators_in(A: Any) -> list[Any]:
         if is_qobj(operator) or is_qobj_evo(operator):
             found.append(operator)
     return found
+
+
+def _bound(A: Any, args: dict[str, Any]) -> Any:
+    """With each coefficient as a function of t alone, by QuTiP's own rules for a dict of `args`."""
+    if isinstance(A, list | tuple):
+        return [_bound(entry, args) for entry in A]
+    if is_qobj_evo(A):
+        return type(A)(A, args=args) if args else A
+    takes_dict = inspect.isfunction(A) and (args or "args" in A.__code__.co_varnames[1:2])
+    if takes_dict or isinstance(A, str) or (args and _is_coefficient(A)):
+        return sys.modules["qutip"].coefficient(A, args=args)
+    return A
+
+
+def _is_coefficient(x: object) -> bool:
+    """QuTiP compiles a string into a class of another module, so the bases are asked too."""
+    return is_function(x) and any(kind.__module__.startswith("qutip") for kind in type(x).__mro__)
 
 
 def _plain(A: Any) -> Any:
@@ -72,7 +93,7 @@ def _plain_entry(entry: Any) -> Any:
         return matrix_of(entry)
     if isinstance(entry, list | tuple):
         return tuple(map(_plain_entry, entry))
-    if type(entry).__module__.startswith("qutip") and is_function(entry):
+    if _is_coefficient(entry):
         return _samples_of(entry) or (lambda t, *args: entry(t))
     return entry
 
