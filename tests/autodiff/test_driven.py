@@ -46,6 +46,17 @@ def test_a_call_of_the_samples_is_differentiable(lib):
     assert np.allclose(found, [0, 0.75, 0.25])
 
 
+@JAX_IS_SLOW
+def test_an_envelope_on_a_carrier(lib):
+    def coefficient(t, values):
+        return Sampled([0, 1], values, 1)(t) * t
+
+    def f(values):
+        return xpexp.propagate([(np.eye(1), coefficient)], (0, 1), [1.0], args=(values,)).y[0, -1]
+
+    assert np.allclose(lib.pull(f, [np.zeros(2)], 1.0)[0], [1 / 6, 1 / 3])
+
+
 C = noise(2, 3, dtype=complex)
 
 

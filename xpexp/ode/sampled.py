@@ -10,7 +10,7 @@ from .._lazy import cached_property
 from ..backend import Array, get_backend
 from ..backend.autodiff import Differentiable
 from ..backend.registry import home_of
-from ..errors import InputError
+from ..errors import InputError, InputTypeError
 from ..linalg.convert import read_array
 from ..phi.call import read_times
 from ..typing import ArrayLike
@@ -62,7 +62,9 @@ class Sampled:
 
         #: An array of torch or JAX stays as it is, since it may be tracked. Any other is copied.
         self.values: Any = values
-        if not isinstance(home_of(values), Differentiable):
+        if isinstance(values, list | tuple) and any(map(_may_be_tracked, values)):
+            raise InputTypeError("values must be one array; join them with the library's stack")
+        if not _may_be_tracked(values):
             self.values = _on_host(values)
             self.values.flags.writeable = False
         shape = tuple(self.values.shape)
@@ -156,6 +158,10 @@ class Sampled:
         knots = make_interp_spline(self.times, np.zeros(len(self.times)), degree).t
         solve = splu(BSpline.design_matrix(self.times, knots, degree).T.tocsc()).solve
         return lambda t: solve(BSpline.design_matrix([t], knots, degree).toarray()[0])
+
+
+def _may_be_tracked(x: object) -> bool:
+    return isinstance(home_of(x), Differentiable)
 
 
 def _on_host(values: object) -> np.ndarray:
