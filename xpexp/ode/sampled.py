@@ -36,8 +36,8 @@ class Sampled:
 
     Raises
     ------
-    InputError, InputTypeError
-        For a wrong argument.
+    InputError
+        If the times do not ascend, or the values are not finite or not as many.
 
     Examples
     --------

@@ -76,7 +76,7 @@ class Magnus(Scheme):
         samples = [system.sample(step, s) for s in fractions]
         h = (stop - start) * step.h
         for i, row in enumerate(rows):
-            y = system.exponential(step, h, row, samples, y, f"{self.name} {i}")
+            [y] = system.exponentials(step, h, row, samples, y, f"{self.name} {i}")
         return _Advanced(y, dict(zip(fractions, samples, strict=True)))
 
     def step(self, step: Step) -> Result:

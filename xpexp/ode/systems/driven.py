@@ -196,18 +196,6 @@ class DrivenSystem(ShapedSystem, Generic[Sample]):
     def sample(self, step: Attempt, fraction: float) -> Sample:
         return self._kept(_strictly_inside(step, fraction))
 
-    def exponential(
-        self,
-        step: Attempt,
-        h: float,
-        weights: np.ndarray,
-        samples: list[Sample],
-        y: Array,
-        key: str,
-    ) -> Array:
-        """exp(h Σ weights[m] A(t_m)) y. Exponentials with one `key` are alike."""
-        return self.exponentials(step, h, weights, samples, y, key, [1.0])[0]
-
     def exponentials(
         self,
         step: Attempt,
@@ -216,9 +204,12 @@ class DrivenSystem(ShapedSystem, Generic[Sample]):
         samples: list[Sample],
         y: Array,
         key: str,
-        fractions: list[float],
+        fractions: Sequence[float] = (1.0,),
     ) -> list[Array]:
-        """The same at ascending fractions of h, of which the last is 1."""
+        """exp(s h Σ weights[m] A(t_m)) y at ascending fractions s, of which the last is 1.
+
+        Exponentials with one `key` are alike.
+        """
         operator, phase = self._combined(weights, samples)
         scale = scalar(h * phase)
         box = operator.spectrum
@@ -230,7 +221,7 @@ class DrivenSystem(ShapedSystem, Generic[Sample]):
             self._stacked(operator),
             scale,
             vectors=[y],
-            fractions=fractions,
+            fractions=list(fractions),
             atol=fraction * self.atol,
             rtol=max(fraction * self.rtol, least_rtol),
             work=self.work,
