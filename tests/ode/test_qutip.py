@@ -1,5 +1,6 @@
 """QuTiP's objects, against its own solvers, and states that have a shape."""
 
+import os
 import sys
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.linalg
 
 import xpexp
 from tests.equipment.processes import run
-from tests.equipment.truth import noise
+from tests.equipment.truth import ROOT, noise
 
 qutip = pytest.importorskip("qutip")
 
@@ -146,7 +147,9 @@ def test_what_would_be_misread_is_refused(job, message):
 
 def test_qutip_is_not_imported():
     code = "import sys, xpexp; xpexp.propagate([[1.0]], (0, 1), [1.0], observe=[1.0])"
-    assert run(sys.executable, "-c", f"{code}; assert 'qutip' not in sys.modules").returncode == 0
+    paths = {"PYTHONPATH": os.pathsep.join(map(str, [ROOT, ROOT / "backends"]))}
+    result = run(sys.executable, "-c", f"{code}; assert 'qutip' not in sys.modules", env=paths)
+    assert result.returncode == 0, result.stderr
 
 
 def test_a_function_of_a_shaped_state(backend):
