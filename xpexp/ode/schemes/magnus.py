@@ -17,7 +17,7 @@ import numpy as np
 from ..._lazy import cached_property
 from ...backend import Array
 from ...errors import InputError
-from ..systems.linear import DrivenSystem
+from ..systems.driven import DrivenSystem
 from .base import Result, Scheme, Step
 
 #: Two half steps err by a fifteenth of their difference from a whole one at order 4. A stiff
@@ -76,7 +76,7 @@ class Magnus(Scheme):
         samples = [system.sample(step, s) for s in fractions]
         h = (stop - start) * step.h
         for i, row in enumerate(rows):
-            y = system.exponential(step, h, row, samples, y, f"{self.name} {i}")
+            [y] = system.exponentials(step, h, row, samples, y, f"{self.name} {i}")
         return _Advanced(y, dict(zip(fractions, samples, strict=True)))
 
     def step(self, step: Step) -> Result:
