@@ -12,7 +12,7 @@ from .errors import (
     DerivativeError,
     XpexpError,
 )
-from .ode import OdeResult, SemilinearTableau, Stepper, Tableau
+from .ode import OdeResult, Sampled, SemilinearTableau, Stepper, Tableau
 from .phi import Diagonal, Ellipse, PhiResult, PhiStats, Workspace, phipm_simul_iom2
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "OdeResult",
     "PhiResult",
     "PhiStats",
+    "Sampled",
     "SemilinearTableau",
     "Stepper",
     "Tableau",

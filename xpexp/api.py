@@ -8,8 +8,11 @@ from . import autodiff
 from ._progress import Progress
 from .backend import Array, Backend
 from .batch.stacks import evaluate_stack, exponentials, is_stack
+from .linalg.layout import flat_action
 from .linalg.operators import Diagonal
+from .linalg.qobj import is_qobj, matrix_of
 from .ode.call import DEFAULT_ATOL, DEFAULT_RTOL, IvpCall, check_step_options
+from .ode.quantum import run_plainly
 from .ode.run import OdeResult, run
 from .ode.schemes import Scheme
 from .phi import Ellipse, Workspace
@@ -38,6 +41,7 @@ def phiv(
     solve: ShiftedSolver | None = None,
     args: tuple[Any, ...] | None = None,
     observe: Observation | None = None,
+    columns: bool | None = None,
 ) -> PhiResult:
     """y(t) = Σ_l t^l φ_l(tA) vectors[l], where φ_0 = exp and φ_{l+1}(z) = (φ_l(z) − 1/l!) / z.
 
@@ -80,6 +84,9 @@ def phiv(
     observe : matrix or callable, optional
         C y or ``observe(y)`` takes the place of each y, and no states are kept. The tolerance is
         that of y.
+    columns : bool, optional
+        False says that each vector is one state, of any shape. A function A then sees that shape,
+        and a matrix acts on the state flattened in C order. By default a matrix is k vectors.
 
     Returns
     -------
@@ -99,9 +106,10 @@ def phiv(
     >>> xpexp.phiv([[-1.0]], [[0.0], [1.0]], t=2).y  # y' = 1 − y from 0
     array([0.86466472])
     """
+    flat = flat_action(A, vectors, columns)
     call = PhiCall.read(
-        A,
-        vectors,
+        flat.A,
+        flat.vectors,
         t,
         rtol=rtol,
         atol=atol,
@@ -116,10 +124,15 @@ def phiv(
         mass=mass,
         solve=solve,
         args=args,
-        observe=observe,
+        observe=flat.observation(observe),
     )
-    library = autodiff.library_of(call, leading=(A, mass, call.vectors))
-    if is_stack(A):
+    result = _evaluate(call)
+    return flat.restored(result) if observe is None else result
+
+
+def _evaluate(call: PhiCall) -> PhiResult:
+    library = autodiff.library_of(call, leading=(call.A, call.mass, call.vectors))
+    if is_stack(call.A):
         if library is None:
             return evaluate_stack(call)
         from .autodiff.stacks import evaluate_stack_on
@@ -189,7 +202,8 @@ def plan(A: OperatorLike | Diagonal, t: ArrayLike | Array = 1.0, **options: Any)
     >>> step(step([1.0, 0]))
     array([0.5      , 0.8660254])
     """
-    return Plan(PhiCall.read(A, [], t, **options))
+    matrix = matrix_of(A) if is_qobj(A) else A
+    return Plan(PhiCall.read(matrix, [], t, **options))
 
 
 def expm(A: ArrayLike | Array, *, backend: str | Backend | None = None) -> Array:
@@ -351,7 +365,7 @@ def solve_ivp(
         observe=observe,
         **options,
     )
-    return _run_batch(call) if batch else _run(call)
+    return _run_batch(call) if batch else run_plainly(_run, call)
 
 
 def propagate(
@@ -379,16 +393,18 @@ def propagate(
     observe: Observation | None = None,
     batch: bool = False,
 ) -> OdeResult:
-    """Solve y' = A(t) y with a commutator-free Magnus scheme.
+    """Solve y' = A(t) y for a driven linear system.
 
     Parameters
     ----------
     A : callable or list
         ``A(t)`` returning any operator that `phiv` takes, or ``[A0, (A1, f1), ...]`` for
-        A0 + f1(t) A1 + ..., which is faster. For Schrödinger's equation A is −iH.
+        A0 + f1(t) A1 + ..., which is faster. A coefficient is a function, a number or a
+        `Sampled`. QuTiP's `Qobj` and `QobjEvo` serve too. For Schrödinger's equation A is −iH.
     y0 : array, shape (n,) or (n, k)
+        With a superoperator of QuTiP's, a density matrix.
     method : {"cf4", "cf6"}, optional
-        By default cf6, or cf4 if A is stiff and dissipative.
+        By default each step is taken by the cheapest of a Taylor series and exponential schemes.
     rtol, atol : float
         The 2-norm error of a step is kept below ``atol + rtol ‖y‖``. `rtol` defaults to 1e-8 in
         double precision and to 1e-5 in single.
@@ -443,7 +459,7 @@ backend, callback, progress, observe
         args=args,
         observe=observe,
     )
-    return _run_batch(call) if batch else _run(call)
+    return _run_batch(call) if batch else run_plainly(_run, call)
 
 
 def _run(call: IvpCall) -> OdeResult:

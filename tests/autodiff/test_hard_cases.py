@@ -217,3 +217,13 @@ def test_a_switch_beside_a_large_unknown_with_fixed_steps(lib):
 
     with pytest.raises(xpexp.DerivativeError, match="Declare the switch"):
         lib.pull(f, [[2.1]], 1.0)
+
+
+@pytest.mark.parametrize("tracked", ["vector", "observer"])
+def test_observations_of_an_action(lib, tracked):
+    def f(p):
+        ones = lib.array([1.0, 1.0])
+        v, weights = (p, ones) if tracked == "vector" else (ones, p)
+        return xpexp.expmv(np.diag([-1.0, -2]), v, [0.5, 1], observe=lambda y: weights @ y)[1]
+
+    check(lib, f, [1.0, 3.0], np.exp([-1, -2]))

@@ -16,7 +16,6 @@ from tests.equipment import gpu, strict
 from tests.equipment.truth import noise, second_difference
 from xpexp import shallow_water as sw
 from xpexp.linalg.operators import MatrixFree
-from xpexp.phi.arnoldi import Arnoldi
 from xpexp.phi.methods import chebyshev
 from xpexp.phi.problem import Problem
 from xpexp.shallow_water.output.store import RunFile
@@ -87,7 +86,7 @@ def reductions():
     operator = MatrixFree(backend, len(mine), float, matvec, False)
     v = backend.asarray(noise(N)[mine])
     problem = Problem(operator, 1.0, [v], [1.0], atol=1e-8, total_size=N)
-    arnoldi, before = Arnoldi(problem, 20, 20), team.reductions
+    arnoldi, before = problem.arnoldi(20), team.reductions
     arnoldi.restart(v, 1.0)
     arnoldi.extend(20)
     arnoldi.projection()

@@ -6,12 +6,14 @@ import xpexp
 from xpexp.phi.call import PROMISE as PHI_PROMISE
 
 from .exact import exact_phi_sum
+from .forms import Inputs
 from .odes import PROMISE, kink, logistic, pulse, switch, waves
 
 
 class Batch:
     def __init__(self, seed):
         self.rng = rng = np.random.default_rng([3, seed])
+        self.inputs = Inputs(seed)
         self.kind = rng.choice(["stack", "ensemble", "ensemble", "sweep"])
         self.members = rng.choice([1, 3, 6])
         self.clock = rng.choice([-1, 1]) * 10 ** rng.uniform(-6, 6)

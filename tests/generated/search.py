@@ -8,11 +8,14 @@ import warnings
 import xpexp
 
 from .actions import Action
+from .batches import Batch
 from .gradients import Gradient
 from .odes import Ode
 
 
 def problem(seed):
+    if seed >= 10_000:
+        return Batch(seed)
     if seed % 5 == 0:
         return Gradient(seed)
     return (Ode if seed % 4 == 3 else Action)(seed)

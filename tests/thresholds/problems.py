@@ -281,7 +281,9 @@ def driven_pulse(form, size, width):
 
 def driven_line(factor, size=200, clock=1.0):
     A, v = factor / clock * second_difference(size), noise(size)
-    sol = xpexp.propagate([A, (A, lambda t: np.cos(t / clock) / 2)], (0, 2 * clock), v, rtol=1e-6)
+    sol = xpexp.propagate(
+        [A, (A, lambda t: np.cos(t / clock) / 2)], (0, 2 * clock), v, "cf6", rtol=1e-6
+    )
     assert relative_error(sol.y[:, -1], heat(factor * (2 + math.sin(2) / 2), v)) < 1e-5
     return sol.nmatvec
 

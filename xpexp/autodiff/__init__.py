@@ -17,6 +17,7 @@ from ..backend.registry import home_of, same_place
 from ..errors import InputError
 from ..linalg.operators import Diagonal
 from ..ode.call import IvpCall
+from ..ode.sampled import Sampled
 from ..phi.call import PhiCall
 
 __getattr__ = from_the_api(__name__, "expmv", "phiv", "propagate", "solve_ivp")
@@ -52,6 +53,8 @@ def _owned(x: object) -> Iterator[tuple[object, Differentiable]]:
                 yield from _owned(entry)
     elif isinstance(x, Diagonal):
         yield from _owned([x.d])
+    elif isinstance(x, Sampled):
+        yield from _owned([x.values])
     else:
         home = home_of(x)
         if isinstance(home, Differentiable):

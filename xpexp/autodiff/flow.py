@@ -270,11 +270,10 @@ class FlowRule:
     ) -> Array:
         """λ at the end of the leg. The gradient in F's parameters is added to `integral`."""
         dynamics = self._dynamics
-        has_parameters = dynamics.args.indices or any(A.indices for A in dynamics.operators)
         call = self._call_for(leg, costate, length(self._engine, costate))
         stepper = Stepper.from_call(dynamics.adjoint(path, call))
         for start in _steps(stepper, "adjoint"):
-            if has_parameters:
+            if dynamics.has_parameters:
                 self._integrate(integral, path, stepper.dense_output(), Panel(stepper.t, start))
         return stepper.y
 

@@ -11,8 +11,7 @@ import numpy as np
 from ..backend import Array
 from ..backend.autodiff import Differentiable, Tensor
 from ..errors import DerivativeError
-from ..linalg.convert import is_function, working_dtype
-from ..linalg.qobj import is_qobj
+from ..linalg.convert import working_dtype
 from ..ode.assemble import assemble, read_state
 from ..ode.call import IvpCall, ends_of
 from ..ode.run import OdeResult, check_that_it_ends, run_from
@@ -21,7 +20,7 @@ from .clocks import Clock, EventTime, Times
 from .dynamics import dynamics_of
 from .flow import FlowRule, Output, Outputs
 from .function import Function
-from .observation import observed
+from .observation import observed, on_the_engine
 from .probes import beside
 from .replay import Checkpoints, Replay
 
@@ -53,7 +52,7 @@ class _Run:
         if not tape.tracked:
             try:
                 with tape.library.working():
-                    return self._as_the_librarys(self._solve(self._on_the_engine(observe)))
+                    return self._as_the_librarys(self._solve(on_the_engine(tape, observe)))
             except DerivativeError:
                 # What is tracked may be in `observe` alone, which is first called before any step.
                 if observe is None:
@@ -63,13 +62,6 @@ class _Run:
             return result
         first = tape.outward(self._engine.asarray(self._call.y0, tape.library.dtype_of(result.y)))
         return dataclasses.replace(result, y=observed(tape, observe, result.y, first))
-
-    def _on_the_engine(self, observe: Any) -> Any:
-        tape = self._tape
-        entries = observe if isinstance(observe, list | tuple) else [observe]
-        if any(map(is_qobj, entries)):
-            return observe
-        return tape.inward(observe if is_function(observe) else tape.gathered(observe))
 
     def _with_states(self) -> OdeResult:
         tape = self._tape

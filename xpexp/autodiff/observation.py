@@ -12,9 +12,17 @@ from ..backend.sparse import GatherMatrix
 from ..errors import InputError
 from ..linalg.convert import is_function, read_array
 from ..linalg.observer import columns_of, holding
-from ..linalg.qobj import expectations_of
+from ..linalg.qobj import expectations_of, is_qobj
 from ..typing import Observation, SparseMatrix
 from .bridge import Tape
+
+
+def on_the_engine(tape: Tape, observe: Any) -> Any:
+    """For a call in which nothing is tracked. It raises `DerivativeError` if `observe` is."""
+    entries = observe if isinstance(observe, list | tuple) else [observe]
+    if any(map(is_qobj, entries)):
+        return observe
+    return tape.inward(observe if is_function(observe) else tape.gathered(observe))
 
 
 def observed(tape: Tape, observe: Observation, states: Tensor, first: Tensor) -> Tensor:

@@ -17,15 +17,16 @@ import scipy.sparse
 from ..backend import Array, Operator
 from ..backend.autodiff import Differentiable, Tensor
 from ..backend.contract import precision, scalar
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, DerivativeError
 from ..phi.call import PhiCall, PhiResult, default_rtol, read_times
 from ..phi.evaluation import evaluate
 from ..phi.problem import taylor
 from ..phi.split import Ray, rays
 from ..phi.workspace import Workspace
-from ..typing import OperatorLike
+from ..typing import Observation, OperatorLike
 from . import series
 from .bridge import Changes, Input, Tape, add_to
+from .observation import observed, on_the_engine
 from .operator import HeldOperator, hold_operator, times
 from .probes import length
 from .quadrature import NODES, Integral, Panel, Samples
@@ -51,17 +52,32 @@ def evaluate_on(library: Differentiable, call: PhiCall) -> PhiResult:
     t = tape.hold(call.t)
     options = tape.options({"mass": call.mass, "solve": call.solve})
 
-    def solve() -> PhiResult:
+    def solve(observe: Observation | None = None) -> PhiResult:
         operands = {"A": A.given(), "vectors": tuple(v.value for v in vectors), "t": t.native}
-        on_engine = dataclasses.replace(call, args=(), backend=tape.engine, **operands, **options)
-        return evaluate(on_engine)
+        changes: dict[str, Any] = {"args": (), "backend": tape.engine, "observe": observe}
+        return evaluate(dataclasses.replace(call, **changes, **operands, **options))
 
-    if not tape.tracked:
+    if not tape.tracked and call.observe is not None:
+        # What is tracked may lie in `observe` alone, and then the library has to apply it.
+        with contextlib.suppress(DerivativeError), library.working():
+            result = solve(on_the_engine(tape, call.observe))
+            return PhiResult(tape.outward(result.y), result.stats)
+    if tape.tracked:
+        result, y = tape.solved(solve, functools.partial(ActionRule, tape, call, A, vectors, t))
+    else:
         with library.working():
             result = solve()
-            return PhiResult(tape.outward(result.y), result.stats)
-    result, y = tape.solved(solve, functools.partial(ActionRule, tape, call, A, vectors, t))
+            y = tape.outward(result.y)
+    if call.observe is not None:
+        y = _observed(tape, call.observe, y, has_times=bool(read_times(t.native).ndim))
     return PhiResult(y, result.stats)
+
+
+def _observed(tape: Tape, observe: Observation, y: Tensor, has_times: bool) -> Tensor:
+    xp = tape.library.xp
+    states = xp.moveaxis(y, 0, -1) if has_times else y[..., None]
+    values = observed(tape, observe, states, xp.sum(states, axis=-1))
+    return xp.moveaxis(values, -1, 0) if has_times else values[..., 0]
 
 
 class ActionRule:

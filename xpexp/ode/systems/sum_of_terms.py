@@ -11,7 +11,9 @@ from ..._lazy import cached_property
 from ...backend import Array, Backend, Block, Operator
 from ...backend.contract import scalar
 from ...errors import InputError, InputTypeError, NonFiniteError
+from ...linalg.field_of_values import CAREFUL_PRODUCTS
 from ...linalg.sums import Combination, Sum, norm_bound, sum_of, with_real_values
+from ...phi.methods.chebyshev.method import MARGIN
 from ...phi.methods.direct import TINY_SIZE
 from ...phi.problem import Problem
 from ...typing import OperatorLike
@@ -20,9 +22,6 @@ from .driven import NOISE, DrivenSystem, Looks, Recurrence, source_of
 
 #: The coefficients are looked at this often over the span.
 _COEFFICIENT_SCAN = 10_000
-#: Each term's field of values is estimated with this many products, and widened by this fraction.
-_ESTIMATE_PRODUCTS = 24
-_ESTIMATE_MARGIN = 0.03
 #: The bounds of a spectrum are rounded outward on a grid with this many bits, so that a series'
 #: coefficients can be used again. It is for speed, and moves benchmarks/driven.py.
 _GRID_BITS = 5
@@ -219,8 +218,8 @@ class SumSystem(DrivenSystem[list[complex]]):
         """The field of values of a sum lies within the sum of the terms' own."""
         for term in self._terms[len(self._outlines) :]:
             problem = Problem(term, 1.0, [None], [1.0], 0.0, work=self.work)
-            estimate = problem.field_of_values(_ESTIMATE_PRODUCTS)
-            self._outlines.append(estimate.points(1.0, _ESTIMATE_MARGIN))
+            estimate = problem.field_of_values(CAREFUL_PRODUCTS)
+            self._outlines.append(estimate.points(1.0, MARGIN))
         bounds = np.zeros(4)
         for coefficient, outline in zip(coefficients, self._outlines, strict=True):
             z = coefficient * outline
