@@ -161,3 +161,30 @@ def test_coastlines_come_from_the_disk_alone(tmp_path, monkeypatch):
         file.line([[[0, 0], [90, 45]]])
         file.record("coast")
     assert np.array_equal(plots.coastlines(), [[[0, 0], [90, 45]]])
+
+
+@pytest.mark.parametrize(
+    ("name", "lead", "attributes"),
+    [
+        ("prediction_timedelta", np.timedelta64(72, "h"), {}),
+        ("prediction_timedelta", 72, {"units": "h"}),
+        ("horizon", np.timedelta64(3, "D"), {}),
+        ("tau", 72, {"units": "hours"}),
+    ],
+)
+def test_a_forecast_is_dated_by_its_lead_under_any_name(name, lead, attributes):
+    stored = DATED.expand_dims({name: [lead]})
+    stored[name].attrs = attributes
+    assert sw.Model.from_file(stored, 1).date.text == "2020-01-04T00:00:00"
+
+
+def test_each_date_is_taken_from_the_expver_that_holds_it(forecast):
+    whole = D.expand_dims(time=DAYS, level=[500])
+    late = whole.time > DAYS[1]
+    split = xr.concat([whole.where(late), whole.where(~late)], "expver")
+    split = split.assign_coords(expver=[5, 1])
+    assert sw.verify(forecast, split).leads == sw.verify(forecast, whole).leads
+    starts = [sw.Model.from_file(x, 1, {"time": "2020-01-02"}).y0 for x in (split, whole)]
+    assert np.array_equal(*starts)
+    with pytest.raises(ValueError, match="--select expver=VALUE"):
+        sw.Model.from_file(DATED.expand_dims(expver=[1, 2]), 1)

@@ -20,8 +20,8 @@ _NAMES = {
     "longitude": r"lon|longitude|g\d+_lon|lon_",
     "level": r"levels?|lev|p_?lev(el)?s?|pres(sure)?(_levels?)?|isobaric(in(hpa|pa))?|lv_isbl"
     r"|air_pressure|height|height_?above_?ground|altitude|hybrid|theta|model_level_number",
-    "start": r"reftime|forecast_reference_time",
-    "step": r"step|forecast_period|forecast_time|lead_?time",
+    "start": r"reftime|forecast_reference_time|init_time",
+    "step": r"step|forecast_(period|time|hour)|lead(_?time)?|prediction_timedelta",
     "time": r"time|valid_time|date|initial_time\d+_hours",
 }
 HECTOPASCALS = {"pa": 0.01, "pascal": 0.01, "kpa": 10.0, "bar": 1000.0}
@@ -32,6 +32,8 @@ SECONDS = {
     **dict.fromkeys(("h", "hr", "hour", "hours"), 3600),
     **dict.fromkeys(("d", "day", "days"), 86400),
 }
+#: An axis of durations is a forecast's lead time, whatever it is called. "m" is a metre.
+_LEAD_UNITS = "seconds", "minutes", "hours", "days"
 #: No level lies below this many hectopascals, so a greater number is in pascals.
 _DEEPEST = 1100
 
@@ -65,6 +67,8 @@ def kind_of(coordinate: DataArray) -> str:
         return named
     if axis == "Z" or units.removesuffix("s") in HECTOPASCALS or "positive" in coordinate.attrs:
         return "level"
+    if coordinate.dtype.kind == "m" or units in _LEAD_UNITS:
+        return "step"
     dated = coordinate.dtype.kind == "M" or " since " in str(coordinate.encoding.get("units"))
     return "time" if axis == "T" or dated else named
 

@@ -105,8 +105,9 @@ class Candidate:
 
     def load(self, gravity: float) -> LatLonField:
         """The one field that is left, in SI units and with its gaps filled."""
-        selection.check_single(self.variable, self.plane, self)
-        variable = self.variable.isel({n: 0 for n in self.variable.dims if n not in self.plane})
+        variable = self._one_version()
+        selection.check_single(variable, self.plane, self)
+        variable = variable.isel({n: 0 for n in variable.dims if n not in self.plane})
         factor = to_si(variable, self.meaning.role, gravity, self)
         check_size(variable, self)
         with reading(self):
@@ -125,6 +126,20 @@ class Candidate:
         if count:
             warn(f"{self} has {count} missing values of {gaps.size}, filled from those around them")
         return field.filled()
+
+    def _one_version(self) -> DataArray:
+        """ERA5 holds each date under one `expver`: 1 once it is final, and 5 until then."""
+        if "expver" not in self.variable.dims:
+            return self.variable
+        order = np.argsort(self.variable["expver"].values)
+        versions = [self.variable.isel(expver=k) for k in order]
+        selection.check_single(versions[0], self.plane, self)
+        check_size(versions[0], self)
+        with reading(self):
+            present = [version for version in versions if not _gaps(version.values).all()]
+        if len(present) > 1:
+            return self.variable  # they are different experiments, so the caller must choose
+        return (present or versions)[0]
 
 
 def _gaps(values: np.ndarray) -> np.ndarray:
