@@ -78,14 +78,15 @@ def time_at_error(points: Sequence[Sequence[float]], error: float) -> float | No
     return float(min(times)) if times else None
 
 
-def reference_states(case: str, level: int, days: int) -> np.ndarray:
+def reference_states(case: str, level: int, days: int, damping: str = "surface") -> np.ndarray:
     """A state a day from exprb53 with short steps in float64. They are kept on disk."""
-    path = RESULTS / f"reference-{case}-{level}.npy"
+    path = RESULTS / f"reference-{case}-{level}-{damping}.npy"
     if not path.exists() or len(np.load(path, mmap_mode="r")) <= days:
         states: list[np.ndarray] = []
         dt = min(600 * 2.0 ** (6 - level), 800)
         options = {"precision": "double", "every": 86400, "callback": lambda t, y: states.append(y)}
-        sw.simulate(sw.Model.from_case(case, level), days, "exprb53", dt, **options)
+        model = sw.Model.from_case(case, level, damping=damping)
+        sw.simulate(model, days, "exprb53", dt, **options)
         RESULTS.mkdir(exist_ok=True)
         np.save(path.with_suffix(".part.npy"), states)
         path.with_suffix(".part.npy").replace(path)
@@ -108,7 +109,7 @@ def square(side: int) -> tuple[Any, Any]:
 
 def recurrence_step(model: sw.Model, dtype: type) -> tuple[Callable[[], Any], int]:
     """One fused Chebyshev step with two sums, as in a run, and the bytes that it must move."""
-    backend, equations = model.backend, model._equations
+    backend, equations = model.backend, model._discrete.fused
     kernels = equations.single if dtype is np.float32 else equations.double
     state = equations.pack(model.y0)
     flow = equations.flow(kernels, state)[0]

@@ -16,7 +16,7 @@ STAGES = (1 / 2, 1 / 3), (1 / 2, 2 / 3), (1, 1 / 3), (1, 1 / 6)
 
 def lean_rk4(model: sw.Model, steps: int) -> np.ndarray:
     """The state after a day."""
-    backend, equations, h = model.backend, model._equations, 86400 / steps
+    backend, equations, h = model.backend, model._discrete.fused, 86400 / steps
     stencil, state = equations.single.stencil, equations.pack(model.y0)
     shares = np.array([[share] for _, share in STAGES], np.float32)
     with backend.working():

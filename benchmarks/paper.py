@@ -22,11 +22,11 @@ class Study:
         self.folder.mkdir(parents=True, exist_ok=True)
         self.model = functools.cache(self._warm_model)
         self.truth = functools.cache(
-            lambda c: reference_states(c, level, 10 if c == "galewsky" else 15)
+            lambda c: reference_states(c, level, 10 if c == "galewsky" else 15, "depth")
         )
 
     def _warm_model(self, case: str) -> sw.Model:
-        model = sw.Model.from_case(case, self.level)
+        model = sw.Model.from_case(case, self.level, damping="depth")
         for precision in ("single", "double"):
             sw.simulate(model, 0.1, "exprb53", precision=precision)
         return model

@@ -171,3 +171,20 @@ def test_bench_compares_the_devices(device, capsys, monkeypatch):
     assert "cupy disagrees" in printed.err
     jobs = json.loads(printed.out)["cupy"]["jobs"]
     assert [name for name, job in jobs.items() if not job["agrees"]] == ["φ action"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("", {"damping": "surface", "radius": 6.37122e6}),
+        ("--reference", {"damping": "depth"}),
+        ("--reference --order 6", {"damping": "surface"}),
+        ("--reference --damping surface", {"damping": "surface"}),
+        ("--radius 3e6 --rotation 0 --gravity 4", {"radius": 3e6, "rotation": 0, "gravity": 4}),
+    ],
+)
+def test_the_damping_and_the_planet_reach_the_file(xpexp, flags, expected):
+    assert xpexp(f"run mountain --level 2 --days 0.1 --output run.nc {flags}")[0] == 0
+    summary = json.loads(xpexp("run --resume run.nc --days 0.2 --json")[1])
+    assert summary.items() >= expected.items()
+    assert "drop --gravity" in xpexp("run --resume run.nc --gravity 1")[2]

@@ -48,7 +48,7 @@ def test_what_the_file_holds(model, path):
         "mountain",
         "exprb42",
         7200,
-        2,
+        3,
     )
     xr.testing.assert_identical(run.to_xarray(), xr.load_dataset(path))
     in_memory = sw.simulate(model, 0.6, every=21600).to_xarray()
@@ -216,7 +216,7 @@ def test_a_version_1_file_opens_whole_and_resumes(path):
     assert before.sizes == {"time": 3, "node": 42, "face": 80, "corner": 3}
     run = sw.resume(path, 1)
     xr.testing.assert_identical(load(path).isel(time=slice(3)), before)
-    fresh = sw.simulate(sw.Model.from_case("mountain", 1), 1, "epi3")
+    fresh = sw.simulate(sw.Model.from_case("mountain", 1, damping="depth"), 1, "epi3")
     assert run.model.error_norms(run.y, fresh.y).linf < 1e-7
 
 
@@ -235,13 +235,13 @@ def newer(path):
     import netCDF4
 
     with netCDF4.Dataset(path, "a") as file:
-        file.xpexp_format_version = np.int32(3)
+        file.xpexp_format_version = np.int32(4)
 
 
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format version 3.*upgrade"),
+        (newer, "format version 4.*upgrade"),
         (lambda p: p.write_bytes(p.read_bytes()[:-100]), "truncated"),
         (lambda p: p.write_bytes(p.read_bytes()[:300]), "truncated"),
         (lambda p: p.write_text("hello"), "not a NetCDF file"),

@@ -10,6 +10,7 @@ from ..ode.schemes import SCHEMES
 from ..shallow_water.analysis.plots import MAP_FIELDS
 from ..shallow_water.cases import CASES
 from ..shallow_water.dates import date_fields
+from ..shallow_water.equations.physics import DAMPINGS
 from ..shallow_water.input.axes import SECONDS, quantity
 from ..shallow_water.stepping import PHI_METHODS, PRECISIONS
 
@@ -95,9 +96,15 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add("--level", type=int, help="bisections of the icosahedron, up to 10 (default: 6)")
     add("--order", type=int, help="in space: 2 or 6 (default: 2)")
     add("--dissipation", type=float, metavar="GAMMA", help="default: by the order and the case")
+    add("--damping", help=f"{' or '.join(DAMPINGS)} (default: surface; depth with --reference)")
     add("--balance", action="store_true", default=None, help="filter gravity waves from the start")
     add("--days", type=days, help="the end time, such as 5 or 36h (default: 1)")
     add("--until", metavar="DATE", help="the end as a date, such as 2024-01-15T12")
+
+    add = run.add_argument_group("the planet (default: the Earth)").add_argument
+    add("--radius", type=float, metavar="METRES")
+    add("--rotation", type=float, metavar="OMEGA", help="in radians a second")
+    add("--gravity", type=float, metavar="G", help="in m/s²")
 
     add = run.add_argument_group("how to step").add_argument
     add("--method", help=f"{', '.join(SCHEMES)} (default: exprb42)")
@@ -109,7 +116,12 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add("--rtol", "--tol", type=float, help="adapt the step to this tolerance, in place of --dt")
     add("--phi", help=f"{', '.join(PHI_METHODS)} (default: auto)")
     add("--precision", help=f"of the products: {', '.join(PRECISIONS)} (default: auto)")
-    add("--reference", action="store_true", default=None, help="the paper's matrices and phipm")
+    add(
+        "--reference",
+        action="store_true",
+        default=None,
+        help="the paper's matrices, damping and phipm",
+    )
 
     add = run.add_argument_group("where to run").add_argument
     add("--backend", default="numpy", help="numpy, cupy or auto (default: numpy)")

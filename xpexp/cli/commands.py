@@ -24,8 +24,9 @@ from ..shallow_water.input.sources import expand
 from ..shallow_water.output.destination import check_output
 
 _STEPPING = ("method", "dt", "rtol", "phi", "precision")
+_EQUATIONS = ("order", "dissipation", "damping", "radius", "rotation", "gravity")
 _FIXED_BY_THE_FILE = (
-    *(*_STEPPING, "level", "order", "dissipation", "balance", "reference"),
+    *(*_STEPPING, *_EQUATIONS, "level", "balance", "reference"),
     *("output", "every", "overwrite"),
 )
 
@@ -45,8 +46,7 @@ def run(arguments: Namespace) -> None:
         end = {"days": arguments.days, "until": arguments.until}
         result = sw.resume(arguments.resume, **end, backend=backend, progress=progress)
     else:
-        names = (*_STEPPING, "days", "until", "output", "every", "overwrite")
-        options = {n: getattr(arguments, n) for n in names if getattr(arguments, n) is not None}
+        options = _values(arguments, (*_STEPPING, "days", "until", "output", "every", "overwrite"))
         if arguments.reference:
             options.setdefault("phi", "phipm")
         model = _build_model(arguments, backend)
@@ -61,8 +61,13 @@ def run(arguments: Namespace) -> None:
         print(json.dumps(summary, indent=2) if arguments.json else _as_text(summary))
 
 
+def _values(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    """Those of the options that were given."""
+    return {n: getattr(arguments, n) for n in names if getattr(arguments, n) is not None}
+
+
 def _given(arguments: Namespace, names: tuple[str, ...]) -> list[str]:
-    return [f"--{name}" for name in names if getattr(arguments, name) is not None]
+    return [f"--{name.replace('_', '-')}" for name in _values(arguments, names)]
 
 
 def _check_combination(arguments: Namespace) -> None:
@@ -111,9 +116,11 @@ def _choose_backend(arguments: Namespace) -> Backend:
 
 
 def _build_model(arguments: Namespace, backend: Backend) -> sw.Model:
-    level, fused = 6 if arguments.level is None else arguments.level, not arguments.reference
-    space = {"order": 2 if arguments.order is None else arguments.order}
-    space["dissipation"] = arguments.dissipation
+    level = 6 if arguments.level is None else arguments.level
+    fused = not arguments.reference
+    space = _values(arguments, _EQUATIONS)
+    if arguments.reference and arguments.order in (None, 2):  # the paper has no other order
+        space.setdefault("damping", "depth")
     if arguments.case is not None:
         return sw.Model.from_case(arguments.case, level, backend, fused, **space)
     return sw.Model.from_file(
@@ -142,6 +149,10 @@ def _summarise(result: sw.Run) -> dict[str, Any]:
         "level": model.grid.level,
         "order": model.order,
         "dissipation": model.dissipation,
+        "damping": model.damping,
+        "radius": model.radius,
+        "rotation": model.rotation,
+        "gravity": model.gravity,
         "start_date": model.date and model.date.text,
         "end_date": model.date and model.date.after(result.t),
         "nodes": model.grid.lattice.size,

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ..backend import Array
-from ..errors import InputTypeError, check_number
+from ..errors import check_number
 from .equations.physics import DAY
-from .model import Model
+from .model import Model, check_model
 from .simulate import simulate
 
 #: The grid's fastest wave has a period of 2.7 crossings of a cell. Sampling more often than that
@@ -41,11 +41,10 @@ def balance(model: Model, cutoff: float = 43200) -> Model:
     --------
     >>> quiet = sw.balance(sw.Model.from_case("mountain", 3))
     """
-    if not isinstance(model, Model):
-        raise InputTypeError(f"model must be a Model, not {model!r}")
+    check_model(model)
     cutoff = check_number("cutoff", cutoff)
     backend = model.backend
-    crossing = model.grid.spacing / math.sqrt(model.gravity * model._depth)
+    crossing = model.grid.spacing / model._discrete.wave_speed
     count = max(math.ceil(cutoff / (_CROSSINGS * crossing)), _LEAST_SAMPLES)
     dt = cutoff / count
     lags = np.arange(count + 1)
@@ -66,7 +65,7 @@ def balance(model: Model, cutoff: float = 43200) -> Model:
     # With the wind and the rotation reversed, time runs backwards while the damping still damps.
     reverse = backend.asarray(np.repeat([-1.0, -1, -1, 1], model.grid.size))
     with backend.working():
-        past = mean_of(model._with(reverse * model.y0, -model.rotation))
-        balanced = model._with(mean_of(model) + reverse * past, model.rotation)
-    balanced.source = f"{model.source or model.case or 'given fields'}; balanced"
-    return balanced
+        past = mean_of(model.replace(y0=reverse * model.y0, rotation=-model.rotation))
+        balanced = model.replace(y0=mean_of(model) + reverse * past)
+    source = f"{model.source or model.case or 'given fields'}; balanced"
+    return balanced._with(_origin=balanced._origin._replace(source=source))

@@ -1,63 +1,40 @@
 """The shallow-water equations on a rotating sphere, with an initial state."""
 
+import copy
 import functools
-import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._lazy import cached_property
 from ..backend import Array, Backend, Operator
-from ..backend.registry import get_backend, home_of, move, resolve_backend
+from ..backend.registry import get_backend, move, resolve_backend
 from ..errors import InputError, InputTypeError, check_choice, check_number
-from .cases import CASES, EXACT
+from . import definition, diagnostics
+from .cases import CASES, EXACT, Planet
 from .dates import Date
-from .equations.fused import FusedEquations
+from .definition import Constants, Field
+from .diagnostics import ErrorNorms, Fields, Invariants
+from .equations.discretisation import Discretisation, own_part
 from .equations.orders import find_order
-from .equations.physics import EARTH_GRAVITY, EARTH_ROTATION, Physics
-from .equations.stencil import dot
-from .mesh.grid import Grid, check_memory
-
-if TYPE_CHECKING:
-    from .equations.sparse import SparseEquations
+from .equations.physics import EARTH_GRAVITY, EARTH_ROTATION
+from .mesh.grid import EARTH_RADIUS, Grid
 
 
-class _Primary(NamedTuple):
-    h: Array
-    surface_height: Array
-    u: Array
-    v: Array
-    vorticity: Array
+class Origin(NamedTuple):
+    """Where an initial state came from."""
+
+    case: str | None = None
+    source: str | None = None
+    date: Date | None = None
+    level: str | None = None
 
 
-class Fields(_Primary):
-    """Arrays on the model's backend.
-
-    As a tuple, the depth `h` and `surface_height` (m), the wind `u` and `v` (m/s) and the relative
-    `vorticity` (1/s). Beside those, `divergence` (1/s) and `potential_vorticity` (1/(m s)).
-    """
-
-    divergence: Array
-    potential_vorticity: Array
-
-
-class Invariants(NamedTuple):
-    """Integrals over the sphere, for unit density. `enstrophy` is the potential enstrophy."""
-
-    mass: float
-    energy: float
-    enstrophy: float
-
-
-class ErrorNorms(NamedTuple):
-    """Relative errors of the depth."""
-
-    l1: float
-    l2: float
-    linf: float
-
-
+_STATE = "y0", "u", "v", "h"
+#: What `Model.replace` takes.
+_REPLACEABLE = *_STATE, "radius", *Constants._fields, "backend"
+#: With any other change, a model is no longer its test case.
+_NUMERICAL = {"dissipation", "damping", "fused", "order", "backend"}
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -75,6 +52,8 @@ def _on_its_device(method: _Method) -> _Method:
 class Model:
     """The discrete equations and their initial state `y0`: (u_x, u_y, u_z, h) in blocks.
 
+    A model is frozen: `replace` makes another. It can be pickled.
+
     Parameters
     ----------
     grid : Grid
@@ -83,7 +62,8 @@ class Model:
     radius, rotation, gravity : float
         The Earth's by default, in SI units.
     dissipation : float, optional
-        At order 2, γ in the ∇⁴ damping, whose coefficient is γ Δx⁴ / 240 s; by default 4e-4.
+        At order 2, γ in the ∇⁴ damping, whose coefficient is γ Δx⁴ / 240 s on the Earth; by
+        default 4e-4.
         At order 6, γ in a ∇⁸ damping whose rate goes as γ √(gH) / Δx; by default 0.24.
     backend : str or Backend, optional
         With `xpexp.distributed`, `grid` and every array hold this rank's part.
@@ -91,6 +71,8 @@ class Model:
         False selects the paper's sparse operators and assembled Jacobian.
     order : {2, 6}
         In space: the paper's finite volumes, or radial-basis finite differences on the same nodes.
+    damping : {"surface", "depth"}
+        What is damped beside the wind. "depth" is the paper's, and stirs water over mountains.
 
     Raises
     ------
@@ -106,13 +88,17 @@ class Model:
     (2568,)
     """
 
+    y0: Array
+    _discrete: Discretisation
+    _origin: Origin
+
     def __init__(
         self,
         grid: Grid,
-        u: Any = 0.0,
-        v: Any = 0.0,
-        h: Any = None,
-        orography: Any = None,
+        u: Field = 0.0,
+        v: Field = 0.0,
+        h: Field | None = None,
+        orography: Field | None = None,
         *,
         radius: float | None = None,
         rotation: float = EARTH_ROTATION,
@@ -121,47 +107,127 @@ class Model:
         backend: str | Backend | None = None,
         fused: bool = True,
         order: int = 2,
+        damping: str = "surface",
     ) -> None:
         if not isinstance(grid, Grid):
             raise InputTypeError(f"grid must be a Grid, such as Grid(6), not {grid!r}")
         if h is None:
             raise InputTypeError("Model needs h, the depth of the fluid in metres")
-        self.backend = backend = resolve_backend(backend, u, v, h, orography)
-        self.grid = grid = own_part(
-            grid if radius is None else grid.with_radius(radius), backend, fused, order
-        )
-        self.order = int(order)
-        self._order = find_order(order, grid.level)
-        dissipation = self._order.dissipation if dissipation is None else dissipation
-        if not math.isfinite(rotation):
-            raise InputError(f"rotation must be finite, not {rotation}")
-        self.rotation = float(rotation)
-        self.gravity = check_number("gravity", gravity)
-        self.dissipation = check_number("dissipation", dissipation, allow_zero=True)
-        self.fused = bool(fused)
-        #: The name of the test case, if this is one.
-        self.case: str | None = None
-        #: Which variables of which files gave the initial state, if files did.
-        self.source: str | None = None
-        #: The date and the level of the initial state, if its files gave them.
-        self.date: Date | None = None
-        self.source_level: str | None = None
+        backend = resolve_backend(backend, u, v, h, orography)
+        grid = own_part(grid if radius is None else grid.with_radius(radius), backend, fused, order)
         with backend.team.together():
-            u = self._read("u", u)
-            v = self._read("v", v)
-            h = self._read("h", h)
-            self.orography = self._read("orography", 0.0 if orography is None else orography)
-            if h.min() <= 0:
-                raise InputError(
-                    f"h, the depth above the orography, must be positive but falls to {h.min():g} m"
-                )
-        east, north = grid.east_and_north()
-        self.y0 = backend.asarray(np.append(u * east + v * north, h))
-        #: The greatest initial depth, which sets the scale of the waves' speed.
-        self._depth = max(backend.team.everyone(float(h.max())))
-        speed = math.sqrt(self.gravity * self._depth)
-        viscosity = self._order.viscosity(self.dissipation, grid.spacing, speed)
-        self._physics = Physics(self.rotation, self.gravity, viscosity)
+            y0 = definition.state_from_fields(grid, u, v, h)
+        constants = Constants(orography, rotation, gravity, dissipation, damping, fused, order)
+        discrete = definition.discretise(grid, backend, y0, constants)
+        vars(self).update(y0=backend.asarray(y0), _discrete=discrete, _origin=Origin())
+
+    def _with(self, **attributes: object) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **attributes)
+        return other
+
+    def __setattr__(self, name: str, value: object) -> None:
+        self._check_settable(name)
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        self._check_settable(name)
+        super().__delattr__(name)
+
+    def _check_settable(self, name: str) -> None:
+        """Only a subclass may set attributes, and only its own."""
+        if type(self) is Model or hasattr(Model, name) or name in _REPLACEABLE:
+            example = f"{name}=..." if name in _REPLACEABLE else "..."
+            raise AttributeError(
+                f"a Model is frozen, so {name} cannot be set; use model.replace({example})"
+            )
+
+    def __copy__(self) -> Self:
+        return self._with()
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """The equations never change, so they are shared."""
+        own = {name: value for name, value in vars(self).items() if name not in ("_discrete", "y0")}
+        return self._with(**copy.deepcopy(own, memo), y0=self.backend.copy(self.y0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        discrete = definition.pickled(self._discrete)
+        return vars(self) | {"_discrete": discrete, "y0": self.backend.to_host(self.y0)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        discrete = definition.unpickled(state["_discrete"])
+        vars(self).update(state, _discrete=discrete, y0=discrete.backend.asarray(state["y0"]))
+
+    def __repr__(self) -> str:
+        about = {
+            "case": self.case,
+            "date": self.date and self.date.text,
+            "level": self.grid.level,
+            "order": self.order,
+            "backend": self.backend.name,
+        }
+        listed = ", ".join(f"{name}={x!r}" for name, x in about.items() if x is not None)
+        return f"{type(self).__name__}({listed})"
+
+    @property
+    def backend(self) -> Backend:
+        return self._discrete.backend
+
+    @property
+    def grid(self) -> Grid:
+        return self._discrete.grid
+
+    @property
+    def orography(self) -> np.ndarray:
+        return self._discrete.orography
+
+    @property
+    def radius(self) -> float:
+        return self.grid.radius
+
+    @property
+    def rotation(self) -> float:
+        return self._discrete.rotation
+
+    @property
+    def gravity(self) -> float:
+        return self._discrete.gravity
+
+    @property
+    def dissipation(self) -> float:
+        return self._discrete.dissipation
+
+    @property
+    def damping(self) -> str:
+        return self._discrete.damping
+
+    @property
+    def fused(self) -> bool:
+        return self._discrete.is_fused
+
+    @property
+    def order(self) -> int:
+        return self._discrete.order.number
+
+    @property
+    def case(self) -> str | None:
+        """The name of the test case, if this is one."""
+        return self._origin.case
+
+    @property
+    def source(self) -> str | None:
+        """Which variables of which files gave the initial state, if files did."""
+        return self._origin.source
+
+    @property
+    def date(self) -> Date | None:
+        """The date of the initial state, if its files gave one."""
+        return self._origin.date
+
+    @property
+    def source_level(self) -> str | None:
+        """The level of the initial state, if its files gave one."""
+        return self._origin.level
 
     @classmethod
     def from_case(
@@ -173,14 +239,20 @@ class Model:
         *,
         order: int = 2,
         dissipation: float | None = None,
+        radius: float = EARTH_RADIUS,
+        rotation: float = EARTH_ROTATION,
+        gravity: float = EARTH_GRAVITY,
+        damping: str = "surface",
     ) -> "Model":
         """A standard test case.
 
         Parameters
         ----------
         case : {"lauter", "rossby_haurwitz", "mountain", "galewsky", "williamson2"}
-        level, backend, fused, order, dissipation
+        level, backend, fused, order, dissipation, damping
             As for `Grid` and `Model`.
+        radius, rotation, gravity : float
+            On another planet a case has the same winds, and the depth that balances them there.
 
         Returns
         -------
@@ -198,15 +270,22 @@ class Model:
         """
         check_choice("case", case, CASES)
         backend = get_backend(backend or "numpy")
-        grid = own_part(Grid(level), backend, fused, order)
-        start = CASES[case](grid)
+        grid = own_part(Grid(level, radius), backend, fused, order)
+        planet = Planet(definition.check_rotation(rotation), check_number("gravity", gravity))
+        start = CASES[case](grid, planet)
         if dissipation is None and find_order(order, grid.level).follows_case:
             dissipation = start.dissipation
         model = cls(
-            grid, *start[:4], dissipation=dissipation, backend=backend, fused=fused, order=order
+            grid,
+            *start[:4],
+            **planet._asdict(),
+            dissipation=dissipation,
+            backend=backend,
+            fused=fused,
+            order=order,
+            damping=damping,
         )
-        model.case = case
-        return model
+        return model._with(_origin=Origin(case))
 
     @classmethod
     def from_file(
@@ -219,7 +298,7 @@ class Model:
         *,
         orography: Any = None,
         order: int = 2,
-        **constants: float,
+        **constants: Any,
     ) -> "Model":
         """Start from wind and geopotential or height on a global latitude-longitude grid.
 
@@ -255,53 +334,66 @@ class Model:
         with backend.team.together():
             found = read_start(path, grid, select or {}, gravity, orography)
         model = cls(grid, *found.start[:4], backend=backend, fused=fused, order=order, **constants)
-        model.source = found.source
-        model.date = found.date
-        model.source_level = found.level
-        return model
+        return model._with(_origin=Origin(None, found.source, found.date, found.level))
 
     @_on_its_device
-    def _with(self, y: Array, rotation: float) -> "Model":
-        """This model with another initial state and rotation."""
-        h, _, u, v, _ = self._primary(y)
-        same = {
-            n: getattr(self, n) for n in ("gravity", "dissipation", "backend", "fused", "order")
-        }
-        model = Model(self.grid, u, v, h, self.orography, rotation=rotation, **same)
-        model.source = self.source
-        model.date = self.date
-        model.source_level = self.source_level
-        return model
+    def replace(self, **changes: Any) -> Self:
+        """A model like this one, with the same date, but for `changes`.
 
-    def _read(self, name: str, values: Any) -> np.ndarray:
-        home = home_of(values)
-        grid = self.grid
-        field = move(get_backend("numpy"), values if home is None else home.to_host(values), name)
-        if field.shape == (grid.lattice.size,):
-            field = field[grid.first : grid.stop]
-        if field.shape not in ((), (grid.size,)) or field.dtype.kind == "c":
-            raise InputError(
-                f"{name} must be a real number or have shape ({grid.size},), one value a node, "
-                f"not {field.dtype} of shape {field.shape}"
-            )
-        if not np.isfinite(field).all():
-            raise InputError(f"{name} contains NaN or Inf; its values must be finite")
-        return np.broadcast_to(field, grid.size).astype(float)
+        A new start that is much like the old one keeps the same damping and default step, and
+        shares the kernels' tables. So the members of an ensemble obey the same equations.
 
-    @cached_property
-    def _sparse(self) -> "SparseEquations":
-        from .equations.sparse import SparseEquations
+        Parameters
+        ----------
+        **changes
+            `y0`, or any of `Model`'s arguments but the grid. A new `orography` keeps the depth.
 
-        own_part(self.grid, self.backend, False, self.order)
-        return SparseEquations(self.backend, self.grid, self._order, self._physics, self.orography)
+        Returns
+        -------
+        Model
 
-    @cached_property
-    def _equations(self) -> "FusedEquations | SparseEquations":
-        if not self.fused:
-            return self._sparse
-        return FusedEquations(
-            self.backend, self.grid, self._order, self._physics, self.orography, self._depth
-        )
+        Raises
+        ------
+        InputError, InputTypeError
+            As for `Model`.
+
+        Examples
+        --------
+        >>> sw.Model.from_case("mountain", 2).replace(rotation=0.0).rotation
+        0.0
+        """
+        unknown = [name for name in changes if name not in _REPLACEABLE]
+        if unknown:
+            raise InputTypeError(f"replace takes {', '.join(_REPLACEABLE)}, and not {unknown[0]}")
+        y0 = self._changed_start(changes)
+        discrete = self._discrete
+        scales = definition.measure(self.grid, self.backend, y0, self.rotation, self.gravity)
+        if changes.keys() - _STATE or not definition.is_like(scales, discrete.scales):
+            constants = {name: changes.get(name, getattr(self, name)) for name in Constants._fields}
+            if constants["order"] != self.order:  # γ means another thing at each order
+                constants["dissipation"] = changes.get("dissipation")
+            backend = get_backend(changes.get("backend", self.backend))
+            grid = self.grid.with_radius(changes.get("radius", self.radius))
+            grid = own_part(grid, backend, constants["fused"], constants["order"])
+            with backend.team.together():
+                y0 = definition.read_state(grid, y0)
+            discrete = definition.discretise(grid, backend, y0, Constants(**constants))
+        origin = self._origin
+        if changes.keys() - _NUMERICAL:
+            origin = origin._replace(case=None)
+        return self._with(y0=discrete.backend.asarray(y0), _discrete=discrete, _origin=origin)
+
+    def _changed_start(self, changes: Mapping[str, Any]) -> np.ndarray:
+        """The initial state after `changes`, on the host."""
+        if not changes.keys() & {"u", "v", "h"}:
+            with self.backend.team.together():
+                return definition.read_state(self.grid, changes.get("y0", self.y0))
+        if "y0" in changes:
+            raise InputError("give the new start either as y0, or as u, v and h")
+        present = self.fields(self.y0)
+        fields = [changes.get(name, getattr(present, name)) for name in "uvh"]
+        with self.backend.team.together():
+            return definition.state_from_fields(self.grid, *fields)
 
     def _state(self, y: Any) -> Array:
         y = move(self.backend, y, "the state")
@@ -314,12 +406,12 @@ class Model:
     @_on_its_device
     def rhs(self, t: float, y: Array) -> Array:
         """∂y/∂t."""
-        return self._equations.rhs(self._state(y))
+        return self._discrete.equations.rhs(self._state(y))
 
     @_on_its_device
     def jacobian(self, t: float, y: Array) -> Operator:
         """The Jacobian as an operator, with ``@`` and ``matvec``."""
-        return _Checked(self, self._equations.jacobian(self._state(y)))
+        return _Checked(self, self._discrete.equations.jacobian(self._state(y)))
 
     @_on_its_device
     def jacobian_matrix(self, t: float, y: Array) -> Any:
@@ -327,70 +419,43 @@ class Model:
 
         At order 6 it lacks one dense term, which takes the area-weighted mean off the rate of h.
         """
-        matrix = self._sparse.matrix(self._state(y)).native
+        matrix = self._discrete.sparse.matrix(self._state(y)).native
         return matrix.copy() if hasattr(matrix, "copy") else matrix
 
     @_on_its_device
     def fields(self, y: Array) -> Fields:
         """The depth, wind and their derivatives of the state `y`, at the nodes."""
-        fields = Fields(*self._primary(y))
-        fields.divergence = self._equations.divergence(self._state(y))
-        fields.potential_vorticity = (fields.vorticity + self._coriolis()) / fields.h
-        return fields
-
-    def _coriolis(self) -> Array:
-        return self.backend.asarray(2 * self.rotation * self.grid.xyz[2])
-
-    @_on_its_device
-    def _primary(self, y: Array) -> _Primary:
-        backend = self.backend
-        y = self._state(y)
-        *wind, h = (
-            backend.copy(y[k * self.grid.size : (k + 1) * self.grid.size]) for k in range(4)
-        )
-        u, v = (dot(wind, [*map(backend.asarray, axis)]) for axis in self.grid.east_and_north())
-        return _Primary(h, h + backend.asarray(self.orography), u, v, self._equations.vorticity(y))
+        return diagnostics.fields(self._discrete, self._state(y))
 
     @_on_its_device
     def invariants(self, y: Array) -> Invariants:
         """The `mass`, `energy` and `enstrophy` of the state `y`."""
-        backend = self.backend
-        h, _, u, v, vorticity = self._primary(y)
-        area = backend.asarray(self.grid.area)
-        ground = backend.asarray(self.orography)
-        energy = 0.5 * h * (u * u + v * v + self.gravity * (h + 2 * ground))
-        absolute = vorticity + self._coriolis()
-        totals = backend.dots([(area, x) for x in (h, energy, 0.5 * absolute**2 / h)])
-        return Invariants(*totals.tolist())
+        return diagnostics.invariants(self._discrete, self._state(y))
 
     def exact(self, t: float) -> Array | None:
         """The exact state at time `t`, for the cases in which it is known."""
         if self.case not in EXACT:
             return None
-        start = EXACT[self.case](self.grid, t)
-        east, north = self.grid.east_and_north()
-        return self.backend.asarray(np.append(start.u * east + start.v * north, start.h))
+        u, v, h, *_ = EXACT[self.case](self.grid, Planet(self.rotation, self.gravity), t)
+        return self.backend.asarray(definition.state_from_fields(self.grid, u, v, h))
 
     @_on_its_device
     def error_norms(self, y: Array, reference: Array) -> ErrorNorms:
         """The relative `l1`, `l2` and `linf` errors of the depth in `y`."""
-        backend = self.backend
-        xp = self.backend.xp
-        h, true = (self._state(state)[3 * self.grid.size :] for state in (y, reference))
-        area = backend.asarray(self.grid.area)
-        miss = xp.abs(h - true)
-        sums = backend.dots([(area, x) for x in (miss, xp.abs(true), miss**2, true**2)]).tolist()
-        largest = backend.largest(miss) / backend.largest(true)
-        return ErrorNorms(sums[0] / sums[1], math.sqrt(sums[2] / sums[3]), largest)
+        return diagnostics.error_norms(self._discrete, self._state(y), self._state(reference))
 
 
-def own_part(grid: Grid, backend: Backend, fused: bool, order: int) -> Grid:
-    """This rank's part of the grid, once it is known to fit in memory."""
-    part = grid.part(backend.team.rank, backend.team.size)
-    needs = find_order(order, grid.level)
-    per_node = needs.fused_bytes if fused else needs.sparse_bytes
-    check_memory(grid.level, part.size * backend.team.sharing * per_node)
-    return part
+def check_model(model: object) -> None:
+    """Refuse what the kernels would not run as the caller means it."""
+    if not isinstance(model, Model):
+        raise InputTypeError(
+            f"model must be a Model, such as Model.from_case('galewsky'), not {model!r}"
+        )
+    if type(model).rhs is not Model.rhs:
+        raise InputTypeError(
+            f"{type(model).__name__} overrides rhs, which the model's kernels never call; give "
+            "the further terms as Model(..., forcing=), or pass its rhs to solve_ivp"
+        )
 
 
 class _Checked(Operator):

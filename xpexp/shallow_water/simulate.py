@@ -9,22 +9,21 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .._progress import Progress, reporting
 from ..backend import Array, Backend
 from ..backend.registry import get_backend
-from ..errors import InputError, InputTypeError, check_number
+from ..errors import InputError, check_number
 from ..ode import Tableau
-from .dates import Date, start_of
+from .dates import Date
+from .diagnostics import Invariants
 from .equations.physics import DAY
-from .mesh.grid import Grid
-from .model import Invariants, Model, own_part
+from .model import Model, check_model
 from .opening import FilePath
 from .output import checkpoint
+from .output.definition import stored_model
 from .output.schema import INVARIANTS
 from .output.store import RunFile, check_output
-from .output.writer import FileRecorder, MemoryRecorder, Recorder
+from .output.writer import FileRecorder, MemoryRecorder, Recorder, SavedRun
 from .stepping import Settings, Simulation, choose_settings
 
 if TYPE_CHECKING:
@@ -48,7 +47,7 @@ class RunStats:
 
 @dataclass(frozen=True)
 class Run:
-    """What `simulate` and `resume` return.
+    """What `simulate` and `resume` return. It can be pickled.
 
     Examples
     --------
@@ -67,7 +66,7 @@ class Run:
     stats: RunStats
     #: The method, dt or rtol, phi and precision, with defaults filled in.
     settings: Settings
-    _recorder: Recorder = field(repr=False)
+    _recorder: MemoryRecorder | SavedRun = field(repr=False)
 
     def conservation(self) -> Invariants:
         """The change in each invariant since time zero, relative to its value then."""
@@ -152,10 +151,7 @@ def simulate(
     >>> sw.simulate(sw.Model.from_case("mountain", 2), days=2, dt=7200).stats.steps
     24
     """
-    if not isinstance(model, Model):
-        raise InputTypeError(
-            f"model must be a Model, such as Model.from_case('galewsky'), not {model!r}"
-        )
+    check_model(model)
     started = time.perf_counter()
     end = _end_time(days, until, model.date, DAY)
     settings = choose_settings(model, method, dt, rtol, phi, precision)
@@ -217,7 +213,7 @@ def resume(
     backend = get_backend(backend or "numpy")
     with backend.working(), RunFile.open(path, backend.team) as file:
         about = file.header.attributes
-        model = _stored_model(file, backend)
+        model = stored_model(file, backend)
         scheme = checkpoint.stored_scheme(about)
         settings = choose_settings(
             model, scheme, about.get("dt"), about.get("rtol"), about["phi"], about["precision"]
@@ -261,27 +257,6 @@ def _call_back(
     with model.backend.team.together():  # a script may watch on one rank alone
         if callback is not None:
             callback(t, model.backend.copy(y))
-
-
-def _stored_model(file: RunFile, backend: Backend) -> Model:
-    about = file.header.attributes
-    order = about.get("order", 2)  # format version 1 has no other
-    grid = own_part(Grid(about["level"], about["radius"]), backend, about["fused"], order)
-    u, v, h, orography, lat = (
-        file.read(name, grid.first, grid.size) for name in ("u", "v", "h", "orography", "lat")
-    )
-    with backend.team.together():
-        if not np.allclose(lat, np.degrees(grid.lat), rtol=0, atol=1e-6):
-            raise InputError(
-                f"the mesh in {file.path} is not the grid of its level; was it edited?"
-            )
-    constants = {name: about[name] for name in ("rotation", "gravity", "dissipation", "fused")}
-    model = Model(grid, u, v, h, orography, backend=backend, order=order, **constants)
-    model.case = about.get("case")
-    model.source = about.get("initial_state")
-    model.date = start_of(about)
-    model.source_level = about.get("initial_level")
-    return model
 
 
 def _run(
@@ -338,7 +313,8 @@ def _run(
         single_precision_steps=system.single_steps,
         seconds=time.perf_counter() - started,
     )
-    return Run(model, end, y, stats, simulation.settings, recorder)
+    record = recorder.saved() if isinstance(recorder, FileRecorder) else recorder
+    return Run(model, end, y, stats, simulation.settings, record)
 
 
 def _snapshot_times(start: float, end: float, every: float | None) -> Iterator[float]:

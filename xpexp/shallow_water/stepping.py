@@ -68,7 +68,10 @@ def choose_settings(
         return Settings(method, None, float(rtol), phi, precision)
     if dt is None:
         # An hour at level 6 is a Courant number near 15. An explicit scheme needs one below 2.8.
-        dt = model._order.step(model.grid) / (8 if scheme.explicit else 1)
+        discrete = model._discrete
+        dt = discrete.order.step(model.grid.level, discrete.scales.time, model.rotation)
+        if scheme.explicit:
+            dt /= 8
     return Settings(method, check_number("dt", dt), None, phi, precision)
 
 
@@ -80,7 +83,7 @@ def _controller(model: Model, settings: Settings) -> FixedSteps | AdaptiveSteps:
     # The φ tolerance is a multiple of the step's extrapolated error. That is about right while
     # steps resolve the gravity waves, and ten times too small once they do not. A greater multiple
     # than this shows in the error of h.
-    wave_speed = math.sqrt(model.gravity * model._depth)
+    wave_speed = model._discrete.wave_speed
     multiple = 4 * min(settings.dt * wave_speed / (6 * model.grid.spacing), 1) ** 2
     # The first step has no error to go by, and a short one can be very accurate.
     opening = 2.5e-7 * multiple * min(multiple, 1)
@@ -89,14 +92,14 @@ def _controller(model: Model, settings: Settings) -> FixedSteps | AdaptiveSteps:
 
 def _absolute_tolerance(model: Model, settings: Settings) -> Array | float:
     """What the controller measures each entry against."""
-    wave_speed = math.sqrt(model.gravity * model._depth)
+    wave_speed = model._discrete.wave_speed
     if settings.rtol is None:
         if settings.as_in_paper(model):
             return PAPER_TOLERANCE / math.sqrt(4 * model.grid.lattice.size)
         return wave_speed
     if model.fused:  # the kernels hold the depth in units of a speed
         return settings.rtol * wave_speed
-    sizes = [wave_speed] * 3 + [model._depth]
+    sizes = [wave_speed] * 3 + [model._discrete.scales.depth]
     return settings.rtol * model.backend.asarray(np.repeat(sizes, model.grid.size))
 
 
@@ -106,7 +109,7 @@ class Simulation:
     def __init__(self, model: Model, settings: Settings) -> None:
         self.model = model
         self.settings = settings
-        equations = model._equations
+        equations = model._discrete.equations
         self.system: ModelSystem
         if isinstance(equations, FusedEquations):
             self.system = PackedSystem(model, equations, settings.precision)
@@ -124,17 +127,19 @@ class Simulation:
             Solver(phi),
         )
         self.side_steps = 0
+        #: The time over which an adaptive run's first step is judged.
+        self._span = DAY * model._discrete.scales.time
 
     def advance(self, target: float, keep_going: Callable[[float], bool]) -> tuple[float, Array]:
         """The time and state at `target`, or at the step after which `keep_going(t)` is false."""
         main = self.integrator
         try:
-            while target - main.t >= main.next_length(DAY) * (1 - SNAP):
+            while target - main.t >= main.next_length(self._span) * (1 - SNAP):
                 main.step()
                 if not keep_going(main.t) and main.t < target:
                     return main.t, self._checked(main)
             side = main
-            if target - main.t > SNAP * main.next_length(DAY):
+            if target - main.t > SNAP * main.next_length(self._span):
                 side = main.branch()
                 while side.t < target:
                     side.step(target)

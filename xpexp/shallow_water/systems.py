@@ -22,15 +22,15 @@ class ModelSystem(System):
         self.model = model
         self.single_steps = 0
         # The depth's energy can all turn into wind, which in a thin layer is the larger number.
-        wind = math.sqrt(model.gravity * model._depth * model.grid.lattice.size)
+        wind = model._discrete.wave_speed * math.sqrt(model.grid.lattice.size)
         self._largest_norm = 3 * math.hypot(self.backend.norms([self.encode(model.y0)])[0], wind)
 
     def rhs(self, t: float, state: Array) -> Array:
         self.nfev += 1
-        return self.model._equations.rhs(state)
+        return self.model._discrete.equations.rhs(state)
 
     def jacobian(self, point: Point) -> Operator:
-        return self.model._equations.jacobian(point.y)
+        return self.model._discrete.equations.jacobian(point.y)
 
     def point(self, t: float, state: Array) -> Point:
         point = self._point(t, state)
@@ -95,7 +95,8 @@ class PackedPoint(Point):
     def prepare(self, h: float, tolerance: float) -> None:
         system = self.system
         equations = self.system.equations
-        allowed = tolerance >= system.model._order.single_rounding * abs(h) * self.rhs_norm
+        rounding = system.model._discrete.order.single_rounding
+        allowed = tolerance >= rounding * abs(h) * self.rhs_norm
         single = system.precision == "single" or (system.precision == "auto" and allowed)
         if single:
             kernels = equations.single

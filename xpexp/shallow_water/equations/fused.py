@@ -73,7 +73,7 @@ class FusedEquations:
         self._rest = self.flow(self.double, self.double.nothing.state)[0]
         self._mountain_force = None
         if any(backend.team.everyone(bool(orography.any()))):
-            still = self._rest if order.damps_surface else self._rest._replace(viscosity=0.0)
+            still = self._rest if physics.damps_surface else self._rest._replace(viscosity=0.0)
             self._mountain_force = self.double.evaluate(still, self.pack_depth(orography), False)
 
     @cached_property

@@ -11,13 +11,13 @@ from ...backend import Backend
 from ...backend.team import Team
 from ...errors import InputError
 from ...typing import DTypeLike
-from ..mesh.grid import EARTH_RADIUS, Grid
-from .physics import DISSIPATION
+from ..mesh.grid import Grid
+from .physics import DISSIPATION, HOUR, rotation_scale
 from .stencil import Stencil, Tiling
 from .wide_stencil import Rings, WideStencil
 
-#: Longer steps than two hours no longer follow the weather.
-_LONGEST_STEP = 7200.0
+#: Longer steps than two of the Earth's hours no longer follow the weather.
+_LONGEST_STEP = 2 * HOUR
 
 
 class Layout(Protocol):
@@ -37,13 +37,11 @@ class Order:
     least_level: int
     #: A bound on the eigenvalues of the operator that ν multiplies, given the smallest cell's area.
     strongest_damping: Callable[[float], float]
-    #: ν, from the dissipation γ, the grid's spacing and the speed of gravity waves.
-    viscosity: Callable[[float, float, float], float]
+    #: ν, from the dissipation γ, the grid's spacing, the speed of gravity waves and the time scale.
+    viscosity: Callable[[float, float, float, float], float]
     #: The default γ, and whether a test case's own takes its place.
     dissipation: float
     follows_case: bool
-    #: Whether it damps the free surface, and not the depth.
-    damps_surface: bool
     #: Points round the plane waves' rates, in units of the greatest damping and frequency.
     outline: np.ndarray
     #: The default step on the Earth at levels 4, 5 and 6, in seconds. It is halved at finer levels.
@@ -55,10 +53,10 @@ class Order:
     fused_bytes: int
     sparse_bytes: int
 
-    def step(self, grid: Grid) -> float:
-        nearest = min(max(grid.level, 4), 6)
-        step = self.steps[nearest - 4] * 2.0 ** (nearest - grid.level) * grid.radius / EARTH_RADIUS
-        return min(step, _LONGEST_STEP)
+    def step(self, level: int, time_scale: float, rotation: float) -> float:
+        nearest = min(max(level, 4), 6)
+        step = self.steps[nearest - 4] * 2.0 ** (nearest - level) * time_scale
+        return min(step, _LONGEST_STEP * min(time_scale, rotation_scale(rotation)))
 
 
 #: The Laplacian's greatest eigenvalue times the smallest cell's area. On regular hexagons it is
@@ -74,10 +72,9 @@ SECOND = Order(
     layout=Tiling,
     least_level=0,
     strongest_damping=lambda smallest: (_LAPLACIAN_LIMIT / smallest) ** 2,
-    viscosity=lambda gamma, spacing, speed: gamma * spacing**4 / 240,
+    viscosity=lambda gamma, spacing, speed, second: gamma * spacing**4 / (240 * second),
     dissipation=DISSIPATION,
     follows_case=True,
-    damps_surface=False,
     outline=1j * np.sin(_PHASES) - np.sin(_PHASES / 2) ** 4,
     steps=(14400, 7200, 3600),
     single_rounding=2e-9,
@@ -91,10 +88,9 @@ SIXTH = Order(
     layout=Rings,
     least_level=2,
     strongest_damping=lambda smallest: _FILTER_LIMIT / smallest,
-    viscosity=lambda gamma, spacing, speed: gamma * speed * spacing / 7,
+    viscosity=lambda gamma, spacing, speed, second: gamma * speed * spacing / 7,
     dissipation=0.24,
     follows_case=False,
-    damps_surface=True,
     outline=np.array([0, 1j, 1j - 0.6, -1]),
     # Falling faster than the spacing keeps the error of exprb42 falling at better than order 5.
     steps=(7200, 2880, 1080),

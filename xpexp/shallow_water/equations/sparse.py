@@ -1,10 +1,10 @@
 """The equations as the paper writes them: sparse operators and an assembled Jacobian.
 
 ∂u/∂t = −η n × u − G (|u|²/2 + g (h + h_s)) − ν L² u,    η = V u + f
-∂h/∂t = −D (u h) − ν L² h
+∂h/∂t = −D (u h) − ν L² (h + h_s)
 
-Order 6 has its own damping, on h + h_s, and takes the mean off ∂h/∂t. That term of the Jacobian is
-dense, so it is in the operator and not in the matrix.
+The paper damps h alone. Order 6 has its own damping, and takes the mean off ∂h/∂t. That term of the
+Jacobian is dense, so it is in the operator and not in the matrix.
 """
 
 import numpy as np
@@ -38,7 +38,6 @@ class SparseEquations:
         self._up = [backend.asarray(component) for component in grid.xyz]
         self._coriolis = 2 * physics.rotation * self._up[2]
         self._orography = self.with_halo(backend.asarray(orography), 1)[0]
-        self._damps_surface = order.damps_surface
         self._mean = None if host.mean is None else backend.asarray(host.mean)
 
     def with_halo(self, y: Array, count: int = 4) -> list[Array]:
@@ -76,7 +75,7 @@ class SparseEquations:
         energy = 0.5 * dot(u, u) + self.physics.gravity * (h + self._orography)
         momentum = -xp.concat([absolute * t for t in turned]) - self._G @ energy
         mass = -(self._D @ xp.concat([component * h for component in u]))
-        if self._damps_surface:
+        if self.physics.damps_surface:
             fields[3] = h + self._orography
         damping = xp.concat([self._Df @ field for field in fields])
         return self.conserving(xp.concat([momentum, mass]) + damping)

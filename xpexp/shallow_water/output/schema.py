@@ -11,7 +11,7 @@ from ..dates import NOMINAL, date_fields, start_of
 from ..mesh.grid import Grid
 from ..netcdf3 import Header, Variable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RESTART_TEXT = 2048
 
 #: Units, long name and CF standard name.
@@ -35,6 +35,7 @@ _SETTINGS = (
     *("level", "radius", "rotation", "gravity", "dissipation", "fused"),
     *("method", "phi", "precision", "every"),
 )
+_SETTINGS_SINCE_VERSION_3 = "order", "damping", "depth_scale", "time_scale"
 _READ_BACK = "lat", "orography", "restart_state", "restart_info"
 
 
@@ -131,7 +132,10 @@ def alteration(header: Header) -> str | None:
     variables = header.variables
     if header.wide_counts:
         return "it is in the CDF-5 format"
-    lost = [name for name in _SETTINGS if name not in about]
+    needed = [*_SETTINGS]
+    if about["xpexp_format_version"] >= 3:
+        needed += _SETTINGS_SINCE_VERSION_3
+    lost = [name for name in needed if name not in about]
     if lost:
         return f"it lacks the attribute {lost[0]}"
     expected = describe(Grid(about["level"]), about, restart_states=1)

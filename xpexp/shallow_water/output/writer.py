@@ -10,11 +10,13 @@ import numpy as np
 
 from ...backend import Array
 from ...errors import InputError, require_extra
-from ..model import Invariants, Model
+from ..diagnostics import Invariants
+from ..model import Model
 from ..netcdf3 import Header
 from ..opening import FilePath
 from ..stepping import Simulation
 from . import checkpoint
+from .definition import model_attributes
 from .schema import FIELDS, describe, static_fields
 from .store import RunFile
 
@@ -33,17 +35,7 @@ def _header(simulation: Simulation, every: float | None, restart_states: int = 0
     model = simulation.model
     settings = simulation.settings
     about = {
-        "case": model.case,
-        "initial_state": model.source,
-        "initial_level": model.source_level,
-        "start_date": model.date and model.date.text,
-        "calendar": model.date and model.date.calendar,
-        "level": model.grid.level,
-        "order": model.order,
-        "radius": model.grid.radius,
-        **{name: getattr(model, name) for name in ("rotation", "gravity", "dissipation")},
-        "fused": int(model.fused),
-        "backend": model.backend.name,
+        **model_attributes(model),
         **{f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)},
         **checkpoint.scheme_attributes(simulation.integrator.scheme),
         "every": every,
@@ -142,12 +134,22 @@ class FileRecorder:
         info = {"integrator": numbers, "end": self._end}
         self._file.save(model.grid.first, info, decoded, snapshot.fields, snapshot.scalars)
 
+    def saved(self) -> "SavedRun":
+        return SavedRun(os.path.abspath(self.path), self._initial)
+
+
+class SavedRun(NamedTuple):
+    """What a finished run keeps of its file."""
+
+    path: str
+    initial: Invariants
+
     def initial_invariants(self) -> Invariants:
-        return self._initial
+        return self.initial
 
     def dataset(self) -> "xarray.Dataset":
         require_extra("netCDF4", "io")
-        with require_extra("xarray", "io").open_dataset(os.path.abspath(self.path)) as dataset:
+        with require_extra("xarray", "io").open_dataset(self.path) as dataset:
             return dataset  # xarray opens the file again when values are read
 
 
