@@ -20,7 +20,8 @@ def balance(model: Model, cutoff: float = 43200) -> Model:
     """The model with the gravity waves filtered out of its initial state.
 
     It runs for one `cutoff` forwards and one backwards, and takes the mean of those states with
-    the weights of a Lanczos low-pass filter. Mass and date stay as they are.
+    the weights of a Lanczos low-pass filter. Mass and date stay as they are. A forcing is left out
+    of those two runs, and the result keeps it.
 
     Parameters
     ----------
@@ -65,7 +66,8 @@ def balance(model: Model, cutoff: float = 43200) -> Model:
     # With the wind and the rotation reversed, time runs backwards while the damping still damps.
     reverse = backend.asarray(np.repeat([-1.0, -1, -1, 1], model.grid.size))
     with backend.working():
-        past = mean_of(model.replace(y0=reverse * model.y0, rotation=-model.rotation))
-        balanced = model.replace(y0=mean_of(model) + reverse * past)
+        free = model.replace(forcing=None)
+        past = mean_of(free.replace(y0=reverse * model.y0, rotation=-model.rotation))
+        balanced = model.replace(y0=mean_of(free) + reverse * past)
     source = f"{model.source or model.case or 'given fields'}; balanced"
     return balanced._with(_origin=balanced._origin._replace(source=source))

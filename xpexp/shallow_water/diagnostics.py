@@ -47,7 +47,7 @@ def _primary(discrete: Discretisation, y: Array) -> _Primary:
     backend = discrete.backend
     nodes = discrete.grid.size
     *wind, h = (backend.copy(y[k * nodes : (k + 1) * nodes]) for k in range(4))
-    u, v = (dot(wind, [*map(backend.asarray, axis)]) for axis in discrete.grid.east_and_north())
+    u, v = (dot(wind, axis) for axis in discrete.axes)
     surface = h + backend.asarray(discrete.orography)
     return _Primary(h, surface, u, v, discrete.equations.vorticity(y))
 

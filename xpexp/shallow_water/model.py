@@ -18,6 +18,7 @@ from .diagnostics import ErrorNorms, Fields, Invariants
 from .equations.discretisation import Discretisation, own_part
 from .equations.orders import find_order
 from .equations.physics import EARTH_GRAVITY, EARTH_ROTATION
+from .forcing import Expansion, Forcing, Rates, Sum, check_forcing, checked_rates
 from .mesh.grid import EARTH_RADIUS, Grid
 
 
@@ -32,9 +33,9 @@ class Origin(NamedTuple):
 
 _STATE = "y0", "u", "v", "h"
 #: What `Model.replace` takes.
-_REPLACEABLE = *_STATE, "radius", *Constants._fields, "backend"
+_REPLACEABLE = *_STATE, "radius", *Constants._fields, "backend", "forcing"
 #: With any other change, a model is no longer its test case.
-_NUMERICAL = {"dissipation", "damping", "fused", "order", "backend"}
+_NUMERICAL = {"dissipation", "damping", "fused", "order", "backend", "forcing"}
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -73,6 +74,9 @@ class Model:
         In space: the paper's finite volumes, or radial-basis finite differences on the same nodes.
     damping : {"surface", "depth"}
         What is damped beside the wind. "depth" is the paper's, and stirs water over mountains.
+    forcing : callable, optional
+        ``forcing(t, y)`` returns rates to add to ∂y/∂t, with the shape of `y`. It must depend on
+        t and y alone. `state` builds such an array from eastward and northward parts.
 
     Raises
     ------
@@ -89,6 +93,7 @@ class Model:
     """
 
     y0: Array
+    forcing: Rates | None
     _discrete: Discretisation
     _origin: Origin
 
@@ -108,18 +113,22 @@ class Model:
         fused: bool = True,
         order: int = 2,
         damping: str = "surface",
+        forcing: Rates | None = None,
     ) -> None:
         if not isinstance(grid, Grid):
             raise InputTypeError(f"grid must be a Grid, such as Grid(6), not {grid!r}")
         if h is None:
             raise InputTypeError("Model needs h, the depth of the fluid in metres")
+        check_forcing(forcing)
         backend = resolve_backend(backend, u, v, h, orography)
         grid = own_part(grid if radius is None else grid.with_radius(radius), backend, fused, order)
         with backend.team.together():
             y0 = definition.state_from_fields(grid, u, v, h)
         constants = Constants(orography, rotation, gravity, dissipation, damping, fused, order)
         discrete = definition.discretise(grid, backend, y0, constants)
-        vars(self).update(y0=backend.asarray(y0), _discrete=discrete, _origin=Origin())
+        vars(self).update(
+            y0=backend.asarray(y0), forcing=forcing, _discrete=discrete, _origin=Origin()
+        )
 
     def _with(self, **attributes: object) -> Self:
         other = object.__new__(type(self))
@@ -243,13 +252,14 @@ class Model:
         rotation: float = EARTH_ROTATION,
         gravity: float = EARTH_GRAVITY,
         damping: str = "surface",
+        forcing: Rates | None = None,
     ) -> "Model":
         """A standard test case.
 
         Parameters
         ----------
         case : {"lauter", "rossby_haurwitz", "mountain", "galewsky", "williamson2"}
-        level, backend, fused, order, dissipation, damping
+        level, backend, fused, order, dissipation, damping, forcing
             As for `Grid` and `Model`.
         radius, rotation, gravity : float
             On another planet a case has the same winds, and the depth that balances them there.
@@ -284,6 +294,7 @@ class Model:
             fused=fused,
             order=order,
             damping=damping,
+            forcing=forcing,
         )
         return model._with(_origin=Origin(case))
 
@@ -365,10 +376,12 @@ class Model:
         unknown = [name for name in changes if name not in _REPLACEABLE]
         if unknown:
             raise InputTypeError(f"replace takes {', '.join(_REPLACEABLE)}, and not {unknown[0]}")
+        forcing = changes.get("forcing", self.forcing)
+        check_forcing(forcing)
         y0 = self._changed_start(changes)
         discrete = self._discrete
         scales = definition.measure(self.grid, self.backend, y0, self.rotation, self.gravity)
-        if changes.keys() - _STATE or not definition.is_like(scales, discrete.scales):
+        if changes.keys() - {*_STATE, "forcing"} or not definition.is_like(scales, discrete.scales):
             constants = {name: changes.get(name, getattr(self, name)) for name in Constants._fields}
             if constants["order"] != self.order:  # γ means another thing at each order
                 constants["dissipation"] = changes.get("dissipation")
@@ -381,7 +394,8 @@ class Model:
         origin = self._origin
         if changes.keys() - _NUMERICAL:
             origin = origin._replace(case=None)
-        return self._with(y0=discrete.backend.asarray(y0), _discrete=discrete, _origin=origin)
+        start = discrete.backend.asarray(y0)
+        return self._with(y0=start, forcing=forcing, _discrete=discrete, _origin=origin)
 
     def _changed_start(self, changes: Mapping[str, Any]) -> np.ndarray:
         """The initial state after `changes`, on the host."""
@@ -395,6 +409,24 @@ class Model:
         with self.backend.team.together():
             return definition.state_from_fields(self.grid, *fields)
 
+    def state(self, u: Field = 0.0, v: Field = 0.0, h: Field = 0.0) -> Array:
+        """An array shaped like `y0`, from an eastward part, a northward one and one for the depth.
+
+        They may be rates or perturbations as well as a wind and a depth.
+        """
+        backend = self.backend
+        u, v, h = (self._field(name, x) for name, x in zip("uvh", (u, v, h), strict=True))
+        east, north = self._discrete.axes
+        return backend.xp.concat([*(u * east[k] + v * north[k] for k in range(3)), h])
+
+    def _field(self, name: str, values: Field) -> Array:
+        """A field at the nodes, which stays on the device if it is there."""
+        backend = self.backend
+        field = move(backend, values, name)
+        if tuple(field.shape) != (self.grid.size,) or backend.dtype_of(field).kind == "c":
+            field = definition.read_field(self.grid, name, values)
+        return backend.asarray(field, float)
+
     def _state(self, y: Any) -> Array:
         y = move(self.backend, y, "the state")
         if tuple(y.shape) != (4 * self.grid.size,) or self.backend.dtype_of(y).kind == "c":
@@ -405,13 +437,27 @@ class Model:
 
     @_on_its_device
     def rhs(self, t: float, y: Array) -> Array:
-        """∂y/∂t."""
-        return self._discrete.equations.rhs(self._state(y))
+        """∂y/∂t, with the forcing."""
+        y = self._state(y)
+        rates = self._discrete.equations.rhs(y)
+        if self.forcing is None:
+            return rates
+        return rates + checked_rates(
+            self.backend, self.forcing(t, self.backend.copy(y)), y.shape[0]
+        )
+
+    def _forcing_jacobian(self, t: float, y: Array) -> Operator | None:
+        if self.forcing is None:
+            return None
+        return Expansion(Forcing(self.forcing, self._discrete), t, self.backend.copy(y)).jacobian
 
     @_on_its_device
     def jacobian(self, t: float, y: Array) -> Operator:
         """The Jacobian as an operator, with ``@`` and ``matvec``."""
-        return _Checked(self, self._discrete.equations.jacobian(self._state(y)))
+        y = self._state(y)
+        unforced = self._discrete.equations.jacobian(y)
+        forced = self._forcing_jacobian(t, y)
+        return _Checked(self, unforced if forced is None else Sum(unforced, forced))
 
     @_on_its_device
     def jacobian_matrix(self, t: float, y: Array) -> Any:
@@ -419,7 +465,13 @@ class Model:
 
         At order 6 it lacks one dense term, which takes the area-weighted mean off the rate of h.
         """
-        matrix = self._discrete.sparse.matrix(self._state(y)).native
+        y = self._state(y)
+        if self._forcing_jacobian(t, y) is not None:
+            raise InputError(
+                "the matrix cannot hold a forcing that depends on y; use model.jacobian, or "
+                "model.replace(forcing=None).jacobian_matrix"
+            )
+        matrix = self._discrete.sparse.matrix(y).native
         return matrix.copy() if hasattr(matrix, "copy") else matrix
 
     @_on_its_device
@@ -434,7 +486,7 @@ class Model:
 
     def exact(self, t: float) -> Array | None:
         """The exact state at time `t`, for the cases in which it is known."""
-        if self.case not in EXACT:
+        if self.case not in EXACT or self.forcing is not None:
             return None
         u, v, h, *_ = EXACT[self.case](self.grid, Planet(self.rotation, self.gravity), t)
         return self.backend.asarray(definition.state_from_fields(self.grid, u, v, h))

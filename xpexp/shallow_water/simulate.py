@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any
 from .._progress import Progress, reporting
 from ..backend import Array, Backend
 from ..backend.registry import get_backend
-from ..errors import InputError, check_number
+from ..errors import InputError, check_number, warn
 from ..ode import Tableau
 from .dates import Date
 from .diagnostics import Invariants
 from .equations.physics import DAY
+from .forcing import Rates
 from .model import Model, check_model
 from .opening import FilePath
 from .output import checkpoint
@@ -182,6 +183,7 @@ def resume(
     callback: Callable[[float, Array], object] | None = None,
     progress: Progress = False,
     until: Any = None,
+    forcing: Rates | None = None,
 ) -> Run:
     """Continue the run in `path` with its own settings, to `days` or to the end it was to reach.
 
@@ -193,6 +195,8 @@ def resume(
         The `output` of an earlier run.
     days, until, backend, callback, progress
         As for `simulate` and `Model`. The end is counted from the run's own start.
+    forcing : callable, optional
+        The model's forcing, if it had one. A file cannot hold it.
 
     Returns
     -------
@@ -213,7 +217,7 @@ def resume(
     backend = get_backend(backend or "numpy")
     with backend.working(), RunFile.open(path, backend.team) as file:
         about = file.header.attributes
-        model = stored_model(file, backend)
+        model = stored_model(file, backend, forcing)
         scheme = checkpoint.stored_scheme(about)
         settings = choose_settings(
             model, scheme, about.get("dt"), about.get("rtol"), about["phi"], about["precision"]
@@ -223,6 +227,11 @@ def resume(
             info, states = file.restart(model.grid)
         encoded = [simulation.system.encode(backend.asarray(state)) for state in states]
         checkpoint.restore(simulation.integrator, info["integrator"], encoded)
+        simulation.system.start_from(encoded[0])
+        if forcing is not None and not math.isclose(
+            simulation.forcing_norm(), info["forcing"], rel_tol=1e-6
+        ):
+            warn(f"this forcing differs from the one with which {path} was run", UserWarning)
         last = float(file.read("time", 0, 1, file.header.records - 1)[0])
         end = _end_time(days, until, model.date, info["end"])
         reached = max(last, simulation.integrator.t)
@@ -297,10 +306,11 @@ def _run(
             if start < end and t < end and not keep_going(t):
                 assert isinstance(recorder, FileRecorder)
                 recorder.checkpoint()
+                command = f"xpexp run --resume {recorder.path}"
+                if model.forcing is not None:
+                    command = f"sw.resume({str(recorder.path)!r}, forcing=...)"
                 raise Interrupted(
-                    f"stopped at day {t / DAY:.3f}; continue with: "
-                    f"xpexp run --resume {recorder.path}",
-                    signals[-1],
+                    f"stopped at day {t / DAY:.3f}; continue with: {command}", signals[-1]
                 )
         with team.together():
             report(1.0)

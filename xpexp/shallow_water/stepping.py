@@ -17,8 +17,8 @@ from ..ode.control.fixed import SNAP
 from ..ode.integrator import Integrator
 from ..ode.schemes import Scheme, find_scheme
 from ..phi.solver import Solver
-from .equations.fused import FusedEquations
 from .equations.physics import DAY
+from .forced_systems import ForcedPackedSystem, ForcedSystem
 from .model import Model
 from .systems import ModelSystem, PackedSystem
 
@@ -103,24 +103,27 @@ def _absolute_tolerance(model: Model, settings: Settings) -> Array | float:
     return settings.rtol * model.backend.asarray(np.repeat(sizes, model.grid.size))
 
 
+def _system(model: Model, precision: str) -> ModelSystem:
+    if model.forcing is None:
+        return (PackedSystem if model.fused else ModelSystem)(model, precision)
+    return (ForcedPackedSystem if model.fused else ForcedSystem)(model, precision)
+
+
 class Simulation:
     """A model with the integrator that advances it."""
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self.model = model
         self.settings = settings
-        equations = model._discrete.equations
-        self.system: ModelSystem
-        if isinstance(equations, FusedEquations):
-            self.system = PackedSystem(model, equations, settings.precision)
-        else:
-            self.system = ModelSystem(model)
+        self.system = _system(model, settings.precision)
+        start = self.system.encode(model.y0)
+        self.system.start_from(start)
         atol = _absolute_tolerance(model, settings)
         phi = settings.phi if model.fused else _REFERENCE_PHI[settings.phi]
         self.integrator = Integrator(
             self.system,
             0.0,
-            self.system.encode(model.y0),
+            start,
             find_scheme(settings.method),
             _controller(model, settings),
             Tolerance(model.backend, 0.0, atol, self.system.total_size),
@@ -148,10 +151,19 @@ class Simulation:
         except ConvergenceError as error:
             settings = self.settings
             remedy = f"a step below {settings.dt:g} s" if settings.dt else "a smaller rtol"
+            if self.model.forcing is not None:
+                remedy += ", or check the forcing's size and sign"
             raise ConvergenceError(
                 f"the run blew up at day {main.t / DAY:.3f} (t = {main.t:g} s): {error}. "
                 f"Try a smaller step: {remedy}"
             ) from error
+
+    def forcing_norm(self) -> float:
+        """At the present time and state. It tells one forcing from another."""
+        system = self.system
+        assert isinstance(system, ForcedSystem)
+        y = system.backend.copy(system.decode(self.integrator.y))
+        return system.backend.norm(system.forcing(self.integrator.t, y))
 
     def _checked(self, integrator: Integrator) -> Array:
         backend = self.model.backend

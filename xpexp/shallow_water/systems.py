@@ -9,21 +9,31 @@ from .._lazy import cached_property
 from ..backend import Array, Block, Operator, Term
 from ..errors import NonFiniteError
 from ..ode.systems.base import Point, System
-from .equations.fused import FusedEquations, Jacobian, Kernels
+from .equations.fused import Jacobian, Kernels
 from .equations.stencil import Flow
 from .model import Model
 
+#: A state whose norm has grown by this factor, beyond what its energy allows, has blown up.
+GROWTH = 3
+
 
 class ModelSystem(System):
-    """On the caller's layout, with the model's own Jacobian."""
+    """On the caller's layout, with the model's own Jacobian. `precision` is that of products."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, precision: str) -> None:
         super().__init__(model.backend, 4 * model.grid.lattice.size, np.dtype(float))
         self.model = model
+        self.precision = precision
         self.single_steps = 0
+        self._start_norm = 0.0
+
+    def start_from(self, state: Array) -> None:
         # The depth's energy can all turn into wind, which in a thin layer is the larger number.
-        wind = model._discrete.wave_speed * math.sqrt(model.grid.lattice.size)
-        self._largest_norm = 3 * math.hypot(self.backend.norms([self.encode(model.y0)])[0], wind)
+        wind = self.model._discrete.wave_speed * math.sqrt(self.model.grid.lattice.size)
+        self._start_norm = max(self._start_norm, math.hypot(self.backend.norm(state), wind))
+
+    def largest_norm(self, t: float) -> float:
+        return GROWTH * self._start_norm
 
     def rhs(self, t: float, state: Array) -> Array:
         self.nfev += 1
@@ -35,7 +45,7 @@ class ModelSystem(System):
     def point(self, t: float, state: Array) -> Point:
         point = self._point(t, state)
         # Energy bounds the norm. Stopping here spares the solver an ever faster flow.
-        if point.norm > self._largest_norm:
+        if point.norm > self.largest_norm(t):
             raise NonFiniteError("the state has grown without bound")
         return point
 
@@ -44,14 +54,13 @@ class ModelSystem(System):
 
 
 class PackedSystem(ModelSystem):
-    """On the kernels' layout. `precision` is that of the products; the state is float64."""
+    """On the kernels' layout. The state is float64."""
 
-    def __init__(self, model: Model, equations: FusedEquations, precision: str) -> None:
-        self.equations = equations
-        self.precision = precision
+    def __init__(self, model: Model, precision: str) -> None:
+        super().__init__(model, precision)
+        self.equations = model._discrete.fused
         #: Those of the latest step.
         self.kernels: Kernels | None = None
-        super().__init__(model)
 
     @cached_property
     def level_and_weights(self) -> tuple[Array, Array]:
@@ -110,11 +119,11 @@ class PackedPoint(Point):
         self.dtype = kernels.dtype
 
     def linearise(self) -> Operator:
+        return self.unforced_jacobian()
+
+    def unforced_jacobian(self) -> Jacobian:
         assert self._kernels is not None
-        equations = self.system.equations
-        jacobian = Jacobian(self._kernels, self._flow)
-        jacobian.spectrum = equations.spectrum(equations.fastest(self._frequency))
-        return jacobian
+        return self.system.equations.bounded_jacobian(self._kernels, self._flow, self._frequency)
 
     def remainder(
         self,
@@ -133,11 +142,15 @@ class PackedPoint(Point):
     ) -> Array:
         assert self._kernels is not None
         self.system.nfev += 1
-        rhs = self.backend.combine([1], [self.rhs], self.dtype)
+        rhs = self.stage_base(dt, change)
         term = Term(factor, 0, factor, total, self.backend.asarray(np.array([weight], self.dtype)))
         stage = self._kernels.stencil.sweep(self._flow, change, rhs, term, nonlinear=True)
         self._kernels.stencil.clear_ghosts(change)
         return stage
+
+    def stage_base(self, dt: float, change: Array) -> Array:
+        """A new array of what the kernels' difference of F is added to."""
+        return self.backend.combine([1], [self.rhs], self.dtype)
 
     def moved(self, increments: Sequence[Array]) -> Array:
         if self.dtype != np.float32:

@@ -10,6 +10,7 @@ import scipy.sparse
 from ..backend import Array, Backend, Block, Operator, Term, Terms
 from ..shallow_water import Grid
 from ..shallow_water.equations.orders import ORDERS
+from ..shallow_water.equations.stencil import Flow
 
 _PORTABLE = Backend(np)
 _REAL, _COMPLEX = ("float32", "float64"), ("complex64", "complex128")
@@ -133,6 +134,15 @@ def _sparse(b: Backend, dtype: str, per_row: float | str) -> dict[str, Array]:
     }
 
 
+def _sweep_with_rates(b: Backend, stencil: Any, flow: Flow, packed: np.ndarray) -> Array:
+    """J x plus a diagonal's product, which is added here if the stencil does not take it."""
+    x, rates, previous = (b.asarray(row.copy()) for row in packed[1:4])
+    term = Term(1, 0, 1, b.block(0, stencil.size, stencil.dtype), b.zeros(0, stencil.dtype))
+    if stencil.takes_rates:
+        return stencil.sweep(flow._replace(rates=rates), x, previous, term, False)
+    return stencil.sweep(flow, x, previous + rates * x, term, False)
+
+
 def _stencil(b: Backend, dtype: str, order: int, level: int, damping: float) -> dict[str, Array]:
     grid = Grid(level, radius=1.0)
     layout = ORDERS[order].layout(grid, _PORTABLE.team)
@@ -149,6 +159,7 @@ def _stencil(b: Backend, dtype: str, order: int, level: int, damping: float) -> 
         "vorticity": flow.vorticity,
         "frequency": frequency,
         "linear sweep": stencil.sweep(flow, x, b.copy(previous), term, nonlinear=False),
+        "sweep with rates": _sweep_with_rates(b, stencil, flow, packed),
         "nonlinear sweep": stencil.sweep(flow, x, previous, term, nonlinear=True),
         **{f"the sweeps' sum {i}": sums[i] for i in range(3)},
         "clear_ghosts": stencil.clear_ghosts(x),

@@ -125,14 +125,28 @@ KERNEL(diagnose, Diagnose) {
 // The step for J x, or for the difference of F.
 struct Advance {
     Step step;
-    const real *state, *vorticity, *laplacian;
+    const real *state, *vorticity, *laplacian, *rates;
     double gravity, viscosity, midway;
     Tiles tiles;
 };
+
+// Adds the damping and the diagonal to the inviscid losses, and takes the step.
+__device__ inline void finish(const Advance& a, const Node& node, vec force, real outflow) {
+    real loss[4] = {force.x, force.y, force.z, outflow};
+#pragma unroll
+    for (int c = 0; c < 4; ++c) {
+        length j = node.packed + c * PITCH;
+        if (a.laplacian) loss[c] += real(a.viscosity) * node.laplacian(a.laplacian + c * PITCH);
+        if (a.rates) loss[c] -= a.rates[j] * a.step.current[j];
+    }
+#pragma unroll
+    for (int c = 0; c < 4; ++c) a.step.take(node.packed + c * PITCH, -loss[c]);
+}
+
 KERNEL(advance, Advance) {
     Node node(a.tiles);
     if (!node.exists) return;
-    const real *x = a.step.current, gravity = a.gravity, viscosity = a.viscosity, midway = a.midway;
+    const real *x = a.step.current, gravity = a.gravity, midway = a.midway;
     length i = node.packed;
     Transport here(a.state + i, x + i, gravity, midway);
     vec gradient = {};
@@ -148,10 +162,5 @@ KERNEL(advance, Advance) {
     vec up = node.up();
     vec force = cross(up, absolute * three(x + i) + curl * here.velocity) +
                 half * (gradient - dot(up, gradient) * up);
-    real loss[4] = {force.x, force.y, force.z, half * outflow};
-#pragma unroll
-    for (int c = 0; c < 4; ++c)
-        if (a.laplacian) loss[c] += viscosity * node.laplacian(a.laplacian + c * PITCH);
-#pragma unroll
-    for (int c = 0; c < 4; ++c) a.step.take(i + c * PITCH, -loss[c]);
+    finish(a, node, force, half * outflow);
 }

@@ -24,6 +24,7 @@ LAYOUT = {
 
 class CudaStencil(Stencil):
     backend: CupyBackend
+    takes_rates = True
 
     def prepare(self, tiles: Tiles) -> None:
         backend = self.backend
@@ -78,6 +79,7 @@ class CudaStencil(Stencil):
             self._checked(flow.state),
             self._kernels.array(flow.vorticity, self.rows * PITCH),
             laplacian,
+            None if flow.rates is None else self._checked(flow.rates),
             *map(float, (flow.gravity, flow.viscosity, 0.5 if nonlinear else 0.0)),
         )
         return previous

@@ -73,7 +73,7 @@ KERNEL(diagnose, Diagnose) {
 
 // The undamped rates, negated, and the filter of x.
 struct Differences {
-    const real *state, *vorticity, *x, *carried, *mean;
+    const real *state, *vorticity, *x, *carried, *mean, *rates;
     double midway;
     real *loss, *filtered;
     Rings rings;
@@ -91,7 +91,10 @@ KERNEL(differentiate, Differences) {
     loss[3] = dot(one, three(along + FLUX)) + dot(two, three(across + FLUX)) - *a.mean;
     loss[0] = force.x, loss[1] = force.y, loss[2] = force.z;
 #pragma unroll
-    for (int c = 0; c < 4; ++c) a.filtered[4 * node + c] = sharp[WIND + c];
+    for (int c = 0; c < 4; ++c) {
+        if (a.rates) loss[c] -= a.rates[4 * node + c] * a.x[4 * node + c];
+        a.filtered[4 * node + c] = sharp[WIND + c];
+    }
 }
 
 // Adds the damping and takes the step, with one thread an entry.

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 class CudaWideStencil(WideStencil):
     backend: CupyBackend
     in_place = True
+    takes_rates = True
 
     def prepare(self, rings: Rings) -> None:
         backend = self.backend
@@ -60,7 +61,8 @@ class CudaWideStencil(WideStencil):
         loss, filtered = self.backend.empty((2, self.size), self.dtype)
         fields = flow.state, self._kernels.array(flow.vorticity, self.size // 4), x, carried
         mean = self._kernels.array(mean, 1)
-        self._launch("differentiate", self.nodes, *fields, mean, midway, loss, filtered)
+        rates = None if flow.rates is None else self._checked(flow.rates)
+        self._launch("differentiate", self.nodes, *fields, mean, rates, midway, loss, filtered)
         return loss, filtered
 
     def advance(

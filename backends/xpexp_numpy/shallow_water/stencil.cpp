@@ -116,7 +116,7 @@ template <class R> void diffuse_row(const R* geometry, const R* x, R* __restrict
 }
 
 template <class R> struct Sweep {
-    const R *geometry, *state, *vorticity, *x, *laplacian;
+    const R *geometry, *state, *vorticity, *x, *laplacian, *rates;
     R *out, gravity, viscosity, midway;
     Term<R> term;
 
@@ -167,6 +167,19 @@ template <class R> struct Sweep {
             Triple<P> force = cross(up, swept, half * (gradient - dot(up, gradient) * up));
             store(losses + i, force.x), store(losses + i + PITCH, force.y);
             store(losses + i + 2 * PITCH, force.z), store(losses + i + 3 * PITCH, half * outflow);
+        });
+    }
+
+    void add_rates(Index row, R* __restrict losses, Index count) const {
+        const R* diagonal = rates + row * STATE_ROW;
+        const R* change = x + row * STATE_ROW;
+        along<R>(count, [&](auto kind, Index column) __attribute__((always_inline)) {
+            using P = decltype(kind);
+            request(diagonal + STATE_ROW, 4, column);
+#pragma GCC unroll 4
+            for (Index j = MARGIN + column; j < STATE_ROW; j += PITCH)
+                store(losses + j,
+                      load<P>(losses + j) - load<P>(diagonal + j) * load<P>(change + j));
         });
     }
 
@@ -249,6 +262,7 @@ KERNEL(stencil_advance, Object tables, Object flow, Object vector, Object vector
                           call.input<R>(call.item(flow, FLOW_VORTICITY), size / 4),
                           call.input<R>(vector, size),
                           laplacian,
+                          rates_of<R>(call, flow, size),
                           call.output<R>(previous, size),
                           call.number<R>(call.item(flow, FLOW_GRAVITY)),
                           call.number<R>(call.item(flow, FLOW_VISCOSITY)),
@@ -263,6 +277,7 @@ KERNEL(stencil_advance, Object tables, Object flow, Object vector, Object vector
                 for (ready = most(ready, row - 1); ready <= row + 1; ++ready)
                     sweep.carry(ready, carried + (ready - first + 1) * STATE_ROW);
                 sweep.move(row, carried + (row - first + 1) * STATE_ROW, losses, tiles.counts[row]);
+                if (sweep.rates) sweep.add_rates(row, losses, tiles.counts[row]);
                 sweep.finish(row, losses, tiles.counts[row]);
             }
         });

@@ -10,6 +10,7 @@ from ..compiled import kernels
 
 class CompiledStencil(Stencil):
     replayable = True
+    takes_rates = True
 
     def prepare(self, tiles: Tiles) -> None:
         ghosts = np.stack([spread(tiles.ghosts)[:, 0], spread(tiles.sources)[:, 0]], axis=1)

@@ -4,7 +4,13 @@
 #include "../kernels/loops.h"
 
 // The fields of `xpexp.shallow_water.equations.stencil.Flow`.
-enum { FLOW_STATE, FLOW_VORTICITY, FLOW_GRAVITY, FLOW_VISCOSITY };
+enum { FLOW_STATE, FLOW_VORTICITY, FLOW_GRAVITY, FLOW_VISCOSITY, FLOW_RATES };
+
+// The flow's diagonal, or null if it has none.
+template <class R> const R* rates_of(Call& call, Object flow, Index size) {
+    Object rates = call.item(flow, FLOW_RATES);
+    return rates == Py_None ? nullptr : call.input<R>(rates, size);
+}
 
 template <class P> struct Triple {
     P x, y, z;

@@ -65,6 +65,12 @@ template <class R> INLINE void put(R* to, Triple<R> first, R last) {
     to[2] = first.z;
     to[3] = last;
 }
+
+// Takes the product of a node's diagonal with x off its losses.
+template <class R> INLINE void add_rates(Triple<R>& force, R& outflow, const R* rates, const R* x) {
+    force = force - Triple<R>{rates[0] * x[0], rates[1] * x[1], rates[2] * x[2]};
+    outflow -= rates[3] * x[3];
+}
 }  // namespace
 
 KERNEL(wide_carry, Object flow, Object vector, double given_midway) {
@@ -100,6 +106,7 @@ KERNEL(wide_differentiate, Object tables, Object flow, Object vector, Object car
         const R* vorticity = call.input<R>(call.item(flow, FLOW_VORTICITY), size / 4);
         const R* x = call.input<R>(vector, size);
         const R* carried = call.input<R>(carried_vector, size / 4 * CARRIED);
+        const R* rates = rates_of<R>(call, flow, size);
         R* loss = call.output<R>(loss_vector, size);
         R* filtered = call.output<R>(filtered_vector, size);
         R mean = mean_outflow;
@@ -116,7 +123,9 @@ KERNEL(wide_differentiate, Object tables, Object flow, Object vector, Object car
             Triple<R> force =
                 cross(cross(one, two), swept, along[ENERGY] * one + across[ENERGY] * two);
             R outflow = dot(one, triple<R>(along + FLUX, 1), dot(two, triple<R>(across + FLUX, 1)));
-            put(loss + 4 * node, force, outflow - mean);
+            outflow -= mean;
+            if (rates) add_rates(force, outflow, rates + 4 * node, x + 4 * node);
+            put(loss + 4 * node, force, outflow);
             std::memcpy(filtered + 4 * node, sums[2] + WIND, 4 * sizeof(R));
         });
         return Py_None;

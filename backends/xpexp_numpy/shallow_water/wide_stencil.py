@@ -12,6 +12,7 @@ from ..compiled import kernels
 class CompiledWideStencil(WideStencil):
     in_place = True
     replayable = True
+    takes_rates = True
 
     @property
     def _tables(self) -> tuple[Any, ...]:

@@ -61,6 +61,11 @@ class Discretisation:
         return Physics(self.rotation, self.gravity, viscosity, self.damping == "surface")
 
     @cached_property
+    def axes(self) -> list[list[Array]]:
+        """The Cartesian components of east and of north, on the device."""
+        return [[*map(self.backend.asarray, axis)] for axis in self.grid.east_and_north()]
+
+    @cached_property
     def fused(self) -> FusedEquations:
         return FusedEquations(
             self.backend, self.grid, self.order, self.physics, self.orography, self.scales.depth

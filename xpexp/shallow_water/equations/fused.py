@@ -17,6 +17,11 @@ from .physics import Physics
 from .stencil import Flow
 
 
+def rounded_up(bound: float) -> float:
+    """A bound on a rate, rounded so that steps can share their series' coefficients."""
+    return 1.01 ** math.ceil(math.log(bound, 1.01)) if 0 < bound < math.inf else bound
+
+
 class Kernels:
     """The stencils in one precision."""
 
@@ -62,10 +67,15 @@ class FusedEquations:
         self.depth_scale = 2.0 ** round(math.log2(physics.gravity / depth) / 2)
         self._gravity = physics.gravity / self.depth_scale
         places = self._layout.places
-        origins = np.full(self.double.stencil.size, places.size)
+        origins = np.zeros(self.double.stencil.size, np.int64)
         origins[places] = np.arange(places.size)
+        scales = np.repeat([1, 1, 1, self.depth_scale], grid.size)
+        packed_scales = np.zeros(origins.size)  # so that ghosts and padding are zero
+        packed_scales[places] = scales
         self._places = backend.asarray(places)
         self._origins = backend.asarray(origins)
+        self._scales = backend.asarray(packed_scales)
+        self._inverse_scales = backend.asarray(1 / scales)
         self._slots = backend.asarray(self._layout.slots)
         smallest = min(backend.team.everyone(float(grid.area.min())))
         self._fastest_damping = physics.viscosity * order.strongest_damping(smallest)
@@ -81,19 +91,28 @@ class FusedEquations:
         return Kernels(self.backend, self._layout, np.float32)
 
     def pack(self, y: Array) -> Array:
-        xp = self.backend.xp
-        wind = 3 * self.nodes
-        scaled = [y[:wind], self.depth_scale * y[wind:], self.backend.zeros(1, float)]
-        return xp.take(xp.concat(scaled), self._origins)
+        return self.backend.product_sum([y], [self._scales], self._origins)
+
+    def pack_diagonal(self, entries: Array, dtype: DTypeLike) -> Array:
+        """A diagonal operator is the same in any units."""
+        backend = self.backend
+        return backend.combine(
+            [1], [backend.product_sum([entries], [self._is_node], self._origins)], dtype
+        )
+
+    @cached_property
+    def _is_node(self) -> Array:
+        return self.backend.xp.sign(self._scales)
 
     def pack_depth(self, values: np.ndarray) -> Array:
         return self.pack(self.backend.asarray(np.append(np.zeros(3 * self.nodes), values)))
 
     def unpack(self, state: Array) -> Array:
-        xp = self.backend.xp
-        wind = 3 * self.nodes
-        y = xp.take(state, self._places)
-        return xp.concat([y[:wind], y[wind:] / self.depth_scale])
+        """In float64."""
+        backend = self.backend
+        if backend.dtype_of(state) != np.float64:
+            state = backend.combine([1], [state], float)
+        return backend.product_sum([state], [self._inverse_scales], self._places)
 
     def tendency(self, state: Array) -> Array:
         """F of a packed state: its difference from rest, plus the force of the mountains."""
@@ -105,15 +124,13 @@ class FusedEquations:
         physics = self.physics
         return kernels.stencil.expand_about(own, physics.rotation, self._gravity, physics.viscosity)
 
-    def fastest(self, frequency: float) -> float:
-        """A bound on the frequency of any wave, rounded up so that steps can share coefficients."""
-        bound = math.hypot(frequency, 2 * self.physics.rotation)
-        return 1.01 ** math.ceil(math.log(bound, 1.01)) if 0 < bound < math.inf else bound
-
-    def spectrum(self, frequency: float) -> np.ndarray:
-        """The rates of plane waves, from the longest to the shortest that the grid holds."""
+    def bounded_jacobian(self, kernels: Kernels, flow: Flow, frequency: float) -> "Jacobian":
+        """Its spectrum has the rates of plane waves, from the longest to the shortest."""
+        fastest = rounded_up(math.hypot(frequency, 2 * self.physics.rotation))
         outline = self._order.outline
-        return 1j * frequency * outline.imag + self._fastest_damping * outline.real
+        jacobian = Jacobian(kernels, flow)
+        jacobian.spectrum = 1j * fastest * outline.imag + self._fastest_damping * outline.real
+        return jacobian
 
     # The same on unpacked states
 
@@ -143,18 +160,18 @@ class Jacobian(Operator):
 
     def __init__(self, kernels: Kernels, flow: Flow) -> None:
         super().__init__(kernels.backend, kernels.stencil.size, kernels.dtype)
-        self._kernels = kernels
+        self.kernels = kernels
         self.flow = flow
         self.replayable = kernels.stencil.replayable
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
-        return self._kernels.evaluate(self.flow, x, False)
+        return self.kernels.evaluate(self.flow, x, False)
 
     def recur(self, current: Array, previous: Array, term: Term) -> Array:
-        return self._kernels.stencil.sweep(self.flow, current, previous, term, False)
+        return self.kernels.stencil.sweep(self.flow, current, previous, term, False)
 
     def clear_ghosts(self, x: Array) -> Array:
-        return self._kernels.stencil.clear_ghosts(x)
+        return self.kernels.stencil.clear_ghosts(x)
 
 
 class _Unpacked(Operator):

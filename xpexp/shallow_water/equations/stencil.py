@@ -50,6 +50,8 @@ class Flow(NamedTuple):
     vorticity: Array
     gravity: float
     viscosity: float
+    #: A packed diagonal to add to the Jacobian, for a stencil that `takes_rates`.
+    rates: Array | None = None
 
 
 class Stencil:
@@ -61,6 +63,8 @@ class Stencil:
 
     #: See `Operator.replayable`.
     replayable = False
+    #: Whether `advance` adds `Flow.rates`. A class that overrides it must say so itself.
+    takes_rates = True
 
     def __init__(self, backend: Backend, tiles: Tiles, dtype: DTypeLike) -> None:
         self.backend = backend
@@ -81,6 +85,8 @@ class Stencil:
     def __init_subclass__(cls) -> None:
         link_methods(cls, "tidy", "clear_ghosts")
         link_methods(cls, "survey", "diagnose")
+        if "advance" in vars(cls):
+            cls.takes_rates = vars(cls).get("takes_rates", False)
 
     @property
     def scratch(self) -> Array:
@@ -182,11 +188,26 @@ class Stencil:
         radial = dot(up, gradient)
         rates = [-turn[k] - half * (gradient[k] - radial * up[k]) for k in range(3)]
         rates.append(-half * outflow)
+        return self._finish(flow, change, rates, laplacian, previous, term)
+
+    def _finish(
+        self,
+        flow: Flow,
+        change: list[Array],
+        rates: list[Array],
+        laplacian: Array | None,
+        previous: Array,
+        term: Term,
+    ) -> Array:
+        """Add the damping and the diagonal to the inviscid `rates`, and take the step."""
         if laplacian is not None:
             twice = self._laplacian(self._unpack(laplacian))
             rates = [r - flow.viscosity * t for r, t in zip(rates, twice, strict=True)]
         current = self._pack(change)
-        return self.backend.recurrence(self._pack(rates), current, previous, term)
+        product = self._pack(rates)
+        if flow.rates is not None:
+            product = product + flow.rates * current
+        return self.backend.recurrence(product, current, previous, term)
 
     def _unpack(self, x: Array) -> list[Array]:
         xp = self.backend.xp

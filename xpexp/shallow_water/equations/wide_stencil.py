@@ -77,6 +77,8 @@ class WideStencil:
     in_place = False
     #: See `Operator.replayable`.
     replayable = False
+    #: Whether `differentiate` adds `Flow.rates`. A class that overrides it must say so itself.
+    takes_rates = True
 
     def __init__(self, backend: Backend, rings: Rings, dtype: DTypeLike) -> None:
         self.backend = backend
@@ -95,6 +97,8 @@ class WideStencil:
 
     def __init_subclass__(cls) -> None:
         link_methods(cls, "survey", "diagnose")
+        if "differentiate" in vars(cls):
+            cls.takes_rates = vars(cls).get("takes_rates", False)
 
     def sweep(self, flow: Flow, x: Array, previous: Array, term: Term, nonlinear: bool) -> Array:
         """The recurrence step `term` for J x, or for F(flow + x) − F(flow) if `nonlinear`."""
@@ -175,7 +179,10 @@ class WideStencil:
         turn = cross(up, [absolute * change[k] + curl * base[k] for k in range(3)])
         loss = [turn[k] + along[ENERGY] * first[k] + across[ENERGY] * second[k] for k in range(3)]
         loss.append(dot(first, along) + dot(second, across) - mean)
-        return self._packed(xp.stack(loss, axis=1)), self._packed(xp.stack(filtered[WIND:], axis=1))
+        packed = self._packed(xp.stack(loss, axis=1))
+        if flow.rates is not None:
+            packed = packed - flow.rates * x
+        return packed, self._packed(xp.stack(filtered[WIND:], axis=1))
 
     def advance(
         self, loss: Array, filtered: Array, viscosity: float, x: Array, previous: Array, term: Term

@@ -132,6 +132,8 @@ class FileRecorder:
         numbers, states = checkpoint.save(simulation.integrator)
         decoded = [model.backend.to_host(simulation.system.decode(state)) for state in states]
         info = {"integrator": numbers, "end": self._end}
+        if model.forcing is not None:
+            info["forcing"] = simulation.forcing_norm()
         self._file.save(model.grid.first, info, decoded, snapshot.fields, snapshot.scalars)
 
     def saved(self) -> "SavedRun":
