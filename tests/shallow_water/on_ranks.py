@@ -27,6 +27,12 @@ for order, kind in (2, "relaxation"), (6, "drag"), (2, "to_the_mean"):
     miss = relative_error(found, own(part, sw.simulate(whole, 0.25, precision="double").y))
     assert miss < 1e-7, (kind, miss)
 
+    x, y, z = part.grid.xyz
+    a, b, c = whole.grid.xyz
+    mine = part.grid.nodes
+    assert relative_error(part.laplacian(x * z), whole.laplacian(a * c)[mine]) < 1e-11
+    assert relative_error(part.gradient(y).east, whole.gradient(b).east[mine]) < 1e-11
+
 # A forcing that differs in structure between the ranks, and one that fails on one of them.
 rate = -1e-5 if backend.team.rank else 0.0
 assert np.isfinite(sw.simulate(part.replace(forcing=lambda t, y: rate * y), 0.1).y).all()

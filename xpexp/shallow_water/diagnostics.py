@@ -43,6 +43,13 @@ class ErrorNorms(NamedTuple):
     linf: float
 
 
+class Gradient(NamedTuple):
+    """The eastward and the northward derivative at the nodes."""
+
+    east: Array
+    north: Array
+
+
 def _primary(discrete: Discretisation, y: Array) -> _Primary:
     backend = discrete.backend
     nodes = discrete.grid.size

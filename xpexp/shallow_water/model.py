@@ -8,16 +8,18 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from ..backend import Array, Backend, Operator
-from ..backend.registry import get_backend, move, resolve_backend
+from ..backend.autodiff import Differentiable
+from ..backend.registry import get_backend, home_of, move, resolve_backend
 from ..errors import InputError, InputTypeError, check_choice, check_number
 from . import definition, diagnostics
 from .cases import CASES, EXACT, Planet
 from .dates import Date
 from .definition import Constants, Field
-from .diagnostics import ErrorNorms, Fields, Invariants
+from .diagnostics import ErrorNorms, Fields, Gradient, Invariants
 from .equations.discretisation import Discretisation, own_part
 from .equations.orders import find_order
 from .equations.physics import EARTH_GRAVITY, EARTH_ROTATION
+from .equations.stencil import dot
 from .forcing import Expansion, Forcing, Rates, Sum, check_forcing, checked_rates
 from .mesh.grid import EARTH_RADIUS, Grid
 
@@ -46,6 +48,21 @@ def _on_its_device(method: _Method) -> _Method:
     def wrapped(model: "Model", *arguments: Any, **options: Any) -> Any:
         with model.backend.working():
             return method(model, *arguments, **options)
+
+    return wrapped  # type: ignore[return-value]
+
+
+def _differentiable(method: _Method) -> _Method:
+    """Arrays that PyTorch or JAX is tracking go through operations that it can follow."""
+
+    @functools.wraps(method)
+    def wrapped(model: "Model", *arguments: Any, **options: Any) -> Any:
+        for x in *arguments, *options.values():
+            home = home_of(x)
+            if isinstance(home, Differentiable) and home.is_tracked(x):
+                model = model._with(_discrete=model._discrete.traceable(home))
+                break
+        return method(model, *arguments, **options)
 
     return wrapped  # type: ignore[return-value]
 
@@ -409,6 +426,8 @@ class Model:
         with self.backend.team.together():
             return definition.state_from_fields(self.grid, *fields)
 
+    @_differentiable
+    @_on_its_device
     def state(self, u: Field = 0.0, v: Field = 0.0, h: Field = 0.0) -> Array:
         """An array shaped like `y0`, from an eastward part, a northward one and one for the depth.
 
@@ -435,9 +454,10 @@ class Model:
             )
         return self.backend.asarray(y, float)
 
+    @_differentiable
     @_on_its_device
     def rhs(self, t: float, y: Array) -> Array:
-        """∂y/∂t, with the forcing."""
+        """∂y/∂t, with the forcing. PyTorch and JAX can differentiate it."""
         y = self._state(y)
         rates = self._discrete.equations.rhs(y)
         if self.forcing is None:
@@ -474,10 +494,38 @@ class Model:
         matrix = self._discrete.sparse.matrix(y).native
         return matrix.copy() if hasattr(matrix, "copy") else matrix
 
+    @_differentiable
     @_on_its_device
     def fields(self, y: Array) -> Fields:
         """The depth, wind and their derivatives of the state `y`, at the nodes."""
         return diagnostics.fields(self._discrete, self._state(y))
+
+    @_differentiable
+    @_on_its_device
+    def gradient(self, f: Field) -> Gradient:
+        """The derivatives of a field at the nodes towards the `east` and the `north`."""
+        cartesian = self._discrete.equations.gradient(self._field("f", f))
+        return Gradient(*(dot(cartesian, axis) for axis in self._discrete.axes))
+
+    @_differentiable
+    @_on_its_device
+    def divergence(self, u: Field, v: Field) -> Array:
+        """That of the vector with the eastward part `u` and the northward part `v`."""
+        return self._discrete.equations.divergence(self.state(u, v))
+
+    @_differentiable
+    @_on_its_device
+    def curl(self, u: Field, v: Field) -> Array:
+        """The vertical component of that vector's curl."""
+        return self._discrete.equations.vorticity(self.state(u, v))
+
+    @_differentiable
+    @_on_its_device
+    def laplacian(self, f: Field) -> Array:
+        """On seven points at order 2. At order 6 it is the divergence of the gradient."""
+        if self.order == 6:
+            return self.divergence(*self.gradient(f))
+        return self._discrete.equations.laplacian(self._field("f", f))
 
     @_on_its_device
     def invariants(self, y: Array) -> Invariants:

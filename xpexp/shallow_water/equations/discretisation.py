@@ -43,7 +43,7 @@ class Discretisation:
     orography: np.ndarray
     scales: Scales
     is_fused: bool
-    _traceable: dict[Backend, "SparseEquations"] = field(default_factory=dict, init=False)
+    _traceable: dict[Backend, "Discretisation"] = field(default_factory=dict, init=False)
 
     def arguments(self) -> dict[str, object]:
         """What it was made from."""
@@ -82,28 +82,34 @@ class Discretisation:
     def equations(self) -> "FusedEquations | SparseEquations":
         return self.fused if self.is_fused else self.sparse
 
-    def traceable(self, library: Differentiable) -> "SparseEquations":
+    def traceable(self, library: Differentiable) -> "Discretisation":
         """The same in the array API's own operations, which `library` can differentiate."""
         if self.backend.team.size > 1:
             raise DerivativeError(
                 f"{library.name} cannot follow a model that is spread over ranks; use sw.linearise"
             )
         if library not in self._traceable:
-            portable = replace(self, backend=_Portable(library))
+            portable = replace(self, backend=_Portable(library), is_fused=False)
             with library.working():  # so that the tables do not belong to the caller's trace
-                self._traceable[library] = portable.sparse
+                _ = portable.sparse, portable.axes
+            self._traceable[library] = portable
         return self._traceable[library]
 
 
 class _Portable(Backend):
     """A library's arrays and dtypes, with none of its backend's own operations."""
 
-    def __init__(self, library: Backend) -> None:
+    def __init__(self, library: Differentiable) -> None:
         super().__init__(library.xp, library.device)
         self._library = library
 
     def native(self, dtype: DTypeLike) -> object:
         return self._library.native(dtype)
 
-    def asarray(self, x: object, dtype: DTypeLike | None = None) -> Array:
-        return self._library.asarray(x, dtype)
+    def asarray(self, x: Array | np.ndarray, dtype: DTypeLike | None = None) -> Array:
+        if isinstance(x, np.ndarray) or not self._library.is_tracked(x):
+            return self._library.asarray(x, dtype)
+        return x if dtype is None else self.xp.astype(x, self.native(dtype), copy=False)
+
+    def copy(self, x: Array) -> Array:
+        return 1 * x

@@ -14,7 +14,7 @@ from ...typing import DTypeLike
 from ..mesh.grid import Grid
 from .orders import Layout, Order
 from .physics import Physics
-from .stencil import Flow
+from .stencil import Flow, Stencil
 
 
 def rounded_up(bound: float) -> float:
@@ -104,8 +104,10 @@ class FusedEquations:
     def _is_node(self) -> Array:
         return self.backend.xp.sign(self._scales)
 
-    def pack_depth(self, values: np.ndarray) -> Array:
-        return self.pack(self.backend.asarray(np.append(np.zeros(3 * self.nodes), values)))
+    def pack_depth(self, values: Array | np.ndarray) -> Array:
+        backend = self.backend
+        calm = backend.zeros(3 * self.nodes, float)
+        return self.pack(backend.xp.concat([calm, backend.asarray(values)]))
 
     def unpack(self, state: Array) -> Array:
         """In float64."""
@@ -144,13 +146,28 @@ class FusedEquations:
         flow, _ = self.double.stencil.expand_about(self.pack(y), 0.0, 0.0, 0.0)
         return self.backend.xp.take(flow.vorticity, self._slots)
 
+    @cached_property
+    def _unit_layer(self) -> Flow:
+        """At rest, with no gravity."""
+        level = self.pack_depth(np.ones(self.nodes))
+        return self.double.stencil.expand_about(level, 0.0, 0.0, 0.0)[0]
+
     def divergence(self, y: Array) -> Array:
         """That of the wind is what a layer of unit depth loses."""
-        wind = 3 * self.nodes
-        level = self.pack_depth(np.ones(self.nodes))
-        layer, _ = self.double.stencil.expand_about(level, 0.0, 0.0, 0.0)
-        moving = self.backend.xp.concat([y[:wind], self.backend.zeros(self.nodes, float)])
-        return -self.unpack(self.double.evaluate(layer, self.pack(moving), False))[wind:]
+        rates = self.double.evaluate(self._unit_layer, self.pack(y), False)
+        return -self.unpack(rates)[3 * self.nodes :]
+
+    def gradient(self, field: Array) -> list[Array]:
+        """It is the force that the field exerts as a depth, with a gravity of −1."""
+        flow = self.double.nothing._replace(gravity=-1 / self.depth_scale)
+        force = self.unpack(self.double.evaluate(flow, self.pack_depth(field), False))
+        return [force[k * self.nodes : (k + 1) * self.nodes] for k in range(3)]
+
+    def laplacian(self, field: Array) -> Array:
+        """At order 2."""
+        stencil = self.double.stencil
+        assert isinstance(stencil, Stencil)
+        return self.unpack(stencil.laplacian(self.pack_depth(field)))[3 * self.nodes :]
 
 
 class Jacobian(Operator):

@@ -35,6 +35,7 @@ class SparseEquations:
             backend.sparse(matrix, float)
             for matrix in (host.G(), host.D(), host.V(), self._damping)
         )
+        self._L = backend.sparse(host.L(), float) if order.number == 2 else None
         self._up = [backend.asarray(component) for component in grid.xyz]
         self._coriolis = 2 * physics.rotation * self._up[2]
         self._orography = self.with_halo(backend.asarray(orography), 1)[0]
@@ -54,6 +55,15 @@ class SparseEquations:
 
     def divergence(self, y: Array) -> Array:
         return self._less_mean(self._D @ self.backend.xp.concat(self.with_halo(y)[:3]))
+
+    def gradient(self, field: Array) -> list[Array]:
+        cartesian = self._G @ self.with_halo(field, 1)[0]
+        return [cartesian[k * self.size : (k + 1) * self.size] for k in range(3)]
+
+    def laplacian(self, field: Array) -> Array:
+        """At order 2."""
+        assert self._L is not None
+        return self._L @ self.with_halo(field, 1)[0]
 
     def _less_mean(self, values: Array) -> Array:
         if self._mean is None:

@@ -111,6 +111,10 @@ class Stencil:
         state, vorticity, frequency = self.diagnose(self._exchanged(state), rotation, gravity)
         return Flow(state, vorticity, gravity, viscosity), frequency
 
+    def laplacian(self, x: Array) -> Array:
+        """That of each component, in memory that the next pass may reuse."""
+        return self.diffuse(self._exchanged(x))[1]
+
     def _exchanged(self, x: Array) -> Array:
         """`x` with other processes' values in the ghosts that stand for their nodes."""
         if self.exchange is None:
