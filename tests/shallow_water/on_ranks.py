@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import xpexp
-from tests.equipment.truth import relative_error
+from tests.equipment.truth import noise, relative_error
 from tests.shallow_water.test_forcing import forced
 from xpexp import shallow_water as sw
 
@@ -32,6 +32,13 @@ for order, kind in (2, "relaxation"), (6, "drag"), (2, "to_the_mean"):
     mine = part.grid.nodes
     assert relative_error(part.laplacian(x * z), whole.laplacian(a * c)[mine]) < 1e-11
     assert relative_error(part.gradient(y).east, whole.gradient(b).east[mine]) < 1e-11
+
+    if kind != "to_the_mean":
+        flow = sw.linearise(part, 0.25, memory=0)
+        serial = sw.linearise(whole, 0.25)
+        w = noise(whole.y0.size)
+        assert relative_error(flow.matvec(own(part, w)), own(part, serial.matvec(w))) < 1e-6
+        assert relative_error(flow.rmatvec(own(part, w)), own(part, serial.rmatvec(w))) < 1e-6
 
 # A forcing that differs in structure between the ranks, and one that fails on one of them.
 rate = -1e-5 if backend.team.rank else 0.0

@@ -12,7 +12,7 @@ differenced in each product. Nothing is kept from step to step, so a resumed run
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -214,7 +214,7 @@ class Expansion:
             vectors.append(self._dfdt)
         return self.backend.combine(weights, vectors)
 
-    def local_jacobian(self) -> "DiagonalRates | NodeBlocks | None":
+    def local_jacobian(self) -> "LocalDerivative | None":
         """∂f/∂y in a form that has a transpose. That needs f at a node to depend on it alone."""
         if not isinstance(self.jacobian, Differences):
             return self.jacobian
@@ -266,6 +266,8 @@ class Derivative(Operator):
 
 
 class DiagonalRates(Derivative):
+    entries_per_row = 1
+
     def __init__(self, backend: Backend, rates: Array) -> None:
         super().__init__(backend, rates.shape[0], float)
         self.rates = rates
@@ -274,9 +276,19 @@ class DiagonalRates(Derivative):
     def apply(self, x: Array, out: Array | None = None) -> Array:
         return self.backend.product_sum([self.rates], [x])
 
+    def adjoint(self, depth_scale: float) -> "DiagonalRates":
+        return self
+
+    @property
+    def blocks(self) -> Array:
+        identity = self.backend.asarray(np.eye(4)[:, :, None])
+        return identity * self.backend.xp.reshape(self.rates, (1, 4, -1))
+
 
 class NodeBlocks(Derivative):
     """It couples the four components at each node. `blocks` has the shape (4, 4, nodes)."""
+
+    entries_per_row = 4
 
     def __init__(self, backend: Backend, blocks: Array) -> None:
         super().__init__(backend, 4 * blocks.shape[2], float)
@@ -286,6 +298,32 @@ class NodeBlocks(Derivative):
     def apply(self, x: Array, out: Array | None = None) -> Array:
         xp = self.backend.xp
         return xp.reshape(xp.sum(self.blocks * xp.reshape(x, (1, 4, -1)), axis=1), (-1,))
+
+    def adjoint(self, depth_scale: float) -> "NodeBlocks":
+        """In the inner product of packed vectors, where the depth is multiplied by that scale."""
+        squares = np.array([1, 1, 1, depth_scale**2])
+        ratios = self.backend.asarray((squares / squares[:, None])[:, :, None])
+        return NodeBlocks(
+            self.backend, ratios * self.backend.xp.permute_dims(self.blocks, (1, 0, 2))
+        )
+
+
+LocalDerivative = DiagonalRates | NodeBlocks
+
+
+def blend(
+    weights: Sequence[float], derivatives: Sequence[LocalDerivative | None]
+) -> LocalDerivative | None:
+    """A linear combination, in which None stands for zero."""
+    terms = [(w, x) for w, x in zip(weights, derivatives, strict=True) if x is not None]
+    if not terms:
+        return None
+    backend = terms[0][1].backend
+    diagonals = [x.rates for _, x in terms if isinstance(x, DiagonalRates)]
+    if len(diagonals) == len(terms):
+        return DiagonalRates(backend, backend.combine([w for w, _ in terms], diagonals))
+    parts = [w * x.blocks for w, x in terms]
+    return NodeBlocks(backend, sum(parts[1:], parts[0]))
 
 
 class Differences(Derivative):

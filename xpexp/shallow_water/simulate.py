@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._progress import Progress, reporting
 from ..backend import Array, Backend
@@ -29,6 +29,8 @@ from .stepping import Settings, Simulation, choose_settings
 
 if TYPE_CHECKING:
     import xarray
+
+_Simulation = TypeVar("_Simulation", bound=Simulation)
 
 
 @dataclass(frozen=True)
@@ -152,6 +154,43 @@ def simulate(
     >>> sw.simulate(sw.Model.from_case("mountain", 2), days=2, dt=7200).stats.steps
     24
     """
+    run, _ = run_model(
+        lambda model, settings, end: Simulation(model, settings),
+        model,
+        days,
+        method,
+        dt,
+        phi,
+        rtol=rtol,
+        precision=precision,
+        output=output,
+        every=every,
+        overwrite=overwrite,
+        callback=callback,
+        progress=progress,
+        until=until,
+    )
+    return run
+
+
+def run_model(
+    make: Callable[[Model, Settings, float], _Simulation],
+    model: Model,
+    days: float | None,
+    method: str | Tableau,
+    dt: float | None,
+    phi: str,
+    *,
+    rtol: float | None,
+    precision: str,
+    output: FilePath | None,
+    every: float | None,
+    overwrite: bool,
+    callback: Callable[[float, Array], object] | None,
+    progress: Progress,
+    until: Any,
+) -> tuple[Run, _Simulation]:
+    """`simulate`, with the simulation that ``make(model, settings, end)`` gives."""
     check_model(model)
     started = time.perf_counter()
     end = _end_time(days, until, model.date, DAY)
@@ -164,7 +203,7 @@ def simulate(
         if output is not None and model.backend.team.rank == 0:
             check_output(output, overwrite)
     with model.backend.working(), contextlib.ExitStack() as stack:
-        simulation = Simulation(model, settings)
+        simulation = make(model, settings, end)
         recorder: Recorder
         if output is None:
             recorder = MemoryRecorder(simulation, every, keep_all=callback is None)
@@ -172,7 +211,7 @@ def simulate(
             recorder = stack.enter_context(FileRecorder.create(simulation, every, output, end))
         recorder.snapshot(0.0, model.y0)
         _call_back(callback, model, 0.0, model.y0)
-        return _run(simulation, recorder, 0.0, end, started, callback, progress)
+        return _run(simulation, recorder, 0.0, end, started, callback, progress), simulation
 
 
 def resume(

@@ -138,14 +138,14 @@ class Simulation:
         main = self.integrator
         try:
             while target - main.t >= main.next_length(self._span) * (1 - SNAP):
-                main.step()
+                self.step(main, None)
                 if not keep_going(main.t) and main.t < target:
                     return main.t, self._checked(main)
             side = main
             if target - main.t > SNAP * main.next_length(self._span):
                 side = main.branch()
                 while side.t < target:
-                    side.step(target)
+                    self.step(side, target)
                     self.side_steps += 1
             return target, self._checked(side)
         except ConvergenceError as error:
@@ -157,6 +157,10 @@ class Simulation:
                 f"the run blew up at day {main.t / DAY:.3f} (t = {main.t:g} s): {error}. "
                 f"Try a smaller step: {remedy}"
             ) from error
+
+    def step(self, integrator: Integrator, limit: float | None) -> None:
+        """One step of the run or, towards `limit`, of a side branch."""
+        integrator.step(limit)
 
     def forcing_norm(self) -> float:
         """At the present time and state. It tells one forcing from another."""

@@ -155,7 +155,12 @@ def _stencil(b: Backend, dtype: str, order: int, level: int, damping: float) -> 
     for i in range(3):
         sums[i] = b.asarray(packed[3 + i].copy())
     term = _term(b, sums, dtype)
+    adjoint = layout.adjoint_stencil(b, dtype)
+    about = adjoint.expand_about(b.asarray(packed[0].copy()), 3.0, 2.0, flow.viscosity)[0]
+    given = b.asarray(packed[1].copy())
     return {
+        "adjoint sweep": adjoint.sweep(about, given, b.copy(previous), term, nonlinear=False),
+        "adjoint sweep with rates": _sweep_with_rates(b, adjoint, about, packed),
         "vorticity": flow.vorticity,
         "frequency": frequency,
         "linear sweep": stencil.sweep(flow, x, b.copy(previous), term, nonlinear=False),

@@ -164,3 +164,42 @@ KERNEL(advance, Advance) {
                 half * (gradient - dot(up, gradient) * up);
     finish(a, node, force, half * outflow);
 }
+
+// What the adjoint reads at one node: see `xpexp.shallow_water.equations.adjoint`.
+struct Turned {
+    vec t, tangent, q;
+
+    __device__ Turned(const real* state, const real* x, vec up) {
+        vec a = three(x);
+        t = cross(a, up);
+        tangent = a - dot(a, up) * up;
+        q = dot(three(state), t) * up;
+    }
+};
+
+KERNEL(advance_adjoint, Advance) {
+    Node node(a.tiles);
+    if (!node.exists) return;
+    const real* x = a.step.current;
+    length i = node.packed;
+    Turned here(a.state + i, x + i, node.up());
+    vec gradient = {}, swirl = {};
+    real outflow = 0;
+#pragma unroll
+    for (int d = 0; d < 6; ++d) {
+        length j = node.around[d];
+        vec up = three(node.geometry + towards(d, GEOMETRY_ROW) + POSITION * PITCH);
+        vec normal = node.normal(d);
+        Turned there(a.state + j, x + j, up);
+        gradient = gradient + (x[j + 3 * PITCH] - x[i + 3 * PITCH]) * normal;
+        outflow += dot(normal, here.tangent + there.tangent);
+        swirl = swirl + cross(normal, here.q + there.q);
+    }
+    real half = node.inverse_area() / 2;
+    real energy = -half * outflow;
+    vec flux = -half * gradient;
+    vec wind = three(a.state + i);
+    vec turned = a.vorticity[node.slot] * here.t + half * swirl;
+    finish(a, node, turned + energy * wind + a.state[i + 3 * PITCH] * flux,
+           real(a.gravity) * energy + dot(wind, flux));
+}

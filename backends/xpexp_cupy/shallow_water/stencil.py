@@ -25,6 +25,7 @@ LAYOUT = {
 class CudaStencil(Stencil):
     backend: CupyBackend
     takes_rates = True
+    _advance = "advance"
 
     def prepare(self, tiles: Tiles) -> None:
         backend = self.backend
@@ -74,7 +75,7 @@ class CudaStencil(Stencil):
         nonlinear: bool,
     ) -> Array:
         self._over_nodes(
-            "advance",
+            self._advance,
             self._kernels.step(x, previous, self.size, term),
             self._checked(flow.state),
             self._kernels.array(flow.vorticity, self.rows * PITCH),
@@ -83,3 +84,7 @@ class CudaStencil(Stencil):
             *map(float, (flow.gravity, flow.viscosity, 0.5 if nonlinear else 0.0)),
         )
         return previous
+
+
+class CudaAdjointStencil(CudaStencil):
+    _advance = "advance_adjoint"

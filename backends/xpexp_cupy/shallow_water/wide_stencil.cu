@@ -30,6 +30,14 @@ struct Rings {
             }
         }
     }
+    // The sum over the first ring of (neighbour − node), at entry j of a packed vector.
+    __device__ real spread(const real* values, length j) const {
+        real total = 0;
+#pragma unroll
+        for (int k = 0; k < 6; ++k)
+            total += values[4 * (length)others[k * nodes + j / 4] + j % 4] - values[j];
+        return total;
+    }
     __device__ vec tangent(length node, int k) const { return three(tangents + 6 * node + 3 * k); }
 };
 
@@ -107,10 +115,62 @@ struct Advance {
 KERNEL(advance, Advance) {
     length j = thread_index(), node = j / 4;
     if (node >= a.rings.nodes) return;
-    real spread = 0;
-#pragma unroll
-    for (int k = 0; k < 6; ++k)
-        spread += a.filtered[4 * (length)a.rings.others[k * a.rings.nodes + node] + j % 4] -
-                  a.filtered[j];
+    real spread = a.rings.spread(a.filtered, j);
     a.step.take(j, real(a.viscosity) * a.inverse_area[node] * spread - a.loss[j]);
+}
+
+// The two passes for J*: see `xpexp.shallow_water.equations.adjoint`.
+struct Turn {
+    const real *inverse_area, *state, *x;
+    double viscosity;
+    real *swirl, *spread;
+    Rings rings;
+};
+KERNEL(turn, Turn) {
+    length node = thread_index(), i = 4 * node;
+    if (node >= a.rings.nodes) return;
+    vec up = cross(a.rings.tangent(node, 0), a.rings.tangent(node, 1));
+    vec q = dot(three(a.state + i), cross(three(a.x + i), up)) * up;
+    real swirl[4] = {q.x, q.y, q.z, 0};
+#pragma unroll
+    for (int c = 0; c < 4; ++c) {
+        a.swirl[i + c] = swirl[c];
+        a.spread[i + c] = real(a.viscosity) * a.inverse_area[node] * a.rings.spread(a.x, i + c);
+    }
+}
+
+struct Gather {
+    Step step;
+    const real *weights, *leak, *state, *vorticity, *rates, *swirl, *spread, *total;
+    double gravity;
+    Rings rings;
+};
+KERNEL(gather, Gather) {
+    length node = thread_index(), i = 4 * node;
+    if (node >= a.rings.nodes) return;
+    const real* x = a.step.current;
+    vec one = a.rings.tangent(node, 0), two = a.rings.tangent(node, 1), up = cross(one, two);
+    vec turned = a.vorticity[node] * cross(three(x + i), up);
+    vec flux = -*a.total * three(a.leak + 3 * node);
+    real energy = 0, rates[4] = {};
+    const length points = a.rings.points;
+#pragma unroll 1
+    for (int k = 0; k <= POINTS; ++k) {
+        length j = k < POINTS ? 4 * (length)a.rings.others[k * a.rings.nodes + node] : i;
+        const real* w = a.weights + k * ADJOINT_SETS * points + a.rings.point[node];
+        vec gradient = w[0] * one + w[points] * two + w[2 * points] * up;
+        energy += dot(gradient, three(x + j));
+        flux = flux + x[j + 3] * gradient;
+        turned = turned + cross(three(a.swirl + j), gradient);
+#pragma unroll
+        for (int c = 0; c < 4; ++c) rates[c] += w[3 * points] * a.spread[j + c];
+    }
+    vec wind = three(a.state + i);
+    vec force = turned + energy * wind + a.state[i + 3] * flux;
+    real loss[4] = {force.x, force.y, force.z, real(a.gravity) * energy + dot(wind, flux)};
+#pragma unroll
+    for (int c = 0; c < 4; ++c) {
+        if (a.rates) rates[c] += a.rates[i + c] * x[i + c];
+        a.step.take(i + c, rates[c] - loss[c]);
+    }
 }

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xpexp.backend import Array, Backend, Term
+from xpexp.shallow_water.equations.adjoint import WideAdjointStencil
 from xpexp.shallow_water.equations.stencil import Flow
 from xpexp.shallow_water.equations.wide_stencil import CARRIED, LAYOUT, Rings, WideStencil
 
@@ -24,16 +25,15 @@ class CudaWideStencil(WideStencil):
     def prepare(self, rings: Rings) -> None:
         backend = self.backend
         self._kernels = backend.module("shallow_water/wide_stencil", self.dtype, LAYOUT)
-
-        def transposed(table: np.ndarray, dtype: Any) -> Array:
-            return backend.asarray(np.ascontiguousarray(table.reshape(len(table), -1).T), dtype)
-
-        others = transposed(rings.others, np.int32)
-        weights = transposed(rings.weights, self.dtype)
+        others = self._transposed(rings.others, np.int32)
+        weights = self._transposed(rings.weights, self.dtype)
         self._rings = Words(
             others, weights, self.points, self.nodes, len(rings.weights), self.tangents
         )
         self.replayable = backend.team is Backend.team
+
+    def _transposed(self, table: np.ndarray, dtype: Any) -> Array:
+        return self.backend.asarray(np.ascontiguousarray(table.reshape(len(table), -1).T), dtype)
 
     def _launch(self, kernel: str, count: int, *arguments: Any) -> None:
         self._kernels.launch(kernel, blocks_for(count), *arguments, self._rings)
@@ -71,4 +71,41 @@ class CudaWideStencil(WideStencil):
         step = self._kernels.step(x, previous, self.size, term)
         fields = self.inverse_area, loss, filtered
         self._launch("advance", 4 * self.nodes, step, *fields, float(viscosity))
+        return previous
+
+
+class CudaWideAdjointStencil(WideAdjointStencil, CudaWideStencil):
+    def prepare_adjoint(self, weights: np.ndarray) -> None:
+        self.adjoint_weights = self._transposed(weights, self.dtype)
+
+    def turn(self, flow: Flow, x: Array) -> tuple[Array, Array]:
+        swirl, spread = self.backend.empty((2, self.size), self.dtype)
+        inputs = self.inverse_area, self._checked(flow.state), self._checked(x)
+        self._launch("turn", self.nodes, *inputs, float(flow.viscosity), swirl, spread)
+        return swirl, spread
+
+    def gather(
+        self,
+        flow: Flow,
+        x: Array,
+        swirl: Array,
+        spread: Array,
+        total: Array,
+        previous: Array,
+        term: Term,
+    ) -> Array:
+        self._launch(
+            "gather",
+            self.nodes,
+            self._kernels.step(x, previous, self.size, term),
+            self.adjoint_weights,
+            self.leak_density,
+            self._checked(flow.state),
+            self._kernels.array(flow.vorticity, self.size // 4),
+            None if flow.rates is None else self._checked(flow.rates),
+            self._checked(swirl),
+            self._checked(spread),
+            self._kernels.array(total, 1),
+            float(flow.gravity),
+        )
         return previous

@@ -116,6 +116,7 @@ template <class R> void diffuse_row(const R* geometry, const R* x, R* __restrict
 }
 
 template <class R> struct Sweep {
+    static constexpr Index CARRIED_ROW = STATE_ROW;
     const R *geometry, *state, *vorticity, *x, *laplacian, *rates;
     R *out, gravity, viscosity, midway;
     Term<R> term;
@@ -132,6 +133,15 @@ template <class R> struct Sweep {
         }
     }
 
+    INLINE void request_inputs(Index row, Index column) const {
+        request(state + (row + 2) * STATE_ROW, 4, column);
+        request(x + (row + 2) * STATE_ROW, 4, column);
+        request(laplacian + (row + 1) * STATE_ROW, 4, column);
+        request(out + row * STATE_ROW, 4, column);
+        for (Index k = 0; k < term.count; ++k)
+            request(term.sums + k * term.size + row * STATE_ROW, 4, column);
+    }
+
     // The inviscid rates of a row, negated. `carried` has the rows above and below beside it.
     void move(Index row, const R* carried, R* __restrict losses, Index count) const {
         const R *cells = geometry + row * GEOMETRY_ROW, *spin = vorticity + row * PITCH;
@@ -140,11 +150,7 @@ template <class R> struct Sweep {
         along<R>(count, [&](auto kind, Index column) __attribute__((always_inline)) {
             using P = decltype(kind);
             Index i = MARGIN + column;
-            request(base + 2 * STATE_ROW, 4, column), request(change + 2 * STATE_ROW, 4, column);
-            request(laplacian + (row + 1) * STATE_ROW, 4, column);
-            request(out + row * STATE_ROW, 4, column);
-            for (Index k = 0; k < term.count; ++k)
-                request(term.sums + k * term.size + row * STATE_ROW, 4, column);
+            request_inputs(row, column);
             // Σ N, Σ N E_j, Σ N × u_j and Σ N · flux_j. The node's own share comes after.
             Triple<P> closure = {}, gradient = {}, swirl = {};
             P outflow = {};
@@ -214,6 +220,77 @@ template <class R> struct Sweep {
     }
 };
 
+// The sweep for J*: see `xpexp.shallow_water.equations.adjoint`. It carries the tangent part of the
+// wind's entries, and then q.
+template <class R> struct AdjointSweep : Sweep<R> {
+    static constexpr Index Q = 3 * PITCH, CARRIED_ROW = 2 * Q;
+
+    void carry(Index row, R* __restrict carried) const {
+        using P = Pack<R>;
+        const R* base = this->state + row * STATE_ROW;
+        const R* given = this->x + row * STATE_ROW;
+        const R* positions = this->geometry + row * GEOMETRY_ROW + POSITION * PITCH;
+        for (Index i = 0; i < PITCH; i += LANES<R>) {
+            Triple<P> a = triple<P>(given + i, PITCH);
+            Triple<P> up = triple<P>(positions + i, PITCH);
+            put(carried + i, PITCH, a - dot(a, up) * up);
+            put(carried + i + Q, PITCH, dot(triple<P>(base + i, PITCH), cross(a, up)) * up);
+        }
+    }
+
+    void move(Index row, const R* carried, R* __restrict losses, Index count) const {
+        const R* cells = this->geometry + row * GEOMETRY_ROW;
+        const R* spin = this->vorticity + row * PITCH;
+        const R* base = this->state + row * STATE_ROW;
+        const R* given = this->x + row * STATE_ROW;
+        const R g = this->gravity;
+        along<R>(count, [&](auto kind, Index column) __attribute__((always_inline)) {
+            using P = decltype(kind);
+            Index i = MARGIN + column;
+            this->request_inputs(row, column);
+            // Σ N, Σ N b_j, Σ N × q_j and Σ N · P a_j. The node's own share comes after.
+            Triple<P> closure = {}, gradient = {}, swirl = {};
+            P outflow = {};
+#pragma GCC unroll 6
+            for (int d = 0; d < 6; ++d) {
+                const R* there = carried + i + towards(d, CARRIED_ROW);
+                Triple<P> n = normal<P>(cells + i, d);
+                closure = closure + n;
+                gradient = gradient + load<P>(given + i + towards(d, STATE_ROW) + 3 * PITCH) * n;
+                outflow = dot(n, triple<P>(there, PITCH), outflow);
+                swirl = cross(n, triple<P>(there + Q, PITCH), swirl);
+            }
+            P half = R(0.5) * load<P>(cells + i + INVERSE_AREA * PITCH);
+            P energy = -half * dot(closure, triple<P>(carried + i, PITCH), outflow);
+            Triple<P> flux = half * (load<P>(given + i + 3 * PITCH) * closure - gradient);
+            swirl = cross(closure, triple<P>(carried + i + Q, PITCH), swirl);
+            Triple<P> up = triple<P>(cells + i + POSITION * PITCH, PITCH);
+            Triple<P> turned =
+                load<P>(spin + i) * cross(triple<P>(given + i, PITCH), up) + half * swirl;
+            Triple<P> wind = triple<P>(base + i, PITCH);
+            put(losses + i, PITCH, turned + energy * wind + load<P>(base + i + 3 * PITCH) * flux);
+            store(losses + i + 3 * PITCH, dot(wind, flux, g * energy));
+        });
+    }
+};
+
+template <class Pass, class R> void advance(const Tiles<R>& tiles, R* laplacian, const Pass& pass) {
+    constexpr Index ROW = Pass::CARRIED_ROW;
+    tiles.in_bands(laplacian, [&](Index first, Index stop) {
+        alignas(LINE) R carried[(BAND + 2) * ROW];
+        alignas(LINE) R losses[STATE_ROW];
+        Index ready = 0;  // the first row that has not been carried
+        for (Index row = first; row < stop; ++row) {
+            if (!tiles.counts[row]) continue;
+            for (ready = most(ready, row - 1); ready <= row + 1; ++ready)
+                pass.carry(ready, carried + (ready - first + 1) * ROW);
+            pass.move(row, carried + (row - first + 1) * ROW, losses, tiles.counts[row]);
+            if (pass.rates) pass.add_rates(row, losses, tiles.counts[row]);
+            pass.finish(row, losses, tiles.counts[row]);
+        }
+    });
+}
+
 template <class R>
 void vorticity_row(const R* geometry, const R* state, R coriolis, R* __restrict vorticity,
                    Index count) {
@@ -251,7 +328,7 @@ KERNEL(stencil_diffuse, Object tables, Object vector, Object result) {
 }
 
 KERNEL(stencil_advance, Object tables, Object flow, Object vector, Object vector_laplacian,
-       Object previous, Object term, double midway) {
+       Object previous, Object term, double midway, Index is_adjoint) {
     return with_real_type(call.type(vector), [&](auto zero) {
         using R = decltype(zero);
         Tiles<R> tiles(call, tables);
@@ -268,19 +345,8 @@ KERNEL(stencil_advance, Object tables, Object flow, Object vector, Object vector
                           call.number<R>(call.item(flow, FLOW_VISCOSITY)),
                           R(midway),
                           call.term<R>(term, size)};
-        tiles.in_bands(laplacian, [&](Index first, Index stop) {
-            alignas(LINE) R carried[(BAND + 2) * STATE_ROW];
-            alignas(LINE) R losses[STATE_ROW];
-            Index ready = 0;  // the first row that has not been carried
-            for (Index row = first; row < stop; ++row) {
-                if (!tiles.counts[row]) continue;
-                for (ready = most(ready, row - 1); ready <= row + 1; ++ready)
-                    sweep.carry(ready, carried + (ready - first + 1) * STATE_ROW);
-                sweep.move(row, carried + (row - first + 1) * STATE_ROW, losses, tiles.counts[row]);
-                if (sweep.rates) sweep.add_rates(row, losses, tiles.counts[row]);
-                sweep.finish(row, losses, tiles.counts[row]);
-            }
-        });
+        if (is_adjoint) advance(tiles, laplacian, AdjointSweep<R>{sweep});
+        else advance(tiles, laplacian, sweep);
         return previous;
     });
 }

@@ -11,6 +11,7 @@ from ..compiled import kernels
 class CompiledStencil(Stencil):
     replayable = True
     takes_rates = True
+    is_adjoint = False
 
     def prepare(self, tiles: Tiles) -> None:
         ghosts = np.stack([spread(tiles.ghosts)[:, 0], spread(tiles.sources)[:, 0]], axis=1)
@@ -49,6 +50,11 @@ class CompiledStencil(Stencil):
     ) -> Array:
         # Without viscosity the first pass is skipped, and x stands in to have its ghosts filled.
         laplacian = x if laplacian is None else laplacian
+        midway = 0.5 if nonlinear else 0.0
         return kernels.stencil_advance(
-            self._tables, flow, x, laplacian, previous, term, 0.5 if nonlinear else 0.0
+            self._tables, flow, x, laplacian, previous, term, midway, self.is_adjoint
         )
+
+
+class CompiledAdjointStencil(CompiledStencil):
+    is_adjoint = True

@@ -27,7 +27,7 @@ template <class P> struct Triple {
 template <class P> INLINE P dot(Triple<P> a, Triple<P> b, P total = P()) {
     return total + a.x * b.x + a.y * b.y + a.z * b.z;
 }
-template <class P> INLINE Triple<P> cross(Triple<P> a, Triple<P> b, Triple<P> total = {}) {
+template <class P> INLINE Triple<P> cross(Triple<P> a, Triple<P> b, Triple<P> total = Triple<P>()) {
     return {total.x + a.y * b.z - a.z * b.y, total.y + a.z * b.x - a.x * b.z,
             total.z + a.x * b.y - a.y * b.x};
 }
@@ -35,6 +35,12 @@ template <class P> INLINE Triple<P> cross(Triple<P> a, Triple<P> b, Triple<P> to
 // The three values from `at` on, `stride` apart.
 template <class P, class R> INLINE Triple<P> triple(const R* at, Index stride) {
     return {load<P>(at), load<P>(at + stride), load<P>(at + 2 * stride)};
+}
+
+template <class P, class R> INLINE void put(R* at, Index stride, Triple<P> values) {
+    store(at, values.x);
+    store(at + stride, values.y);
+    store(at + 2 * stride, values.z);
 }
 
 // The linearised mass flux and energy at a node. With `midway` 1/2 they give the difference of F.

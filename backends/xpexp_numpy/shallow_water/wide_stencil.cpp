@@ -5,6 +5,7 @@
 // The layout of `xpexp.shallow_water.equations.wide_stencil`.
 SHARED_CONSTANT(POINTS, 36);
 SHARED_CONSTANT(SETS, 3);
+SHARED_CONSTANT(ADJOINT_SETS, 4);
 SHARED_CONSTANT(CARRIED, 8);
 SHARED_CONSTANT(FLUX, 0);
 SHARED_CONSTANT(ENERGY, 3);
@@ -32,6 +33,16 @@ template <class R> struct Rings {
                 body(node, triple<R>(tangents + 6 * node, 1),
                      triple<R>(tangents + 6 * node + 3, 1));
         });
+    }
+
+    // Σ (neighbour − node) over the first ring, for the four components.
+    INLINE Pack<R, 4> spread(const R* values, Index node) const {
+        using P = Pack<R, 4>;
+        P here = load<P>(values + 4 * node);
+        P total = {};
+        for (int k = 0; k < 6; ++k)
+            total += load<P>(values + 4 * Index(others[node * POINTS + k])) - here;
+        return total;
     }
 
     // sums[set][c] = Σ weight (neighbour − node), for `WIDTH` components.
@@ -150,11 +161,7 @@ KERNEL(wide_advance, Object tables, Object inverse_areas, Object loss_vector,
         in_chunks(4 * rings.nodes, 8 * size * sizeof(R), [&](Index start, Index count) {
             R rates[CHUNK];
             for (Index i = start; i < start + count; i += 4) {
-                P here = load<P>(filtered + i);
-                P spread = {};
-                for (int k = 0; k < 6; ++k)
-                    spread +=
-                        load<P>(filtered + 4 * Index(rings.others[i / 4 * POINTS + k])) - here;
+                P spread = rings.spread(filtered, i / 4);
                 store(rates + i - start,
                       viscosity * inverse_area[i / 4] * spread - load<P>(loss + i));
             }
@@ -185,5 +192,91 @@ KERNEL(wide_diagnose, Object tables, Object wavenumbers, Object state_vector, do
             frequency[node] = wavenumber[node] * wave_speed(state + 4 * node, 1, gravity);
         });
         return Py_None;
+    });
+}
+
+// The two passes for J*: see `xpexp.shallow_water.equations.adjoint`.
+KERNEL(wide_turn, Object tables, Object inverse_areas, Object flow, Object vector,
+       Object swirl_vector, Object spread_vector) {
+    return with_real_type(call.type(vector), [&](auto zero) {
+        using R = decltype(zero);
+        Rings<R> rings(call, tables);
+        Index size = most(call.size(vector), 4 * rings.nodes);
+        const R* inverse_area = call.input<R>(inverse_areas, rings.nodes);
+        const R* state = call.input<R>(call.item(flow, FLOW_STATE), size);
+        const R* x = call.input<R>(vector, size);
+        R* swirl = call.output<R>(swirl_vector, size);
+        R* spread = call.output<R>(spread_vector, size);
+        R viscosity = call.number<R>(call.item(flow, FLOW_VISCOSITY));
+        rings.over_nodes([&](Index node, Triple<R> one, Triple<R> two) {
+            Triple<R> up = cross(one, two);
+            R s = dot(triple<R>(state + 4 * node, 1), cross(triple<R>(x + 4 * node, 1), up));
+            put(swirl + 4 * node, s * up, R(0));
+            store(spread + 4 * node, viscosity * inverse_area[node] * rings.spread(x, node));
+        });
+        return Py_None;
+    });
+}
+
+KERNEL(wide_gather, Object tables, Object weight_table, Object leak_densities, Object flow,
+       Object vector, Object swirl_vector, Object spread_vector, double given_total,
+       Object previous_vector, Object fields) {
+    return with_real_type(call.type(vector), [&](auto zero) {
+        using R = decltype(zero);
+        using P = Pack<R, 4>;
+        Rings<R> rings(call, tables);
+        Index size = most(call.size(vector), 4 * rings.nodes);
+        const R* weights = call.input<R>(weight_table, call.size(weight_table));
+        const R* leak = call.input<R>(leak_densities, 3 * rings.nodes);
+        const R* state = call.input<R>(call.item(flow, FLOW_STATE), size);
+        const R* vorticity = call.input<R>(call.item(flow, FLOW_VORTICITY), size / 4);
+        const R* diagonal = rates_of<R>(call, flow, size);
+        const R* x = call.input<R>(vector, size);
+        const R* swirl = call.input<R>(swirl_vector, size);
+        const R* spread = call.input<R>(spread_vector, size);
+        R* previous = call.output<R>(previous_vector, size);
+        R gravity = call.number<R>(call.item(flow, FLOW_GRAVITY));
+        R total = given_total;
+        Term<R> term = call.term<R>(fields, size);
+        in_chunks(4 * rings.nodes, POINTS * size * sizeof(R), [&](Index start, Index count) {
+            R rates[CHUNK];
+            for (Index i = start; i < start + count; i += 4) {
+                Index node = i / 4;
+                const R* factors =
+                    weights + Index(rings.points[node]) * (POINTS + 1) * ADJOINT_SETS;
+                P of_x[3] = {}, of_swirl[3] = {}, damping = {};
+#pragma GCC unroll 37
+                for (int k = 0; k <= POINTS; ++k) {
+                    Index j = k < POINTS ? 4 * Index(rings.others[node * POINTS + k]) : i;
+                    const R* factor = factors + k * ADJOINT_SETS;
+#pragma GCC unroll 3
+                    for (int axis = 0; axis < 3; ++axis) {
+                        of_x[axis] += factor[axis] * load<P>(x + j);
+                        of_swirl[axis] += factor[axis] * load<P>(swirl + j);
+                    }
+                    damping += factor[3] * load<P>(spread + j);
+                }
+                Triple<R> one = triple<R>(rings.tangents + 6 * node, 1);
+                Triple<R> two = triple<R>(rings.tangents + 6 * node + 3, 1);
+                Triple<R> axes[3] = {one, two, cross(one, two)};
+                Triple<R> turned = vorticity[node] * cross(triple<R>(x + i, 1), axes[2]);
+                Triple<R> flux = -total * triple<R>(leak + 3 * node, 1);
+                R energy = 0;
+#pragma GCC unroll 3
+                for (int axis = 0; axis < 3; ++axis) {
+                    P a = of_x[axis], q = of_swirl[axis];
+                    energy = dot(axes[axis], {a[0], a[1], a[2]}, energy);
+                    flux = flux + a[3] * axes[axis];
+                    turned = cross({q[0], q[1], q[2]}, axes[axis], turned);
+                }
+                Triple<R> wind = triple<R>(state + i, 1);
+                Triple<R> force = turned + energy * wind + state[i + 3] * flux;
+                R outflow = dot(wind, flux, gravity * energy);
+                if (diagonal) add_rates(force, outflow, diagonal + i, x + i);
+                store(rates + i - start, damping - P{force.x, force.y, force.z, outflow});
+            }
+            recur(term, rates, x, previous, start, count);
+        });
+        return previous_vector;
     });
 }

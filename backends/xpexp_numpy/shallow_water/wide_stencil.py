@@ -3,6 +3,7 @@
 from typing import Any
 
 from xpexp.backend import Array, Term
+from xpexp.shallow_water.equations.adjoint import WideAdjointStencil
 from xpexp.shallow_water.equations.stencil import Flow
 from xpexp.shallow_water.equations.wide_stencil import WideStencil
 
@@ -42,3 +43,23 @@ class CompiledWideStencil(WideStencil):
         return kernels.wide_advance(
             self._tables, self.inverse_area, loss, filtered, viscosity, x, previous, term
         )
+
+
+class CompiledWideAdjointStencil(WideAdjointStencil, CompiledWideStencil):
+    def turn(self, flow: Flow, x: Array) -> tuple[Array, Array]:
+        swirl, spread = kernels.empty((2, self.size), self.dtype)
+        kernels.wide_turn(self._tables, self.inverse_area, flow, x, swirl, spread)
+        return swirl, spread
+
+    def gather(
+        self,
+        flow: Flow,
+        x: Array,
+        swirl: Array,
+        spread: Array,
+        total: Array,
+        previous: Array,
+        term: Term,
+    ) -> Array:
+        tables = self._tables, self.adjoint_weights, self.leak_density
+        return kernels.wide_gather(*tables, flow, x, swirl, spread, total, previous, term)

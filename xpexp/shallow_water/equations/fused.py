@@ -12,9 +12,10 @@ from ..._lazy import cached_property
 from ...backend import Array, Backend, Operator, Term
 from ...typing import DTypeLike
 from ..mesh.grid import Grid
-from .orders import Layout, Order
+from .orders import Order
 from .physics import Physics
 from .stencil import Flow, Stencil
+from .wide_stencil import WideStencil
 
 
 def rounded_up(bound: float) -> float:
@@ -25,10 +26,10 @@ def rounded_up(bound: float) -> float:
 class Kernels:
     """The stencils in one precision."""
 
-    def __init__(self, backend: Backend, layout: Layout, dtype: DTypeLike) -> None:
+    def __init__(self, backend: Backend, stencil: Stencil | WideStencil) -> None:
         self.backend = backend
-        self.dtype = np.dtype(dtype)
-        self.stencil = layout.stencil(backend, dtype)
+        self.dtype = dtype = stencil.dtype
+        self.stencil = stencil
         no_sums = backend.block(0, self.stencil.size, dtype)
         #: The step of a recurrence that only adds the product to `previous`.
         self._add = Term(1, 0, 1, no_sums, backend.zeros(0, dtype))
@@ -63,7 +64,9 @@ class FusedEquations:
         self.nodes = grid.size
         self._order = order
         self._layout = order.layout(grid, backend.team)
-        self.double = Kernels(backend, self._layout, np.float64)
+        self._grid = grid
+        self._kernels: dict[tuple[np.dtype, bool], Kernels] = {}
+        self.double = self.kernels(np.float64)
         self.depth_scale = 2.0 ** round(math.log2(physics.gravity / depth) / 2)
         self._gravity = physics.gravity / self.depth_scale
         places = self._layout.places
@@ -86,9 +89,27 @@ class FusedEquations:
             still = self._rest if physics.damps_surface else self._rest._replace(viscosity=0.0)
             self._mountain_force = self.double.evaluate(still, self.pack_depth(orography), False)
 
+    def kernels(self, dtype: DTypeLike, adjoint: bool = False) -> Kernels:
+        """Those of J, or those of J*, whose sweeps are always linear."""
+        key = np.dtype(dtype), adjoint
+        if key not in self._kernels:
+            backend = self.backend
+            if adjoint:
+                stencil = self._layout.adjoint_stencil(backend, dtype)
+            else:
+                stencil = self._layout.stencil(backend, dtype)
+            self._kernels.setdefault(key, Kernels(backend, stencil))
+        return self._kernels[key]
+
     @cached_property
     def single(self) -> Kernels:
-        return Kernels(self.backend, self._layout, np.float32)
+        return self.kernels(np.float32)
+
+    @cached_property
+    def inner_weights(self) -> Array:
+        """Those of the inner product in which J* is the adjoint, in the caller's layout."""
+        area = self._grid.area / self._grid.spacing**2
+        return self.backend.asarray(np.outer([1, 1, 1, self.depth_scale**2], area).ravel())
 
     def pack(self, y: Array) -> Array:
         return self.backend.product_sum([y], [self._scales], self._origins)

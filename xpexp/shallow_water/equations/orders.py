@@ -12,6 +12,7 @@ from ...backend.team import Team
 from ...errors import InputError
 from ...typing import DTypeLike
 from ..mesh.grid import Grid
+from . import adjoint  # noqa: F401 (registers its kernels)
 from .physics import DISSIPATION, HOUR, rotation_scale
 from .stencil import Stencil, Tiling
 from .wide_stencil import Rings, WideStencil
@@ -28,6 +29,8 @@ class Layout(Protocol):
     slots: np.ndarray
 
     def stencil(self, backend: Backend, dtype: DTypeLike) -> Stencil | WideStencil: ...
+
+    def adjoint_stencil(self, backend: Backend, dtype: DTypeLike) -> Stencil | WideStencil: ...
 
 
 @dataclass(frozen=True)

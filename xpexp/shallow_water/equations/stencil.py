@@ -40,6 +40,7 @@ from ..mesh.tiles import (  # noqa: F401 (a backend's kernels import the layout 
 )
 
 KERNEL = "shallow_water.stencil"
+ADJOINT_KERNEL = "shallow_water.adjoint_stencil"
 
 
 class Flow(NamedTuple):
@@ -267,6 +268,9 @@ class Tiling:
     def stencil(self, backend: Backend, dtype: DTypeLike) -> Stencil:
         # This calls the named kernel, unless a backend written for release 0.1 overrides it.
         return backend.stencil(self.tiles, dtype)
+
+    def adjoint_stencil(self, backend: Backend, dtype: DTypeLike) -> Stencil:
+        return backend.kernel(ADJOINT_KERNEL)(backend, self.tiles, dtype)
 
 
 def dot(a: Sequence[Array], b: Sequence[Array]) -> Array:

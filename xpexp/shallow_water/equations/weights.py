@@ -25,6 +25,8 @@ _EXPONENTS = np.array([(n - k, k) for n in range(_DEGREE + 1) for k in range(n +
 _BATCH = 256
 #: Each neighbour has a weight for the derivative along either tangent, and one for the filter.
 SETS = 3
+#: A neighbour's tangents are not the node's, so the adjoint has a weight for the vertical too.
+ADJOINT_SETS = 4
 
 
 class Weights(NamedTuple):
@@ -56,9 +58,42 @@ def weights_of(grid: Grid) -> Weights:
     return Weights(stencil.reshape(points, POINTS, SETS) * scales, leak / grid.radius)
 
 
-def _compute(grid: Grid) -> np.ndarray:
+def adjoint_weights(grid: Grid) -> np.ndarray:
+    """The weight that each neighbour j gives to a node i, times S_j / S_i for the areas S.
+
+    For each point of a diamond they are shaped (POINTS + 1, ADJOINT_SETS): the neighbours and then
+    the node itself, by the gradient's three components in the node's frame and then the filter.
+    """
+    stencil = weights_of(grid).stencil
+    diamond = _first_diamond(grid)
+    area = np.concatenate([grid.cells(nodes).area for nodes in chunks(diamond)])
+    tables = []
+    for nodes in chunks(diamond):
+        others = wide_neighbours(grid, nodes)
+        is_present = (others != nodes[:, None])[..., None]
+        reached, which = np.unique(others, return_inverse=True)
+        which = which.reshape(others.shape)
+        place = (wide_neighbours(grid, reached)[which] == nodes[:, None, None]).argmax(axis=2)
+        points = point_of(grid, reached)[which]
+        own = point_of(grid, nodes)
+        theirs = is_present * stencil[points, place] * (area[points] / area[own, None])[..., None]
+        tangents = frames(grid, reached)[:2][..., which]
+        gradient = np.einsum(
+            "nka,acnk,bcn->nkb", theirs[..., :2], tangents, frames(grid, nodes), optimize=True
+        )
+        centre = -(is_present * stencil[own]).sum(axis=1, keepdims=True)
+        around = np.concatenate([gradient, theirs[..., 2:]], axis=2)
+        tables.append(np.concatenate([around, np.insert(centre, 2, 0.0, axis=2)], axis=1))
+    return np.concatenate(tables)
+
+
+def _first_diamond(grid: Grid) -> np.ndarray:
     side = grid.lattice.side
-    nodes = grid.lattice.number(np.zeros(side**2, int), *np.divmod(np.arange(side**2), side))
+    return grid.lattice.number(np.zeros(side**2, int), *np.divmod(np.arange(side**2), side))
+
+
+def _compute(grid: Grid) -> np.ndarray:
+    nodes = _first_diamond(grid)
     with ONE_THREAD:
         batches = np.split(nodes, range(_BATCH, len(nodes), _BATCH))
         stencil = np.concatenate([_differentiate(grid, batch) for batch in batches])

@@ -16,9 +16,10 @@ from ...typing import DTypeLike
 from ..mesh.grid import Grid, chunks
 from ..mesh.rings import POINTS, RINGS, Halo, frames, wide_neighbours
 from .stencil import Flow, cross, dot
-from .weights import SETS, point_of, weights_of
+from .weights import ADJOINT_SETS, SETS, point_of, weights_of
 
 KERNEL = "shallow_water.wide_stencil"
+ADJOINT_KERNEL = "shallow_water.wide_adjoint_stencil"
 #: What the stencil reads at each node: the changes of the mass flux, the energy, the wind and the
 #: depth. Eight fill a vector register.
 FLUX = 0
@@ -41,6 +42,7 @@ class Rings:
     """One process's part of the grid, on the host. Nodes are named by their places in it."""
 
     def __init__(self, grid: Grid, team: Team) -> None:
+        self.grid = grid
         halo = Halo(grid, RINGS)
         weights = weights_of(grid)
         self.weights = weights.stencil
@@ -65,6 +67,9 @@ class Rings:
 
     def stencil(self, backend: Backend, dtype: DTypeLike) -> "WideStencil":
         return backend.kernel(KERNEL)(backend, self, dtype)
+
+    def adjoint_stencil(self, backend: Backend, dtype: DTypeLike) -> "WideStencil":
+        return backend.kernel(ADJOINT_KERNEL)(backend, self, dtype)
 
 
 class WideStencil:
@@ -188,13 +193,17 @@ class WideStencil:
         self, loss: Array, filtered: Array, viscosity: float, x: Array, previous: Array, term: Term
     ) -> Array:
         """Add the damping and take the step. The memory of `previous` may be reused."""
-        xp = self.backend.xp
-        rows = xp.reshape(filtered, (-1, 4))
-        own = rows[: self.nodes, :]
-        spread = sum(xp.take(rows, self.others[:, k], axis=0) - own for k in range(6))
-        rates = self._packed(viscosity * self.inverse_area[:, None] * spread) - loss
+        rates = self._spread(filtered, viscosity) - loss
         current = self._padded(x[: 4 * self.nodes], self.size)
         return self.backend.recurrence(rates, current, previous, term)
+
+    def _spread(self, x: Array, viscosity: float) -> Array:
+        """ν times the seven-point Laplacian of a packed vector."""
+        xp = self.backend.xp
+        rows = xp.reshape(x, (-1, 4))
+        own = rows[: self.nodes, :]
+        spread = sum(xp.take(rows, self.others[:, k], axis=0) - own for k in range(6))
+        return self._packed(viscosity * self.inverse_area[:, None] * spread)
 
     def _packed(self, rows: Array) -> Array:
         return self._padded(self.backend.xp.reshape(rows, (-1,)), self.size)
@@ -230,6 +239,7 @@ register_kernel(KERNEL, WideStencil)
 LAYOUT = {
     "POINTS": POINTS,
     "SETS": SETS,
+    "ADJOINT_SETS": ADJOINT_SETS,
     "CARRIED": CARRIED,
     "FLUX": FLUX,
     "ENERGY": ENERGY,

@@ -25,7 +25,8 @@ MARGIN = 8
 WIDTH = 64
 
 # Components of the geometry. An edge is stored once, at the node from which it runs in direction
-# 0, 1 or 2: its normal at NORMAL + 3 d and its Laplacian weight at WEIGHT + d.
+# 0, 1 or 2: its normal at NORMAL + 3 d and its Laplacian weight at WEIGHT + d. Ghosts have
+# their positions too.
 NORMAL = 0
 POSITION = 9
 WEIGHT = 12
@@ -111,6 +112,8 @@ def build_tiles(grid: Grid, team: Team) -> Tiles:
     grid.remember_area(np.concatenate(areas))
 
     occupant[slots] = -1
+    row, column = np.divmod(np.flatnonzero(occupant >= 0), PITCH)
+    geometry[row, POSITION : POSITION + 3, column] = grid.positions(occupant[occupant >= 0]).T
     is_local = (grid.first <= occupant) & (occupant < grid.stop)
     ghosts = np.flatnonzero(is_local)
     remote_ghosts = np.flatnonzero((occupant >= 0) & ~is_local)
