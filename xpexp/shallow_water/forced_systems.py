@@ -23,9 +23,8 @@ class ForcedSystem(ModelSystem):
         super().__init__(model, precision)
 
     def rhs(self, t: float, state: Array) -> Array:
-        self.expansion = Expansion(self.forcing, t, self.decode(state))
-        parts = [super().rhs(t, state), self.encode(self.expansion.value)]
-        return self.backend.combine([1, 1], parts)
+        self.expansion = Expansion(self.forcing, t, state)
+        return self.backend.combine([1, 1], [super().rhs(t, state), self.expansion.value])
 
     def jacobian(self, point: Point) -> Operator:
         assert isinstance(point, ForcedPoint)
@@ -35,8 +34,7 @@ class ForcedSystem(ModelSystem):
 
     def time_derivative(self, point: Point, h: float) -> Array | None:
         assert isinstance(point, ForcedPoint)
-        found = point.expansion.time_derivative(h)
-        return None if found is None else self.encode(found)
+        return point.expansion.time_derivative(h)
 
     def largest_norm(self, t: float) -> float:
         """The forcing may have pushed the state as hard as it ever has, all the time."""
@@ -50,6 +48,16 @@ class ForcedSystem(ModelSystem):
 
 
 class ForcedPackedSystem(ForcedSystem, PackedSystem):
+    def rhs(self, t: float, state: Array) -> Array:
+        self.nfev += 1
+        self.expansion = Expansion(self.forcing, t, self.decode(state))
+        return self.equations.tendency(state, self.encode(self.expansion.value))
+
+    def time_derivative(self, point: Point, h: float) -> Array | None:
+        assert isinstance(point, ForcedPoint)
+        found = point.expansion.time_derivative(h)
+        return None if found is None else self.equations.pack(found, point.dtype)
+
     def _point(self, t: float, state: Array) -> Point:
         return ForcedPackedPoint(self, t, state)
 
@@ -68,16 +76,9 @@ class ForcedPackedPoint(ForcedPoint, PackedPoint):
             self.system.equations, self.unforced_jacobian(), self.expansion.jacobian
         )
 
-    def remainder(
-        self,
-        dt: float,
-        change: Array,
-        rhs: Array | None = None,
-        less: Sequence[tuple[float, Array]] = (),
-    ) -> Array:
-        system = self.system
-        forced = system.encode(self.expansion.remainder(dt, system.decode(change)))
-        return self.backend.combine([1, 1], [super().remainder(dt, change, rhs, less), forced])
+    def remainder_base(self, dt: float, change: Array) -> Array:
+        equations = self.system.equations
+        return equations.pack(self.expansion.remainder(dt, equations.unpack(change)), self.dtype)
 
     def stage_base(self, dt: float, change: Array) -> Array:
         system = self.system

@@ -37,8 +37,8 @@ _AGREEMENT = 1e-4
 _NEGLIGIBLE = 1e-8
 #: The spacing of the differences in time, as a fraction of the step.
 _TIME_PROBE = 1e-3
-#: f₂ − 2f₁ + f₀ is as large as f₂ − f₀ across a jump, and half as large at a smooth extremum.
-_JUMP = 0.75
+#: A slope this many times the secant's is that of a jump.
+_JUMP = 2.0
 #: Two calls with the same arguments may differ by this much, as sums on several threads do.
 _REPEATABLE = 1e-12
 #: A probe that reaches across a kink in f is tried again with these factors.
@@ -135,12 +135,13 @@ class Expansion:
 
     def difference(self, dt: float, change: Array | None = None, factor: float = 1.0) -> Array:
         """f(t + dt, y + factor change) − f(t, y)."""
-        backend = self.backend
+        return self.backend.combine([1, -1], [self._beside(dt, change, factor), self.value])
+
+    def _beside(self, dt: float, change: Array | None = None, factor: float = 1.0) -> Array:
+        """f(t + dt, y + factor change), in memory that the next call may reuse."""
         if change is None:
-            moved = backend.copy(self.y)
-        else:
-            moved = backend.combine([1, factor], [self.y, change])
-        return backend.combine([1, -1], [self._at(self.t + dt, moved), self.value])
+            return self._at(self.t + dt, self.backend.copy(self.y))
+        return self._at(self.t + dt, self.backend.combine([1, factor], [self.y, change]))
 
     def time_derivative(self, h: float) -> Array | None:
         """∂f/∂t to second order, from within a step of length h. None if it is zero or a jump."""
@@ -151,10 +152,12 @@ class Expansion:
         rise = backend.norm(far)
         if rise == 0:
             return None
-        near = self.difference(spacing)
-        if backend.norm(backend.combine([1, -2], [far, near])) > _JUMP * rise:
-            return None
-        self._dfdt = backend.combine([2 / spacing, -0.5 / spacing], [near, far])
+        # With d the difference over one spacing, ∂f/∂t is (4 d − far) / (2 spacing). Where f is
+        # smooth that is close to far / (2 spacing), and across a jump it is three times as much.
+        weights = [2 / spacing, -2 / spacing, -0.5 / spacing]
+        slope = backend.combine(weights, [self._beside(spacing), self.value, far])
+        if 2 * spacing * backend.norm(slope) < _JUMP * rise:
+            self._dfdt = slope
         return self._dfdt
 
     @cached_property
@@ -162,18 +165,17 @@ class Expansion:
         """∂f/∂y, or None if it is zero."""
         backend = self.backend
         negligible = self.forcing.negligible_rate
-        diagonal = DiagonalRates(backend, self._quotient(0))
-        fastest = max(map(abs, diagonal.rate_range))
+        positive, signed = self.forcing.probes
+        rates = backend.product_sum([positive.reciprocal], [self.difference(0.0, positive.vector)])
+        fastest = backend.largest(rates)
         if fastest == 0:
             return None
-        disagreement = _range(
-            backend, backend.combine([1, -1], [diagonal.rates, self._quotient(1)])
-        )
-        coupling = max(map(abs, disagreement))
+        again = backend.product_sum([signed.reciprocal], [self.difference(0.0, signed.vector)])
+        coupling = backend.largest(backend.combine([1, -1], [rates, again]))
         if coupling > _AGREEMENT * fastest + negligible:
             self._check_repeatable()
             return Differences(self, fastest, self._best_spacing())
-        return diagonal if fastest > negligible else None
+        return DiagonalRates(backend, rates) if fastest > negligible else None
 
     def _best_spacing(self) -> float:
         """Where f is most nearly linear, between its rounding and its curvature."""
@@ -198,21 +200,17 @@ class Expansion:
                 "interpolate them in t"
             )
 
-    def _quotient(self, k: int) -> Array:
-        probe, reciprocal = self.forcing.probes[k]
-        return self.backend.product_sum([reciprocal], [self.difference(0.0, probe)])
-
     def remainder(self, dt: float, change: Array) -> Array:
         """f(t + dt, y + change) less its linear part, with the latest `time_derivative`."""
-        weights = [1.0]
-        vectors = [self.difference(dt, change)]
+        weights = [-1.0]
+        vectors = [self.value]
         if self.jacobian is not None:
             weights.append(-1.0)
             vectors.append(self.jacobian.apply(change))
         if self._dfdt is not None:
             weights.append(-dt)
             vectors.append(self._dfdt)
-        return self.backend.combine(weights, vectors)
+        return self.backend.combine([1.0, *weights], [self._beside(dt, change), *vectors])
 
     def local_jacobian(self) -> "LocalDerivative | None":
         """∂f/∂y in a form that has a transpose. That needs f at a node to depend on it alone."""

@@ -135,7 +135,13 @@ class PackedPoint(Point):
         """F is quadratic, so this is one pass over the change, with no cancellation."""
         assert self._kernels is not None and not less
         self.system.nfev += 1
-        return self._kernels.evaluate(self._kernels.nothing, change, nonlinear=True)
+        return self._kernels.evaluate(
+            self._kernels.nothing, change, True, self.remainder_base(dt, change)
+        )
+
+    def remainder_base(self, dt: float, change: Array) -> Array | None:
+        """A new array of what the quadratic part is added to, if there is anything."""
+        return None
 
     def explicit_stage(
         self, dt: float, change: Array, factor: float, total: Block, weight: float

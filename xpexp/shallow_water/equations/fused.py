@@ -5,6 +5,7 @@ makes the 2-norm an energy norm, in which the Jacobian is nearly normal, and it 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,11 +41,19 @@ class Kernels:
         return self.backend.zeros(self.stencil.size, self.dtype)
 
     def evaluate(self, flow: Flow, x: Array, nonlinear: bool, plus: Array | None = None) -> Array:
-        """J x, or F(flow + x) − F(flow) if `nonlinear`, as a new array."""
-        out = self.zeros() if plus is None else self.backend.copy(plus)
+        """J x, or F(flow + x) − F(flow) if `nonlinear`, added to `plus`, which it may reuse."""
+        out = self.zeros() if plus is None else plus
         out = self.stencil.sweep(flow, x, out, self._add, nonlinear)
         self.stencil.clear_ghosts(x)
         return out
+
+
+class _Factors(NamedTuple):
+    """For each entry of a packed vector, twice, and for each of the caller's."""
+
+    packing: Array
+    is_node: Array
+    unpacking: Array
 
 
 class FusedEquations:
@@ -77,8 +86,11 @@ class FusedEquations:
         packed_scales[places] = scales
         self._places = backend.asarray(places)
         self._origins = backend.asarray(origins)
-        self._scales = backend.asarray(packed_scales)
-        self._inverse_scales = backend.asarray(1 / scales)
+        self._factors = {
+            np.dtype(float): _Factors(
+                *map(backend.asarray, (packed_scales, np.sign(packed_scales), 1 / scales))
+            )
+        }
         self._slots = backend.asarray(self._layout.slots)
         smallest = min(backend.team.everyone(float(grid.area.min())))
         self._fastest_damping = physics.viscosity * order.strongest_damping(smallest)
@@ -111,19 +123,24 @@ class FusedEquations:
         area = self._grid.area / self._grid.spacing**2
         return self.backend.asarray(np.outer([1, 1, 1, self.depth_scale**2], area).ravel())
 
-    def pack(self, y: Array) -> Array:
-        return self.backend.product_sum([y], [self._scales], self._origins)
+    def _factors_in(self, dtype: np.dtype) -> _Factors:
+        if dtype not in self._factors:
+            wide = self._factors[np.dtype(float)]
+            self._factors[dtype] = _Factors(*(self._cast(x, dtype) for x in wide))
+        return self._factors[dtype]
 
-    def pack_diagonal(self, entries: Array, dtype: DTypeLike) -> Array:
+    def _cast(self, x: Array, dtype: np.dtype) -> Array:
+        return x if self.backend.dtype_of(x) == dtype else self.backend.combine([1], [x], dtype)
+
+    def pack(self, y: Array, dtype: DTypeLike = float) -> Array:
+        dtype = np.dtype(dtype)
+        factors = self._factors_in(dtype).packing
+        return self.backend.product_sum([self._cast(y, dtype)], [factors], self._origins)
+
+    def pack_diagonal(self, entries: Array, dtype: np.dtype) -> Array:
         """A diagonal operator is the same in any units."""
-        backend = self.backend
-        return backend.combine(
-            [1], [backend.product_sum([entries], [self._is_node], self._origins)], dtype
-        )
-
-    @cached_property
-    def _is_node(self) -> Array:
-        return self.backend.xp.sign(self._scales)
+        is_node = self._factors_in(dtype).is_node
+        return self.backend.product_sum([self._cast(entries, dtype)], [is_node], self._origins)
 
     def pack_depth(self, values: Array | np.ndarray) -> Array:
         backend = self.backend
@@ -132,14 +149,20 @@ class FusedEquations:
 
     def unpack(self, state: Array) -> Array:
         """In float64."""
-        backend = self.backend
-        if backend.dtype_of(state) != np.float64:
-            state = backend.combine([1], [state], float)
-        return backend.product_sum([state], [self._inverse_scales], self._places)
+        factors = self._factors_in(self.backend.dtype_of(state)).unpacking
+        return self._cast(
+            self.backend.product_sum([state], [factors], self._places), np.dtype(float)
+        )
 
-    def tendency(self, state: Array) -> Array:
-        """F of a packed state: its difference from rest, plus the force of the mountains."""
-        return self.double.evaluate(self._rest, state, True, self._mountain_force)
+    def tendency(self, state: Array, plus: Array | None = None) -> Array:
+        """F of a packed state: its difference from rest, plus the force of the mountains.
+
+        It is added to `plus`, whose memory may be reused.
+        """
+        terms = [x for x in (plus, self._mountain_force) if x is not None]
+        if self._mountain_force is not None:
+            plus = self.backend.combine([1] * len(terms), terms)
+        return self.double.evaluate(self._rest, state, True, plus)
 
     def flow(self, kernels: Kernels, state: Array) -> tuple[Flow, Array]:
         """The flow of a packed state, and each row's fastest frequency."""
