@@ -1,10 +1,7 @@
-"""Error against time for both orders in space, on the jet at day 6.
-
-Usage: orders.py SPECTRAL.py, a file whose surface_height(case, day, lon, lat) is the truth.
-"""
+"""Error against time for both orders in space, on the jet at day 6."""
 
 import runpy
-import sys
+from pathlib import Path
 
 import numpy as np
 from common import report, save_figure, table, time_at_error
@@ -27,7 +24,9 @@ def measure(truth, order: int, level: int) -> list[float]:
 
 
 if __name__ == "__main__":
-    truth = runpy.run_path(sys.argv[1])["surface_height"]
+    truth = runpy.run_path(str(Path(__file__).parents[1] / "tests/equipment/spectral.py"))[
+        "surface_height"
+    ]
     points = {order: [measure(truth, order, k) for k in LEVELS[order]] for order in LEVELS}
     axes = new_figure(6, 4.2).add_subplot(xlabel="seconds", ylabel="relative l2 error at day 6")
     rows = []

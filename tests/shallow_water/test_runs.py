@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import xpexp
-from tests.equipment.truth import shared_module
+from tests.equipment import spectral
 from xpexp import shallow_water as sw
 from xpexp.ode.schemes import SCHEMES
 
@@ -27,7 +27,7 @@ def test_steady_flow_stays():
     ("case", "expected"), [("rossby_haurwitz", 1.7e-4), ("mountain", 1.4e-4), ("galewsky", 2.4e-4)]
 )
 def test_against_a_spectral_model(case, expected):
-    spectral, model = shared_module("spectral"), sw.Model.from_case(case, 6)
+    model = sw.Model.from_case(case, 6)
     truth, area = spectral.surface_height(case, 1, model.grid.lon, model.grid.lat), model.grid.area
     miss = model.fields(sw.simulate(model, days=1).y).surface_height - truth
     error = np.sqrt(area @ miss**2 / (area @ truth**2))
