@@ -44,7 +44,7 @@ def test_a_version_2_file_resumes(tmp_path):
     """The fixture is half a day at order 6 from `DATED`, with exprb42. Never regenerate it."""
     path = shutil.copy(DATA.with_name("version2.nc"), tmp_path)
     run = sw.resume(path, until="2020-01-02")
-    fresh = sw.simulate(sw.Model.from_file(DATED, 2, order=6), 1)
+    fresh = sw.simulate(sw.Model.from_file(DATED, 2, order=6), 1, "exprb42")
     assert run.model.error_norms(run.y, fresh.y).linf < 1e-6
     assert run.to_xarray().divergence.shape == (3, 162)
 

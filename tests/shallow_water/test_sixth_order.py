@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.equipment.truth import noise, shared, shared_module
+from tests.equipment import spectral
+from tests.equipment.truth import noise, shared
 from xpexp import shallow_water as sw
 from xpexp.shallow_water.cases import CASES
 from xpexp.shallow_water.equations.operators import WideOperators
@@ -32,19 +33,46 @@ def test_lauter_with_the_default_steps():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("case", "day", "bound"),
-    [("rossby_haurwitz", 1, 1e-6), ("galewsky", 1, 1e-5), ("galewsky", 6, 6e-4)],
+    ("case", "day", "method", "bound"),
+    [
+        ("rossby_haurwitz", 1, None, 1e-6),
+        ("galewsky", 1, "exprb42", 1e-5),
+        ("galewsky", 1, None, 3e-5),
+        ("galewsky", 6, None, 4.1e-4),
+    ],
 )
-def test_against_a_spectral_model(case, day, bound):
-    spectral, model = shared_module("spectral"), sw.Model.from_case(case, 6, order=6)
+def test_against_a_spectral_model(case, day, method, bound):
+    model = sw.Model.from_case(case, 6, order=6)
     truth, area = (
         spectral.surface_height(case, day, model.grid.lon, model.grid.lat),
         model.grid.area,
     )
-    miss = model.fields(sw.simulate(model, day).y).surface_height - truth
+    miss = model.fields(sw.simulate(model, day, method).y).surface_height - truth
     error = np.sqrt(area @ miss**2 / (area @ truth**2))
     print(f"{case}, day {day}: {error:.2e}")
     assert error < bound
+
+
+@pytest.mark.parametrize("case", ["galewsky", "mountain"])
+def test_a_rough_start_takes_far_less_work_for_about_the_same_error(case):
+    model = sw.Model.from_case(case, 4, order=6)
+    truth = spectral.surface_height(case, 1, model.grid.lon, model.grid.lat)
+    default, careful = (sw.simulate(model, 1, method) for method in (None, "exprb42"))
+    errors = [
+        np.linalg.norm(model.fields(run.y).surface_height - truth) for run in (default, careful)
+    ]
+    assert errors[0] < 1.3 * errors[1]
+    assert default.stats.matvecs < 0.65 * careful.stats.matvecs
+
+
+def test_a_smooth_start_its_members_and_any_choice_of_the_callers_keep_exprb42():
+    smooth = sw.Model.from_case("lauter", 3, order=6)
+    member = smooth.replace(y0=smooth.y0 + noise(smooth.y0.size))
+    rough = sw.Model.from_case("galewsky", 3, order=6)
+    forced = rough.replace(forcing=lambda t, y: 0 * y)
+    runs = [sw.simulate(model, 0) for model in (smooth, member, forced, rough.replace(order=2))]
+    runs += [sw.simulate(rough, 0, dt=3600), sw.simulate(rough, 0, rtol=1e-6)]
+    assert {run.settings.method for run in runs} == {"exprb42"}
 
 
 @pytest.mark.parametrize("level", [2, 3])

@@ -124,6 +124,7 @@ def discretise(grid: Grid, backend: Backend, y0: np.ndarray, given: Constants) -
         orography=ground,
         scales=measure(grid, backend, y0, rotation, gravity),
         is_fused=bool(given.fused),
+        start=y0,
     )
 
 

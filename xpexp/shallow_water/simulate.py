@@ -92,7 +92,7 @@ class Interrupted(KeyboardInterrupt):
 def simulate(
     model: Model,
     days: float | None = None,
-    method: str | Tableau = "exprb42",
+    method: str | Tableau | None = None,
     dt: float | None = None,
     phi: str = "auto",
     *,
@@ -112,11 +112,13 @@ def simulate(
     model : Model
     days : float, optional
         The end time, by default 1.
-    method : str or Tableau
-        Any scheme that `xpexp.solve_ivp` takes without `linear`.
+    method : str or Tableau, optional
+        Any scheme that `xpexp.solve_ivp` takes without `linear`; by default exprb42. At order 6,
+        with no method, `dt`, `rtol` or forcing, a start that the grid does not resolve to 1e-5
+        takes epi3 at the steps of order 2.
     dt : float, optional
-        The step in seconds. By default an hour at level 6, or 18 minutes at order 6, and less
-        at finer levels.
+        The step in seconds. By default, on the Earth, an hour at level 6, or 18 minutes at
+        order 6, and less at finer levels.
     phi : {"auto", "chebyshev", "krylov", "phipm"}
     rtol : float, optional
         Adapt the step in place of `dt`, to keep each step's root-mean-square error below this
@@ -177,7 +179,7 @@ def run_model(
     make: Callable[[Model, Settings, float], _Simulation],
     model: Model,
     days: float | None,
-    method: str | Tableau,
+    method: str | Tableau | None,
     dt: float | None,
     phi: str,
     *,

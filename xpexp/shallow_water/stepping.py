@@ -17,6 +17,7 @@ from ..ode.control.fixed import SNAP
 from ..ode.integrator import Integrator
 from ..ode.schemes import Scheme, find_scheme
 from ..phi.solver import Solver
+from .equations.orders import SECOND
 from .equations.physics import DAY
 from .forced_systems import ForcedPackedSystem, ForcedSystem
 from .model import Model
@@ -26,6 +27,9 @@ PRECISIONS = ("auto", "double", "single")
 PHI_METHODS = ("auto", "chebyshev", "krylov", "phipm")
 #: The absolute tolerance of phipm in the paper.
 PAPER_TOLERANCE = 1e-4
+#: The order of epi3's relative error in a day at the steps of order 2, where it takes one series a
+#: step and about the fewest products of any scheme.
+_LONG_STEP_ERROR = 1e-5
 #: Without a known spectrum Chebyshev would keep an estimate of it, which a file does not.
 _REFERENCE_PHI = {"auto": "krylov", "krylov": "krylov", "phipm": "phipm"}
 
@@ -44,14 +48,28 @@ class Settings:
         return self.phi == "phipm" and not model.fused
 
 
+def _space_limits_the_accuracy(model: Model) -> bool:
+    """Whether order 6 would waste its short steps. A forcing may need them for itself."""
+    if model.order != 6 or model.forcing is not None:
+        return False
+    with model.backend.working():
+        return model._discrete.spatial_error > _LONG_STEP_ERROR
+
+
 def choose_settings(
     model: Model,
-    method: str | Scheme,
+    method: str | Scheme | None,
     dt: float | None,
     rtol: float | None,
     phi: str,
     precision: str,
 ) -> Settings:
+    discrete = model._discrete
+    if method is None:
+        method = "exprb42"
+        if dt is None and rtol is None and _space_limits_the_accuracy(model):
+            method = "epi3"
+            dt = SECOND.step(model.grid.level, discrete.scales.time, model.rotation)
     scheme = find_scheme(method)
     check_choice("φ method", phi, PHI_METHODS)
     check_choice("precision", precision, PRECISIONS)
@@ -68,7 +86,6 @@ def choose_settings(
         return Settings(method, None, float(rtol), phi, precision)
     if dt is None:
         # An hour at level 6 is a Courant number near 15. An explicit scheme needs one below 2.8.
-        discrete = model._discrete
         dt = discrete.order.step(model.grid.level, discrete.scales.time, model.rotation)
         if scheme.explicit:
             dt /= 8

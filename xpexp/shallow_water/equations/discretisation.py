@@ -14,7 +14,7 @@ from ...typing import DTypeLike
 from ..mesh.grid import Grid, check_memory
 from .fused import FusedEquations
 from .orders import Order, find_order
-from .physics import Physics, Scales
+from .physics import DAY, Physics, Scales
 
 if TYPE_CHECKING:
     from .sparse import SparseEquations
@@ -43,6 +43,8 @@ class Discretisation:
     orography: np.ndarray
     scales: Scales
     is_fused: bool
+    #: The state on the host that the scales were taken from.
+    start: np.ndarray
     _traceable: dict[Backend, "Discretisation"] = field(default_factory=dict, init=False)
 
     def arguments(self) -> dict[str, object]:
@@ -81,6 +83,22 @@ class Discretisation:
     @cached_property
     def equations(self) -> "FusedEquations | SparseEquations":
         return self.fused if self.is_fused else self.sparse
+
+    @cached_property
+    def spatial_error(self) -> float:
+        """Roughly the relative error in space after a day from `start`.
+
+        It is what the default damping would take in that time, since that acts on the part of a
+        field that the stencil does not resolve.
+        """
+        viscosity = self.order.viscosity(
+            self.order.dissipation, self.grid.spacing, self.wave_speed, self.scales.time
+        )
+        kernels = self.fused.double
+        state = self.fused.pack(self.backend.asarray(self.start))
+        damping = kernels.evaluate(kernels.nothing._replace(viscosity=viscosity), state, False)
+        rate, size = self.backend.norms([damping, state])
+        return DAY * self.scales.time * rate / size
 
     def traceable(self, library: Differentiable) -> "Discretisation":
         """The same in the array API's own operations, which `library` can differentiate."""
