@@ -72,7 +72,7 @@ def check(model, with_ground=False):
     fields = model.fields(model.y0)
     assert np.abs([fields.u - u, fields.v - v]).max() < 2e-3
     assert np.abs(fields.surface_height - height).max() < 2e-2
-    assert np.abs(model.orography - ground * with_ground).max() < 1
+    assert np.abs(model.orography - ground * with_ground).max() < 5
 
 
 D = dataset()
@@ -402,3 +402,38 @@ def test_five_days_from_era_interim():
     )
     h = model.fields(sw.simulate(model, days=5).y).h
     assert [h.min(), h.max()] == pytest.approx([5007, 5902], abs=3)
+
+
+def relief(heights):
+    lat = np.arange(-89.75, 90, 0.5)
+    lon = np.arange(0.25, 360, 0.5)
+    values = heights(*np.radians(np.meshgrid(lon, lat)))
+    return xr.Dataset({"ROSE": (("lat", "lon"), values, {"units": "m"})}, {"lat": lat, "lon": lon})
+
+
+def test_orography_of_any_name_is_averaged_over_the_cells_and_scaled():
+    """Ridges far narrower than a cell leave their mean, where samples would give 0 to 2000 m."""
+    ridges = relief(lambda lon, lat: 1000 + 1000 * np.cos(90 * lat))
+    model = sw.Model.from_file(D, 2, orography=ridges)
+    assert np.abs(model.orography - 1000).max() < 150
+    half = sw.Model.from_file(D, 2, orography=ridges, orography_scale=0.5)
+    assert np.allclose(half.orography, model.orography / 2)
+    assert np.allclose(*(m.fields(m.y0).surface_height for m in (model, half)))
+    assert "scaled by 0.5" in half.source
+
+
+def test_a_narrow_peak_keeps_its_volume():
+    peak = relief(lambda lon, lat: 8000 * np.exp(-((lon - 1) ** 2 + lat**2) / 0.03**2))
+    model = sw.Model.from_file(D, 3, orography=peak)
+    volume = 8000 * np.pi * (0.03 * model.radius) ** 2
+    assert model.grid.area @ model.orography == pytest.approx(volume, rel=0.01)
+
+
+def test_orography_that_cannot_be_used():
+    wall = relief(lambda lon, lat: 0 * lon + 9000)
+    with pytest.raises(ValueError, match=r"through this level.*scale below 0\.[56]"):
+        sw.Model.from_file(D, 1, orography=wall)
+    with pytest.raises(ValueError, match="found no orography"):
+        sw.Model.from_file(D, 1, orography=wall.assign(error=wall.ROSE))
+    with pytest.raises(ValueError, match="no orography to scale"):
+        sw.Model.from_file(D, 1, orography_scale=0.5)

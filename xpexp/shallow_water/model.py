@@ -325,6 +325,7 @@ class Model:
         fused: bool = True,
         *,
         orography: Any = None,
+        orography_scale: float = 1.0,
         order: int = 2,
         **constants: Any,
     ) -> "Model":
@@ -337,7 +338,9 @@ class Model:
         select : mapping, optional
             A value for each further dimension, such as ``{"level": "500hPa"}``.
         orography : as `path`, optional
-            The ground's height, where names do not tell it apart.
+            The ground's height, where names do not tell it apart. It is averaged over each cell.
+        orography_scale : float
+            A factor on the ground's height. The free surface stays where it is.
         level, backend, fused, order, **constants
             As for `Grid` and `Model`.
 
@@ -359,8 +362,9 @@ class Model:
         backend = get_backend(backend or "numpy")
         grid = own_part(Grid(level), backend, fused, order)
         gravity = check_number("gravity", constants.get("gravity", EARTH_GRAVITY))
+        scale = check_number("orography_scale", orography_scale, allow_zero=True)
         with backend.team.together():
-            found = read_start(path, grid, select or {}, gravity, orography)
+            found = read_start(path, grid, select or {}, gravity, orography, scale)
         model = cls(grid, *found.start[:4], backend=backend, fused=fused, order=order, **constants)
         return model._with(_origin=Origin(None, found.source, found.date, found.level))
 

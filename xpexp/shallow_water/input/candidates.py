@@ -153,6 +153,7 @@ class Catalogue:
     def __init__(self, sources: Sources, stack: contextlib.ExitStack) -> None:
         self.candidates: list[Candidate] = []
         self._names: list[str] = []
+        self._unknown: list[tuple[DataArray, str]] = []
         for origin, dataset in datasets(sources, stack):
             for variable in dataset.data_vars.values():
                 if variable.ndim > 0:
@@ -162,10 +163,21 @@ class Catalogue:
         self._names.append(f"{variable.name} in {origin}")
         found = meaning(variable)
         if found is None:
-            return
-        for coordinate in variable.coords.values():
-            check_size(coordinate, f"{coordinate.name} in {origin}")
-        self.candidates.append(Candidate(_completed(variable, found), origin, found))
+            self._unknown.append((variable, origin))
+        else:
+            self.candidates.append(_candidate(variable, origin, found))
+
+    def lone_field(self, role: str) -> list[Candidate]:
+        """The one variable on latitude and longitude, whatever its name, if there is no other."""
+        plane = {"latitude", "longitude"}
+        fields = [
+            (variable, origin)
+            for variable, origin in self._unknown
+            if plane <= {axes.kind_of(c) for c in variable.coords.values()}
+        ]
+        if self.candidates or len(fields) != 1:
+            return []
+        return [_candidate(*fields[0], Meaning(role, 0))]
 
     def of_role(self, *roles: str) -> list[Candidate]:
         return [c for c in self.candidates if c.meaning.role in roles]
@@ -177,6 +189,12 @@ class Catalogue:
             f"{', '.join(NAMES[role])} among {', '.join(present) or 'no variables'}; add the file "
             "that holds it"
         )
+
+
+def _candidate(variable: DataArray, origin: str, found: Meaning) -> Candidate:
+    for coordinate in variable.coords.values():
+        check_size(coordinate, f"{coordinate.name} in {origin}")
+    return Candidate(_completed(variable, found), origin, found)
 
 
 def _completed(variable: DataArray, found: Meaning) -> DataArray:

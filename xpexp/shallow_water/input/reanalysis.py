@@ -28,7 +28,12 @@ class Analysis(NamedTuple):
 
 
 def read_start(
-    sources: Sources, grid: Grid, select: Selection, gravity: float, orography: "Sources | None"
+    sources: Sources,
+    grid: Grid,
+    select: Selection,
+    gravity: float,
+    orography: "Sources | None",
+    orography_scale: float = 1.0,
 ) -> Analysis:
     """The wind, the depth and the ground at the grid's nodes."""
     with contextlib.ExitStack() as stack:
@@ -37,7 +42,7 @@ def read_start(
         options = {EAST: catalogue.of_role(EAST), NORTH: catalogue.of_role(NORTH), HEIGHT: heights}
         if orography is not None:
             own = Catalogue(orography, stack)
-            grounds = own.of_role(GROUND, HEIGHT)
+            grounds = own.of_role(GROUND, HEIGHT) or own.lone_field(GROUND)
             if not grounds:
                 raise own.lacks(GROUND)
         chosen = {}
@@ -54,18 +59,29 @@ def read_start(
         if grounds:
             below = _ground(grounds, select)
             land = below.load(gravity)
+            land = replace(land, values=orography_scale * land.values)
             if orography is None and (height.sample(land.lat, land.lon) <= land.values).any():
                 warn(f"{below} rises through this level, so the ground is taken to be flat")
             else:
-                # A cubic would ring at the edges of mountains.
-                ground = land.at(grid, degree=1)
+                ground = land.cell_means(grid)
                 chosen[GROUND] = below
+        elif orography_scale != 1:
+            raise InputError("there is no orography to scale; give its file with --orography")
         date = next(filter(None, (candidate.date for candidate in aloft)), None)
     u, v = wind_at(grid, fields[EAST], fields[NORTH])
     others = {key: value for key, value in select.items() if axes.kind_of_name(key) not in place}
     parts = [f"{role}: {candidate}" for role, candidate in chosen.items()]
     parts += [f"{kind} {value}" for kind, value in (place | others).items() if value is not None]
-    start = Start(u, v, height.at(grid) - ground, ground)
+    if GROUND in chosen and orography_scale != 1:
+        parts.append(f"{GROUND} scaled by {orography_scale:g}")
+    surface = height.at(grid)
+    if surface.min() > 0 and (surface <= ground).any():
+        largest = orography_scale / (ground / surface).max()
+        raise InputError(
+            f"the ground rises {(ground - surface).max():.0f} m through this level; select a "
+            f"higher level, or give an --orography-scale below {largest:.3g}"
+        )
+    start = Start(u, v, surface - ground, ground)
     return Analysis(start, "; ".join(parts), date, place["level"])
 
 

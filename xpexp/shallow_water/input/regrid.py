@@ -1,17 +1,19 @@
 """Interpolate from a global latitude-longitude grid, across the poles and the date line."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...errors import InputError
-from ..mesh.grid import Grid
+from ..mesh.grid import Grid, cross
 
 if TYPE_CHECKING:
     from scipy.interpolate import RectBivariateSpline
 
 _OVERLAP = 8  # points beyond each edge, past which a spline has forgotten its ends
+_POINTS_AT_ONCE = 500_000
 
 
 @dataclass
@@ -43,10 +45,36 @@ class LatLonField:
             raise InputError(f"{label} is regional ({span}); the model needs a global grid")
         return cls(lat, lon, values[np.ix_(rows, columns)].astype(float))
 
-    def at(self, grid: Grid, factor: np.ndarray | float = 1.0, degree: int = 3) -> np.ndarray:
+    def at(self, grid: Grid, factor: np.ndarray | float = 1.0) -> np.ndarray:
         """values · factor at the grid's nodes. The product must be a scalar field on the sphere."""
-        spline = self._spline(self.values * factor, degree)
+        spline = self._spline(self.values * factor, 3)
         return spline.ev(np.degrees(grid.lat), np.degrees(grid.lon) % 360)
+
+    def cell_means(self, grid: Grid) -> np.ndarray:
+        """The mean over each node's cell of the bilinear interpolant. A cubic would ring.
+
+        The cell is a fan of triangles. Each is cut into equal parts that are no larger than this
+        field's own cells, and is sampled at their centres.
+        """
+        from scipy.interpolate import RegularGridInterpolator
+
+        wide = self._extended()
+        interpolate = RegularGridInterpolator((wide.lat, wide.lon), wide.values)
+        cuts = max(math.ceil(math.sqrt(self.values.size / (3 * grid.lattice.size))), 2)
+        centres = _triangle_centres(cuts)
+        corners = grid.corners()
+        means = []
+        batches = math.ceil(grid.size * 6 * cuts**2 / _POINTS_AT_ONCE)
+        for part in np.array_split(np.arange(grid.size), min(batches, grid.size)):
+            first = corners[:, part]
+            second = np.roll(first, -1, axis=2)
+            node = np.broadcast_to(grid.xyz[:, part, None], first.shape)
+            areas = np.linalg.norm(cross(first - node, second - node), axis=0)
+            x, y, z = np.stack([node, first, second], axis=-1) @ centres
+            lat = np.degrees(np.arctan2(z, np.hypot(x, y)))
+            samples = interpolate((lat, np.degrees(np.arctan2(y, x)) % 360))
+            means.append(np.average(samples.mean(axis=2), axis=1, weights=areas))
+        return np.concatenate(means)
 
     def sample(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """The values on other increasing axes."""
@@ -97,6 +125,15 @@ class LatLonField:
         values = np.concatenate([opposite(south), self.values, opposite(north)])
         turns, columns = np.divmod(np.arange(-_OVERLAP, len(self.lon) + _OVERLAP), len(self.lon))
         return LatLonField(lat, self.lon[columns] + 360 * turns, values[:, columns])
+
+
+def _triangle_centres(cuts: int) -> np.ndarray:
+    """Barycentric coordinates of the centres of a triangle's cuts² equal parts, one to a column."""
+    i, j = np.indices((cuts, cuts)).reshape(2, -1)
+    upright = np.stack([i, j])[:, i + j < cuts] + 1 / 3
+    inverted = np.stack([i, j])[:, i + j < cuts - 1] + 2 / 3
+    both = np.hstack([upright, inverted]) / cuts
+    return np.vstack([1 - both.sum(axis=0), both])
 
 
 def _is_global(lat: np.ndarray, lon: np.ndarray) -> bool:
