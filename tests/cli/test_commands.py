@@ -188,3 +188,12 @@ def test_the_damping_and_the_planet_reach_the_file(xpexp, flags, expected):
     summary = json.loads(xpexp("run --resume run.nc --days 0.2 --json")[1])
     assert summary.items() >= expected.items()
     assert "drop --gravity" in xpexp("run --resume run.nc --gravity 1")[2]
+
+
+def test_layers_and_views(xpexp):
+    assert xpexp("run mountain --level 2 --output run.nc --every 12h")[0] == 0
+    layers = "--contours surface_height --arrows --view south"
+    assert xpexp(f"plot run.nc {layers} --animate --output run.gif")[0] == 0
+    assert Image.open("run.gif").n_frames == 3
+    assert "only to a map" in xpexp("plot run.nc --conservation --arrows")[2]
+    assert "--orography-scale needs --initial" in xpexp("run mountain --orography-scale 0.5")[2]

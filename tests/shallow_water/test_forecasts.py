@@ -12,7 +12,7 @@ from matplotlib.image import imread
 from tests.equipment.truth import ROOT
 from tests.shallow_water.test_reanalysis import DAYS, HEIGHTS, D, truth
 from xpexp import shallow_water as sw
-from xpexp.shallow_water.analysis import plots
+from xpexp.shallow_water.analysis import maps
 
 DATED = D.expand_dims(time=DAYS[:1], level=[500])
 
@@ -155,12 +155,12 @@ def test_coastlines_come_from_the_disk_alone(tmp_path, monkeypatch):
     cartopy, shapefile = pytest.importorskip("cartopy"), pytest.importorskip("shapefile")
     for key in "data_dir", "pre_existing_data_dir":
         monkeypatch.setitem(cartopy.config, key, tmp_path)
-    assert plots.coastlines() == []
+    assert maps.coastlines() == []
     with shapefile.Writer(tmp_path / "shapefiles/natural_earth/physical/ne_110m_coastline") as file:
         file.field("name")
         file.line([[[0, 0], [90, 45]]])
         file.record("coast")
-    assert np.array_equal(plots.coastlines(), [[[0, 0], [90, 45]]])
+    assert np.array_equal(maps.coastlines(), [[[0, 0], [90, 45]]])
 
 
 @pytest.mark.parametrize(

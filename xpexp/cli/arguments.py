@@ -7,7 +7,7 @@ from collections.abc import Callable
 from .. import __version__
 from ..errors import warn
 from ..ode.schemes import SCHEMES
-from ..shallow_water.analysis.plots import MAP_FIELDS
+from ..shallow_water.analysis.maps import MAP_FIELDS, VIEWS
 from ..shallow_water.cases import CASES
 from ..shallow_water.dates import date_fields
 from ..shallow_water.equations.physics import DAMPINGS
@@ -92,6 +92,7 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add("--initial", nargs="+", action="extend", metavar="FILE", help="NetCDF, GRIB, zarr or zip")
     add("--select", type=selection, action="append", metavar="NAME=VALUE", help="a level or time")
     add("--orography", metavar="FILE", help="the ground's height, for --initial")
+    add("--orography-scale", type=float, metavar="FACTOR", help="on its height (default: 1)")
     add("--resume", metavar="FILE", help="continue a run with its own settings")
     add("--level", type=int, help="bisections of the icosahedron, up to 10 (default: 6)")
     add("--order", type=int, help="in space: 2 or 6 (default: 2)")
@@ -107,7 +108,10 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add("--gravity", type=float, metavar="G", help="in m/s²")
 
     add = run.add_argument_group("how to step").add_argument
-    add("--method", help=f"{', '.join(SCHEMES)} (default: exprb42)")
+    add(
+        "--method",
+        help=f"{', '.join(SCHEMES)} (default: exprb42, or epi3 for a rough start at order 6)",
+    )
     add(
         "--dt",
         type=interval("--dt", 25),
@@ -144,6 +148,9 @@ def _add_plot(plot: argparse.ArgumentParser) -> None:
     add(
         "--output", metavar="FILE", help="a picture; a .gif is an animation (default: by the field)"
     )
+    add("--contours", choices=MAP_FIELDS, metavar="FIELD", help="lines of a field, over the map")
+    add("--arrows", action="store_true", help="the wind, over the map")
+    add("--view", choices=VIEWS, default="global", help="the globe, or a pole's hemisphere")
     add = plot.add_mutually_exclusive_group().add_argument
     add("--time", type=moment, help="of the snapshot: 36h or 2024-01-15T12 (default: the last)")
     add("--day", type=days, help="the same in days")

@@ -77,7 +77,9 @@ def _check_combination(arguments: Namespace) -> None:
         )
     if arguments.resume and (clash := _given(arguments, _FIXED_BY_THE_FILE)):
         raise InputError(f"--resume continues with the file's settings; drop {', '.join(clash)}")
-    if not arguments.initial and (clash := _given(arguments, ("select", "orography"))):
+    if not arguments.initial and (
+        clash := _given(arguments, ("select", "orography", "orography_scale"))
+    ):
         raise InputError(f"{clash[0]} needs --initial")
     if not arguments.output and arguments.every is not None:
         raise InputError("--every needs --output")
@@ -129,7 +131,7 @@ def _build_model(arguments: Namespace, backend: Backend) -> sw.Model:
         _selection(arguments),
         backend,
         fused,
-        orography=arguments.orography,
+        **_values(arguments, ("orography", "orography_scale")),
         **space,
     )
 
@@ -212,7 +214,8 @@ def plot(arguments: Namespace) -> None:
         raise InputError("an animation is a GIF; end --output in .gif")
     _check_distinct([arguments.file], [output])
     t = arguments.time if arguments.day is None else arguments.day * DAY
-    sw.plot_file(arguments.file, output, field, t)
+    layers = _values(arguments, ("contours", "arrows", "view"))
+    sw.plot_file(arguments.file, output, field, t, **layers)
     print(output)
 
 
