@@ -142,12 +142,12 @@ def test_a_backends_stencil_that_knows_no_rates_still_gets_them():
     assert relative_error(found.y, expected.y) < 1e-7
 
 
-def test_a_switch_at_the_start_of_a_step_is_not_taken_for_a_slope():
+@pytest.mark.parametrize(("delay", "tolerance"), [(0, 1e-6), (1e-9, 0.5), (11, 0.5)])
+def test_a_switch_near_the_start_of_a_step_is_not_taken_for_a_slope(delay, tolerance):
     model = sw.Model(sw.Grid(1), h=1000)
     rain = model.state(h=10 / DAY)
-    for switch, tolerance in (np.greater_equal, 1e-6), (np.greater, 0.5):
-        wet = model.replace(forcing=lambda t, y, switch=switch: switch(t, DAY / 2) * rain)
-        assert model.fields(sw.simulate(wet).y).h == pytest.approx(1005, abs=tolerance)
+    wet = model.replace(forcing=lambda t, y: (t >= DAY / 2 + delay) * rain)
+    assert model.fields(sw.simulate(wet).y).h == pytest.approx(1005, abs=tolerance)
 
 
 def test_a_forcing_may_overwrite_its_argument_and_reuse_its_result():

@@ -37,8 +37,8 @@ _AGREEMENT = 1e-4
 _NEGLIGIBLE = 1e-8
 #: The spacing of the differences in time, as a fraction of the step.
 _TIME_PROBE = 1e-3
-#: A slope this many times the secant's is that of a jump.
-_JUMP = 2.0
+#: f₂ − 2f₁ + f₀ is as large as f₂ − f₀ across a jump, and half as large at a smooth extremum.
+_JUMP = 0.75
 #: Two calls with the same arguments may differ by this much, as sums on several threads do.
 _REPEATABLE = 1e-12
 #: A probe that reaches across a kink in f is tried again with these factors.
@@ -152,12 +152,9 @@ class Expansion:
         rise = backend.norm(far)
         if rise == 0:
             return None
-        # With d the difference over one spacing, ∂f/∂t is (4 d − far) / (2 spacing). Where f is
-        # smooth that is close to far / (2 spacing), and across a jump it is three times as much.
-        weights = [2 / spacing, -2 / spacing, -0.5 / spacing]
-        slope = backend.combine(weights, [self._beside(spacing), self.value, far])
-        if 2 * spacing * backend.norm(slope) < _JUMP * rise:
-            self._dfdt = slope
+        bend = backend.combine([1, -2, 2], [far, self._beside(spacing), self.value])
+        if backend.norm(bend) < _JUMP * rise:
+            self._dfdt = backend.combine([0.5 / spacing, -1 / spacing], [far, bend])
         return self._dfdt
 
     @cached_property
