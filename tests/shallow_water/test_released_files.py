@@ -49,6 +49,28 @@ def test_a_version_2_file_resumes(tmp_path):
     assert run.to_xarray().divergence.shape == (3, 162)
 
 
+def test_a_version_2_file_resumes_with_its_own_damping(tmp_path):
+    """Commit 290e455 ran the mountain at level 1 and a tenth of the radius to day 0.04.
+
+    It resumed that to the state in the array's file, at day 0.1. Never regenerate them.
+    """
+    path = shutil.copy(DATA.with_name("version2-small.nc"), tmp_path)
+    expected = np.load(DATA.with_name("version2-small.npy"))
+    assert np.abs(sw.resume(path, 0.1).y - expected).max() < 1e-9 * np.abs(expected).max()
+    assert sw.plot_file(path, contours="h", arrows=True).axes
+
+
+def test_a_version_3_file_resumes(tmp_path):
+    """The fixture is half a day of this run. Never regenerate it."""
+    model = sw.Model.from_case("mountain", 1, radius=1e6, rotation=0.0)
+    model = model.replace(y0=1.1 * model.y0, forcing=lambda t, y: 1e-11 * t * np.ones_like(y))
+    path = shutil.copy(DATA.with_name("version3.nc"), tmp_path)
+    run = sw.resume(path, 1, forcing=model.forcing)
+    assert (
+        model.error_norms(run.y, sw.simulate(model, 1, dt=1800, precision="double").y).linf < 1e-9
+    )
+
+
 @pytest.mark.parametrize(
     ("level", "digest"), [(3, "142654c97247d4ba"), (7, "ea26df13799b7f9c"), (8, "9c6bc1e78dd2c190")]
 )
