@@ -150,6 +150,15 @@ def test_a_switch_near_the_start_of_a_step_is_not_taken_for_a_slope(delay, toler
     assert model.fields(sw.simulate(wet).y).h == pytest.approx(1005, abs=tolerance)
 
 
+@pytest.mark.parametrize("fused", [True, False])
+@pytest.mark.parametrize("start", [9000, 40_000, 71_111])
+def test_adaptive_steps_do_not_pass_over_an_hour_of_rain(fused, start):
+    model = sw.Model(sw.Grid(1), h=1000, fused=fused)
+    rain = model.state(h=10 / HOUR)
+    wet = model.replace(forcing=lambda t, y: (start < t < start + HOUR) * rain)
+    assert model.fields(sw.simulate(wet, rtol=1e-6).y).h == pytest.approx(1010, abs=0.02)
+
+
 def test_a_forcing_may_overwrite_its_argument_and_reuse_its_result():
     model = forced("relaxation")
     memory = np.empty_like(model.y0)

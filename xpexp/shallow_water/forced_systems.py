@@ -76,6 +76,22 @@ class ForcedPackedPoint(ForcedPoint, PackedPoint):
             self.system.equations, self.unforced_jacobian(), self.expansion.jacobian
         )
 
+    def remainder(
+        self,
+        dt: float,
+        change: Array,
+        rhs: Array | None = None,
+        less: Sequence[tuple[float, Array]] = (),
+    ) -> Array:
+        """An inspector's samples may be in float64, and have terms to take off."""
+        backend = self.backend
+        if backend.dtype_of(change) != self.dtype:
+            change = backend.combine([1], [change], self.dtype)
+        found = super().remainder(dt, change)
+        if not less:
+            return found
+        return backend.combine([1, *(-w for w, _ in less)], [found, *(x for _, x in less)])
+
     def remainder_base(self, dt: float, change: Array) -> Array:
         equations = self.system.equations
         return equations.pack(self.expansion.remainder(dt, equations.unpack(change)), self.dtype)

@@ -13,9 +13,12 @@ import numpy as np
 from ..backend import Array
 from ..errors import ConvergenceError, InputError, check_choice, check_number, warn
 from ..ode.control import AdaptiveSteps, FixedSteps, Tolerance
+from ..ode.control.defect import Inspector
 from ..ode.control.fixed import SNAP
 from ..ode.integrator import Integrator
 from ..ode.schemes import Scheme, find_scheme
+from ..ode.schemes.base import Result, Step
+from ..ode.tolerance import Norm
 from ..phi.solver import Solver
 from .equations.orders import SECOND
 from .equations.physics import DAY
@@ -92,9 +95,20 @@ def choose_settings(
     return Settings(method, check_number("dt", dt), None, phi, precision)
 
 
+class _ForcingInspector(Inspector):
+    """Looks between the stages for a pulse or a switch. It keeps nothing, as a file could not."""
+
+    def error(
+        self, step: Step, result: Result, tolerance: Tolerance, norm: Norm, estimate: float
+    ) -> float:
+        return Inspector(self.span).error(step, result, tolerance, norm, estimate)
+
+
 def _controller(model: Model, settings: Settings) -> FixedSteps | AdaptiveSteps:
     if settings.dt is None:
-        return AdaptiveSteps(None)
+        if model.forcing is None:
+            return AdaptiveSteps(None)
+        return AdaptiveSteps(None, inspector=_ForcingInspector(DAY * model._discrete.scales.time))
     if settings.as_in_paper(model):
         return FixedSteps(settings.dt, 1, 1)
     # The φ tolerance is a multiple of the step's extrapolated error. That is about right while
