@@ -94,3 +94,13 @@ def test_the_gradient_of_the_mass_after_a_solve_is_the_cells_areas():
     sol = xpexp.solve_ivp(model.rhs, (0, 3600), start, t_eval=[3600], rtol=1e-4, atol=1e-4)
     (area @ sol.y[-42:, -1]).backward()
     assert relative_error(start.grad.numpy(), np.append(np.zeros(126), area)) < 1e-3
+
+
+def test_a_tracked_number_fills_a_state_but_cannot_start_a_run():
+    torch = pytest.importorskip("torch")
+    model = sw.Model(sw.Grid(1), h=1000, backend="torch")
+    rate = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    model.state(h=rate).sum().backward()
+    assert rate.grad == 42
+    with pytest.raises(xpexp.DerivativeError, match=r"sw\.linearise"):
+        model.replace(y0=rate * model.y0)

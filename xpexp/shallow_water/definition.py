@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Array, Backend
+from ..backend.autodiff import Differentiable
 from ..backend.registry import backend_names, get_backend, home_of, move
-from ..errors import InputError, InputTypeError, check_choice, check_number
+from ..errors import DerivativeError, InputError, InputTypeError, check_choice, check_number
 from ..typing import ArrayLike
 from .equations.discretisation import Discretisation, own_part
 from .equations.orders import ORDERS, find_order
@@ -34,6 +35,11 @@ class Constants(NamedTuple):
 
 def on_host(values: Any, name: str) -> np.ndarray:
     home = home_of(values)
+    if isinstance(home, Differentiable) and home.is_tracked(values):
+        raise DerivativeError(
+            f"{name} is tracked for a derivative, which a model's own runs do not carry; use "
+            "sw.linearise, or differentiate solve_ivp(model.rhs, ...)"
+        )
     return move(get_backend("numpy"), values if home is None else home.to_host(values), name)
 
 

@@ -446,15 +446,19 @@ class Model:
         """A field at the nodes, which stays on the device if it is there."""
         backend = self.backend
         field = move(backend, values, name)
-        if tuple(field.shape) != (self.grid.size,) or backend.dtype_of(field).kind == "c":
+        if tuple(field.shape) not in ((), (self.grid.size,)) or backend.dtype_of(field).kind == "c":
             field = definition.read_field(self.grid, name, values)
-        return backend.asarray(field, float)
+        field = backend.asarray(field, float)
+        if tuple(field.shape) == (self.grid.size,):
+            return field
+        return field + backend.zeros(self.grid.size, float)
 
     def _state(self, y: Any) -> Array:
         y = move(self.backend, y, "the state")
         if tuple(y.shape) != (4 * self.grid.size,) or self.backend.dtype_of(y).kind == "c":
             raise InputError(
-                f"the state must be real with shape ({4 * self.grid.size},), not {tuple(y.shape)}"
+                f"the state must be real with shape ({4 * self.grid.size},), not "
+                f"{self.backend.dtype_of(y)} of shape {tuple(y.shape)}"
             )
         return self.backend.asarray(y, float)
 
