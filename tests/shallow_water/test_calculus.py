@@ -76,6 +76,7 @@ def test_torch_differentiates_the_rhs(order):
 
 
 @pytest.mark.parametrize(("wide", "order", "tolerance"), [(True, 6, 1e-7), (False, 2, 1e-4)])
+@pytest.mark.slow
 def test_jax_differentiates_and_compiles_the_rhs(wide, order, tolerance):
     jax = pytest.importorskip("jax")
     x = noise(648)
@@ -86,6 +87,7 @@ def test_jax_differentiates_and_compiles_the_rhs(wide, order, tolerance):
             assert relative_error(np.array(product(model.y0, x)), slope(order, x)) < tolerance
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_mass_after_a_solve_is_the_cells_areas():
     torch = pytest.importorskip("torch")
     model = sw.Model.from_case("mountain", 1, "torch")

@@ -73,6 +73,7 @@ def test_each_scheme_keeps_its_order(problem, method):
 
 @pytest.mark.parametrize("fused", [True, False])
 @pytest.mark.parametrize("options", [{"rtol": 1e-8}, {"dt": 450, "phi": "krylov"}])
+@pytest.mark.slow
 def test_the_other_paths(problem, fused, options):
     model, truth = problem
     assert relative_error(sw.simulate(model.replace(fused=fused), 0.25, **options).y, truth) < 1e-7
@@ -231,6 +232,7 @@ def test_what_cannot_hold_a_forcing_says_so_or_leaves_it_out():
     assert sw.Model.from_case("lauter", 1, forcing=lambda t, y: y).exact(0) is None
 
 
+@pytest.mark.slow
 def test_over_ranks(tmp_path):
     result = run(*mpiexec(2), sys.executable, "-m", "tests.shallow_water.on_ranks", tmp_path)
     assert (result.returncode, result.stdout) == (0, "passed\n"), result.stderr

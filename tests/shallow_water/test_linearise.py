@@ -35,7 +35,10 @@ def test_the_adjoint_is_the_transpose(order, kind):
     assert dot_product_miss(sw.linearise(build(kind, 3, order=order), 0.5)) < 1e-12
 
 
-@pytest.mark.parametrize(("level", "order"), [(0, 2), (7, 2), (5, 6)])
+@pytest.mark.parametrize(
+    ("level", "order"),
+    [(0, 2), *(pytest.param(*x, marks=pytest.mark.slow) for x in [(7, 2), (5, 6)])],
+)
 def test_the_transposed_stencils_on_the_smallest_grid_and_across_tiles(level, order):
     grid = sw.Grid(level)
     u, v, h = noise(3, grid.size)
@@ -81,7 +84,7 @@ def test_about_rest_it_is_the_exponential_of_the_jacobian():
         {"dt": 2500, "every": 4000},
     ],
 )
-@pytest.mark.parametrize("fused", [True, False])
+@pytest.mark.parametrize("fused", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_simulates_options_and_checkpoints(options, fused):
     model = build("relaxation", 1, fused=fused)
     x = noise(168)
@@ -109,7 +112,7 @@ def test_a_forcing_that_changes_before_the_run_is_repeated():
 
 
 @pytest.mark.parametrize("order", [2, 6])
-@pytest.mark.parametrize("kind", ["relaxation", "drag"])
+@pytest.mark.parametrize("kind", ["relaxation", pytest.param("drag", marks=pytest.mark.slow)])
 def test_on_every_backend(backend, order, kind):
     flow, local = (sw.linearise(build(kind, order=order, backend=b), 0.01) for b in (backend, None))
     x = noise(648)
