@@ -6,7 +6,7 @@ import scipy.integrate
 
 import xpexp
 from tests.equipment.processes import mpiexec, run
-from tests.equipment.truth import noise, relative_error
+from tests.equipment.truth import ROOT, noise, relative_error
 from xpexp import shallow_water as sw
 from xpexp.ode.schemes import SCHEMES
 from xpexp.shallow_water.equations.stencil import Stencil
@@ -234,5 +234,6 @@ def test_what_cannot_hold_a_forcing_says_so_or_leaves_it_out():
 
 @pytest.mark.slow
 def test_over_ranks(tmp_path):
-    result = run(*mpiexec(2), sys.executable, "-m", "tests.shallow_water.on_ranks", tmp_path)
+    command = *mpiexec(2), sys.executable, "-m", "tests.shallow_water.on_ranks", tmp_path
+    result = run(*command, env={"PYTHONPATH": f"{ROOT}:{ROOT / 'backends'}"})
     assert (result.returncode, result.stdout) == (0, "passed\n"), result.stderr
