@@ -7,28 +7,30 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._progress import Progress, reporting
 from ..backend import Array, Backend
 from ..backend.registry import get_backend
-from ..errors import InputError, InputTypeError, check_number
+from ..errors import InputError, check_number, warn
 from ..ode import Tableau
-from .dates import Date, start_of
+from .dates import Date
+from .diagnostics import Invariants
 from .equations.physics import DAY
-from .mesh.grid import Grid
-from .model import Invariants, Model, own_part
+from .forcing import Rates
+from .model import Model, check_model
 from .opening import FilePath
 from .output import checkpoint
+from .output.definition import stored_model
 from .output.schema import INVARIANTS
 from .output.store import RunFile, check_output
-from .output.writer import FileRecorder, MemoryRecorder, Recorder
+from .output.writer import FileRecorder, MemoryRecorder, Recorder, SavedRun
 from .stepping import Settings, Simulation, choose_settings
 
 if TYPE_CHECKING:
     import xarray
+
+_Simulation = TypeVar("_Simulation", bound=Simulation)
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class RunStats:
 
 @dataclass(frozen=True)
 class Run:
-    """What `simulate` and `resume` return.
+    """What `simulate` and `resume` return. It can be pickled.
 
     Examples
     --------
@@ -67,7 +69,7 @@ class Run:
     stats: RunStats
     #: The method, dt or rtol, phi and precision, with defaults filled in.
     settings: Settings
-    _recorder: Recorder = field(repr=False)
+    _recorder: MemoryRecorder | SavedRun = field(repr=False)
 
     def conservation(self) -> Invariants:
         """The change in each invariant since time zero, relative to its value then."""
@@ -90,7 +92,7 @@ class Interrupted(KeyboardInterrupt):
 def simulate(
     model: Model,
     days: float | None = None,
-    method: str | Tableau = "exprb42",
+    method: str | Tableau | None = None,
     dt: float | None = None,
     phi: str = "auto",
     *,
@@ -110,11 +112,13 @@ def simulate(
     model : Model
     days : float, optional
         The end time, by default 1.
-    method : str or Tableau
-        Any scheme that `xpexp.solve_ivp` takes without `linear`.
+    method : str or Tableau, optional
+        Any scheme that `xpexp.solve_ivp` takes without `linear`; by default exprb42. At order 6,
+        with no method, `dt`, `rtol` or forcing, a start that the grid does not resolve to 1e-5
+        takes epi3 at the steps of order 2.
     dt : float, optional
-        The step in seconds. By default an hour at level 6, or 18 minutes at order 6, and less
-        at finer levels.
+        The step in seconds. By default, on the Earth, an hour at level 6, or 18 minutes at
+        order 6, and less at finer levels.
     phi : {"auto", "chebyshev", "krylov", "phipm"}
     rtol : float, optional
         Adapt the step in place of `dt`, to keep each step's root-mean-square error below this
@@ -152,10 +156,44 @@ def simulate(
     >>> sw.simulate(sw.Model.from_case("mountain", 2), days=2, dt=7200).stats.steps
     24
     """
-    if not isinstance(model, Model):
-        raise InputTypeError(
-            f"model must be a Model, such as Model.from_case('galewsky'), not {model!r}"
-        )
+    run, _ = run_model(
+        lambda model, settings, end: Simulation(model, settings),
+        model,
+        days,
+        method,
+        dt,
+        phi,
+        rtol=rtol,
+        precision=precision,
+        output=output,
+        every=every,
+        overwrite=overwrite,
+        callback=callback,
+        progress=progress,
+        until=until,
+    )
+    return run
+
+
+def run_model(
+    make: Callable[[Model, Settings, float], _Simulation],
+    model: Model,
+    days: float | None,
+    method: str | Tableau | None,
+    dt: float | None,
+    phi: str,
+    *,
+    rtol: float | None,
+    precision: str,
+    output: FilePath | None,
+    every: float | None,
+    overwrite: bool,
+    callback: Callable[[float, Array], object] | None,
+    progress: Progress,
+    until: Any,
+) -> tuple[Run, _Simulation]:
+    """`simulate`, with the simulation that ``make(model, settings, end)`` gives."""
+    check_model(model)
     started = time.perf_counter()
     end = _end_time(days, until, model.date, DAY)
     settings = choose_settings(model, method, dt, rtol, phi, precision)
@@ -167,7 +205,7 @@ def simulate(
         if output is not None and model.backend.team.rank == 0:
             check_output(output, overwrite)
     with model.backend.working(), contextlib.ExitStack() as stack:
-        simulation = Simulation(model, settings)
+        simulation = make(model, settings, end)
         recorder: Recorder
         if output is None:
             recorder = MemoryRecorder(simulation, every, keep_all=callback is None)
@@ -175,7 +213,7 @@ def simulate(
             recorder = stack.enter_context(FileRecorder.create(simulation, every, output, end))
         recorder.snapshot(0.0, model.y0)
         _call_back(callback, model, 0.0, model.y0)
-        return _run(simulation, recorder, 0.0, end, started, callback, progress)
+        return _run(simulation, recorder, 0.0, end, started, callback, progress), simulation
 
 
 def resume(
@@ -186,6 +224,7 @@ def resume(
     callback: Callable[[float, Array], object] | None = None,
     progress: Progress = False,
     until: Any = None,
+    forcing: Rates | None = None,
 ) -> Run:
     """Continue the run in `path` with its own settings, to `days` or to the end it was to reach.
 
@@ -197,6 +236,8 @@ def resume(
         The `output` of an earlier run.
     days, until, backend, callback, progress
         As for `simulate` and `Model`. The end is counted from the run's own start.
+    forcing : callable, optional
+        The model's forcing, if it had one. A file cannot hold it.
 
     Returns
     -------
@@ -217,7 +258,7 @@ def resume(
     backend = get_backend(backend or "numpy")
     with backend.working(), RunFile.open(path, backend.team) as file:
         about = file.header.attributes
-        model = _stored_model(file, backend)
+        model = stored_model(file, backend, forcing)
         scheme = checkpoint.stored_scheme(about)
         settings = choose_settings(
             model, scheme, about.get("dt"), about.get("rtol"), about["phi"], about["precision"]
@@ -227,6 +268,11 @@ def resume(
             info, states = file.restart(model.grid)
         encoded = [simulation.system.encode(backend.asarray(state)) for state in states]
         checkpoint.restore(simulation.integrator, info["integrator"], encoded)
+        simulation.system.start_from(encoded[0])
+        if forcing is not None and not math.isclose(
+            simulation.forcing_norm(), info["forcing"], rel_tol=1e-6
+        ):
+            warn(f"this forcing differs from the one with which {path} was run", UserWarning)
         last = float(file.read("time", 0, 1, file.header.records - 1)[0])
         end = _end_time(days, until, model.date, info["end"])
         reached = max(last, simulation.integrator.t)
@@ -261,27 +307,6 @@ def _call_back(
     with model.backend.team.together():  # a script may watch on one rank alone
         if callback is not None:
             callback(t, model.backend.copy(y))
-
-
-def _stored_model(file: RunFile, backend: Backend) -> Model:
-    about = file.header.attributes
-    order = about.get("order", 2)  # format version 1 has no other
-    grid = own_part(Grid(about["level"], about["radius"]), backend, about["fused"], order)
-    u, v, h, orography, lat = (
-        file.read(name, grid.first, grid.size) for name in ("u", "v", "h", "orography", "lat")
-    )
-    with backend.team.together():
-        if not np.allclose(lat, np.degrees(grid.lat), rtol=0, atol=1e-6):
-            raise InputError(
-                f"the mesh in {file.path} is not the grid of its level; was it edited?"
-            )
-    constants = {name: about[name] for name in ("rotation", "gravity", "dissipation", "fused")}
-    model = Model(grid, u, v, h, orography, backend=backend, order=order, **constants)
-    model.case = about.get("case")
-    model.source = about.get("initial_state")
-    model.date = start_of(about)
-    model.source_level = about.get("initial_level")
-    return model
 
 
 def _run(
@@ -322,10 +347,11 @@ def _run(
             if start < end and t < end and not keep_going(t):
                 assert isinstance(recorder, FileRecorder)
                 recorder.checkpoint()
+                command = f"xpexp run --resume {recorder.path}"
+                if model.forcing is not None:
+                    command = f"sw.resume({str(recorder.path)!r}, forcing=...)"
                 raise Interrupted(
-                    f"stopped at day {t / DAY:.3f}; continue with: "
-                    f"xpexp run --resume {recorder.path}",
-                    signals[-1],
+                    f"stopped at day {t / DAY:.3f}; continue with: {command}", signals[-1]
                 )
         with team.together():
             report(1.0)
@@ -338,7 +364,8 @@ def _run(
         single_precision_steps=system.single_steps,
         seconds=time.perf_counter() - started,
     )
-    return Run(model, end, y, stats, simulation.settings, recorder)
+    record = recorder.saved() if isinstance(recorder, FileRecorder) else recorder
+    return Run(model, end, y, stats, simulation.settings, record)
 
 
 def _snapshot_times(start: float, end: float, every: float | None) -> Iterator[float]:

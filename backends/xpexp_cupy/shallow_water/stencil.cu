@@ -125,14 +125,28 @@ KERNEL(diagnose, Diagnose) {
 // The step for J x, or for the difference of F.
 struct Advance {
     Step step;
-    const real *state, *vorticity, *laplacian;
+    const real *state, *vorticity, *laplacian, *rates;
     double gravity, viscosity, midway;
     Tiles tiles;
 };
+
+// Adds the damping and the diagonal to the inviscid losses, and takes the step.
+__device__ inline void finish(const Advance& a, const Node& node, vec force, real outflow) {
+    real loss[4] = {force.x, force.y, force.z, outflow};
+#pragma unroll
+    for (int c = 0; c < 4; ++c) {
+        length j = node.packed + c * PITCH;
+        if (a.laplacian) loss[c] += real(a.viscosity) * node.laplacian(a.laplacian + c * PITCH);
+        if (a.rates) loss[c] -= a.rates[j] * a.step.current[j];
+    }
+#pragma unroll
+    for (int c = 0; c < 4; ++c) a.step.take(node.packed + c * PITCH, -loss[c]);
+}
+
 KERNEL(advance, Advance) {
     Node node(a.tiles);
     if (!node.exists) return;
-    const real *x = a.step.current, gravity = a.gravity, viscosity = a.viscosity, midway = a.midway;
+    const real *x = a.step.current, gravity = a.gravity, midway = a.midway;
     length i = node.packed;
     Transport here(a.state + i, x + i, gravity, midway);
     vec gradient = {};
@@ -148,10 +162,44 @@ KERNEL(advance, Advance) {
     vec up = node.up();
     vec force = cross(up, absolute * three(x + i) + curl * here.velocity) +
                 half * (gradient - dot(up, gradient) * up);
-    real loss[4] = {force.x, force.y, force.z, half * outflow};
+    finish(a, node, force, half * outflow);
+}
+
+// What the adjoint reads at one node: see `xpexp.shallow_water.equations.adjoint`.
+struct Turned {
+    vec t, tangent, q;
+
+    __device__ Turned(const real* state, const real* x, vec up) {
+        vec a = three(x);
+        t = cross(a, up);
+        tangent = a - dot(a, up) * up;
+        q = dot(three(state), t) * up;
+    }
+};
+
+KERNEL(advance_adjoint, Advance) {
+    Node node(a.tiles);
+    if (!node.exists) return;
+    const real* x = a.step.current;
+    length i = node.packed;
+    Turned here(a.state + i, x + i, node.up());
+    vec gradient = {}, swirl = {};
+    real outflow = 0;
 #pragma unroll
-    for (int c = 0; c < 4; ++c)
-        if (a.laplacian) loss[c] += viscosity * node.laplacian(a.laplacian + c * PITCH);
-#pragma unroll
-    for (int c = 0; c < 4; ++c) a.step.take(i + c * PITCH, -loss[c]);
+    for (int d = 0; d < 6; ++d) {
+        length j = node.around[d];
+        vec up = three(node.geometry + towards(d, GEOMETRY_ROW) + POSITION * PITCH);
+        vec normal = node.normal(d);
+        Turned there(a.state + j, x + j, up);
+        gradient = gradient + (x[j + 3 * PITCH] - x[i + 3 * PITCH]) * normal;
+        outflow += dot(normal, here.tangent + there.tangent);
+        swirl = swirl + cross(normal, here.q + there.q);
+    }
+    real half = node.inverse_area() / 2;
+    real energy = -half * outflow;
+    vec flux = -half * gradient;
+    vec wind = three(a.state + i);
+    vec turned = a.vorticity[node.slot] * here.t + half * swirl;
+    finish(a, node, turned + energy * wind + a.state[i + 3 * PITCH] * flux,
+           real(a.gravity) * energy + dot(wind, flux));
 }

@@ -40,6 +40,7 @@ from ..mesh.tiles import (  # noqa: F401 (a backend's kernels import the layout 
 )
 
 KERNEL = "shallow_water.stencil"
+ADJOINT_KERNEL = "shallow_water.adjoint_stencil"
 
 
 class Flow(NamedTuple):
@@ -50,6 +51,8 @@ class Flow(NamedTuple):
     vorticity: Array
     gravity: float
     viscosity: float
+    #: A packed diagonal to add to the Jacobian, for a stencil that `takes_rates`.
+    rates: Array | None = None
 
 
 class Stencil:
@@ -61,6 +64,8 @@ class Stencil:
 
     #: See `Operator.replayable`.
     replayable = False
+    #: Whether `advance` adds `Flow.rates`. A class that overrides it must say so itself.
+    takes_rates = True
 
     def __init__(self, backend: Backend, tiles: Tiles, dtype: DTypeLike) -> None:
         self.backend = backend
@@ -81,6 +86,8 @@ class Stencil:
     def __init_subclass__(cls) -> None:
         link_methods(cls, "tidy", "clear_ghosts")
         link_methods(cls, "survey", "diagnose")
+        if "advance" in vars(cls):
+            cls.takes_rates = vars(cls).get("takes_rates", False)
 
     @property
     def scratch(self) -> Array:
@@ -104,6 +111,10 @@ class Stencil:
         """The flow of `state`, which it takes over, and the fastest frequency in each row."""
         state, vorticity, frequency = self.diagnose(self._exchanged(state), rotation, gravity)
         return Flow(state, vorticity, gravity, viscosity), frequency
+
+    def laplacian(self, x: Array) -> Array:
+        """That of each component, in memory that the next pass may reuse."""
+        return self.diffuse(self._exchanged(x))[1]
 
     def _exchanged(self, x: Array) -> Array:
         """`x` with other processes' values in the ghosts that stand for their nodes."""
@@ -182,11 +193,26 @@ class Stencil:
         radial = dot(up, gradient)
         rates = [-turn[k] - half * (gradient[k] - radial * up[k]) for k in range(3)]
         rates.append(-half * outflow)
+        return self._finish(flow, change, rates, laplacian, previous, term)
+
+    def _finish(
+        self,
+        flow: Flow,
+        change: list[Array],
+        rates: list[Array],
+        laplacian: Array | None,
+        previous: Array,
+        term: Term,
+    ) -> Array:
+        """Add the damping and the diagonal to the inviscid `rates`, and take the step."""
         if laplacian is not None:
             twice = self._laplacian(self._unpack(laplacian))
             rates = [r - flow.viscosity * t for r, t in zip(rates, twice, strict=True)]
         current = self._pack(change)
-        return self.backend.recurrence(self._pack(rates), current, previous, term)
+        product = self._pack(rates)
+        if flow.rates is not None:
+            product = product + flow.rates * current
+        return self.backend.recurrence(product, current, previous, term)
 
     def _unpack(self, x: Array) -> list[Array]:
         xp = self.backend.xp
@@ -242,6 +268,9 @@ class Tiling:
     def stencil(self, backend: Backend, dtype: DTypeLike) -> Stencil:
         # This calls the named kernel, unless a backend written for release 0.1 overrides it.
         return backend.stencil(self.tiles, dtype)
+
+    def adjoint_stencil(self, backend: Backend, dtype: DTypeLike) -> Stencil:
+        return backend.kernel(ADJOINT_KERNEL)(backend, self.tiles, dtype)
 
 
 def dot(a: Sequence[Array], b: Sequence[Array]) -> Array:

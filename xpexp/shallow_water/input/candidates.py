@@ -105,8 +105,9 @@ class Candidate:
 
     def load(self, gravity: float) -> LatLonField:
         """The one field that is left, in SI units and with its gaps filled."""
-        selection.check_single(self.variable, self.plane, self)
-        variable = self.variable.isel({n: 0 for n in self.variable.dims if n not in self.plane})
+        variable = self._one_version()
+        selection.check_single(variable, self.plane, self)
+        variable = variable.isel({n: 0 for n in variable.dims if n not in self.plane})
         factor = to_si(variable, self.meaning.role, gravity, self)
         check_size(variable, self)
         with reading(self):
@@ -126,6 +127,20 @@ class Candidate:
             warn(f"{self} has {count} missing values of {gaps.size}, filled from those around them")
         return field.filled()
 
+    def _one_version(self) -> DataArray:
+        """ERA5 holds each date under one `expver`: 1 once it is final, and 5 until then."""
+        if "expver" not in self.variable.dims:
+            return self.variable
+        order = np.argsort(self.variable["expver"].values)
+        versions = [self.variable.isel(expver=k) for k in order]
+        selection.check_single(versions[0], self.plane, self)
+        check_size(versions[0], self)
+        with reading(self):
+            present = [version for version in versions if not _gaps(version.values).all()]
+        if len(present) > 1:
+            return self.variable  # they are different experiments, so the caller must choose
+        return (present or versions)[0]
+
 
 def _gaps(values: np.ndarray) -> np.ndarray:
     real = np.abs(values) < _UNREAL  # False for NaN too
@@ -138,6 +153,7 @@ class Catalogue:
     def __init__(self, sources: Sources, stack: contextlib.ExitStack) -> None:
         self.candidates: list[Candidate] = []
         self._names: list[str] = []
+        self._unknown: list[tuple[DataArray, str]] = []
         for origin, dataset in datasets(sources, stack):
             for variable in dataset.data_vars.values():
                 if variable.ndim > 0:
@@ -147,10 +163,21 @@ class Catalogue:
         self._names.append(f"{variable.name} in {origin}")
         found = meaning(variable)
         if found is None:
-            return
-        for coordinate in variable.coords.values():
-            check_size(coordinate, f"{coordinate.name} in {origin}")
-        self.candidates.append(Candidate(_completed(variable, found), origin, found))
+            self._unknown.append((variable, origin))
+        else:
+            self.candidates.append(_candidate(variable, origin, found))
+
+    def lone_field(self, role: str) -> list[Candidate]:
+        """The one variable on latitude and longitude, whatever its name, if there is no other."""
+        plane = {"latitude", "longitude"}
+        fields = [
+            (variable, origin)
+            for variable, origin in self._unknown
+            if plane <= {axes.kind_of(c) for c in variable.coords.values()}
+        ]
+        if self.candidates or len(fields) != 1:
+            return []
+        return [_candidate(*fields[0], Meaning(role, 0))]
 
     def of_role(self, *roles: str) -> list[Candidate]:
         return [c for c in self.candidates if c.meaning.role in roles]
@@ -162,6 +189,12 @@ class Catalogue:
             f"{', '.join(NAMES[role])} among {', '.join(present) or 'no variables'}; add the file "
             "that holds it"
         )
+
+
+def _candidate(variable: DataArray, origin: str, found: Meaning) -> Candidate:
+    for coordinate in variable.coords.values():
+        check_size(coordinate, f"{coordinate.name} in {origin}")
+    return Candidate(_completed(variable, found), origin, found)
 
 
 def _completed(variable: DataArray, found: Meaning) -> DataArray:
