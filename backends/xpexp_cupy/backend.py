@@ -29,6 +29,10 @@ class CupyBackend(FusedVectors):
         "shallow_water.wide_stencil": "xpexp_cupy.shallow_water.wide_stencil:CudaWideStencil",
         "batch.flow": "xpexp_cupy.batch.kernels:flow",
         "batch.resolvent": "xpexp_cupy.batch.kernels:CudaResolvent",
+        "shallow_water.adjoint_stencil": ("xpexp_cupy.shallow_water.stencil:CudaAdjointStencil"),
+        "shallow_water.wide_adjoint_stencil": (
+            "xpexp_cupy.shallow_water.wide_stencil:CudaWideAdjointStencil"
+        ),
     }
 
     def __init__(self, device: int | None = None, graphs: bool = True) -> None:

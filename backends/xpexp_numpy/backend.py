@@ -78,6 +78,12 @@ class NumpyBackend(Backend):
         "shallow_water.wide_stencil": "xpexp_numpy.shallow_water.wide_stencil:CompiledWideStencil",
         "batch.flow": "xpexp_numpy.batch.kernels:flow",
         "batch.resolvent": "xpexp_numpy.batch.kernels:CompiledResolvent",
+        "shallow_water.adjoint_stencil": (
+            "xpexp_numpy.shallow_water.stencil:CompiledAdjointStencil"
+        ),
+        "shallow_water.wide_adjoint_stencil": (
+            "xpexp_numpy.shallow_water.wide_stencil:CompiledWideAdjointStencil"
+        ),
         **{f"host.{name}": getattr(_fused, name) for name in _HOST_KERNELS if compiled.kernels},
     }
 

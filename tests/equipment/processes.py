@@ -14,7 +14,9 @@ XPEXP = [sys.executable, "-m", "xpexp"]
 
 
 def run(*command, env=None, timeout=240, **options):
-    environment = os.environ | {"PYTHONPATH": str(ROOT)} | (env or {})
+    environment = (
+        os.environ | {"PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'backends'}"} | (env or {})
+    )
     return subprocess.run(
         [str(part) for part in command],
         capture_output=True,
