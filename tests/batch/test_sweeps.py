@@ -131,3 +131,16 @@ def test_a_coefficient_is_not_asked_at_the_ends():
 def test_what_is_refused_is_named(options, words):
     with pytest.raises(xpexp.XpexpError, match=words):
         xpexp.propagate(**{"A": RABI, "t_span": (0, 1), "y0": UP, **options}, batch=True)
+
+
+def test_a_sampled_pulse_that_is_shorter_than_any_step():
+    pulse = xpexp.Sampled([0, 0.5123, 0.5124], [[0, 1e4, 0], [0, 2e4, 0]], order=0)
+    sol = xpexp.propagate([(-np.eye(1), pulse)], (0, 1), np.ones((2, 1)), batch=True)
+    assert np.allclose(sol.y[:, 0, -1], np.exp([-1, -2]))
+
+
+def test_tracked_samples_are_refused():
+    torch = pytest.importorskip("torch")
+    pulse = xpexp.Sampled([0, 1], torch.ones(2, requires_grad=True), order=1)
+    with pytest.raises(xpexp.DerivativeError, match="values of a Sampled"):
+        xpexp.propagate([(-np.eye(1), pulse)], (0, 1), torch.ones(2, 1), batch=True)
