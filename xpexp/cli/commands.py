@@ -144,7 +144,8 @@ def _selection(arguments: Namespace) -> dict[str, str]:
 
 
 def _summarise(result: sw.Run) -> dict[str, Any]:
-    model, exact = result.model, result.model.exact(result.t)
+    model = result.model
+    exact = result.model.exact(result.t)
     return {
         "case": model.case,
         "initial_state": model.source,
@@ -229,7 +230,8 @@ def verify(arguments: Namespace) -> None:
     _check_distinct([arguments.file, *arguments.analyses, arguments.climatology], [arguments.plot])
     if arguments.plot:
         plots.check_picture(arguments.plot)
-    select, climatology = _selection(arguments), arguments.climatology
+    select = _selection(arguments)
+    climatology = arguments.climatology
     scores = sw.verify(arguments.file, arguments.analyses, select, climatology=climatology)
     if arguments.plot:
         scores.plot(arguments.plot)

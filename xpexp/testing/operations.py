@@ -13,7 +13,8 @@ from ..shallow_water.equations.orders import ORDERS
 from ..shallow_water.equations.stencil import Flow
 
 _PORTABLE = Backend(np)
-_REAL, _COMPLEX = ("float32", "float64"), ("complex64", "complex128")
+_REAL = ("float32", "float64")
+_COMPLEX = ("complex64", "complex128")
 #: Sums taken in another order may differ by this many units of rounding.
 _ROUNDING = 200
 
@@ -36,9 +37,12 @@ def _term(backend: Backend, sums: Block, dtype: str) -> Term:
 
 
 def _vectors(b: Backend, dtype: str, size: int) -> dict[str, Array]:
-    rows, sums = _block(b, 6, size, dtype), _block(b, 3, size, dtype, seed=1)
-    weights, vectors = b.asarray(_noise(3, dtype=dtype, seed=2)), [rows[i] for i in range(6)]
-    places, pairs = b.asarray(np.arange(size)[::-1] // 2), np.arange(2 * size) // 2
+    rows = _block(b, 6, size, dtype)
+    sums = _block(b, 3, size, dtype, seed=1)
+    weights = b.asarray(_noise(3, dtype=dtype, seed=2))
+    vectors = [rows[i] for i in range(6)]
+    places = b.asarray(np.arange(size)[::-1] // 2)
+    pairs = np.arange(2 * size) // 2
     multiples = b.multiples(weights, rows[1])
     return {
         "local_dots": b.local_dots([(rows[0], rows[1]), (rows[2], rows[2])]),
@@ -83,7 +87,8 @@ def _orthogonalise(b: Backend, dtype: str, window: int) -> dict[str, Array]:
 
 
 def _project_out(b: Backend, dtype: str, size: int, scale: float) -> dict[str, Array]:
-    rows, found = b.block(4, size, dtype), {}
+    rows = b.block(4, size, dtype)
+    found = {}
     rows[0] = b.asarray(np.full(size, size**-0.5, dtype))
     for j, x in enumerate(_noise(3, size, dtype=dtype), start=1):
         overlaps, length = b.project_out(rows, j, b.asarray(scale * x))
@@ -103,7 +108,8 @@ def _through(b: Backend, operator: Operator, rows: Block, sums: Block) -> dict[s
 
 
 def _mixed_precision(b: Backend, dtype: str) -> dict[str, Array]:
-    wide, narrow = b.asarray(_noise(700)), b.asarray(_noise(700, dtype=dtype, seed=1))
+    wide = b.asarray(_noise(700))
+    narrow = b.asarray(_noise(700, dtype=dtype, seed=1))
     return {
         "combine": b.combine([1, 2, 3], [wide, narrow, narrow]),
         "combine to a dtype": b.combine([0.1], [wide], np.float32),
@@ -122,7 +128,9 @@ def _sparse(b: Backend, dtype: str, per_row: float | str) -> dict[str, Array]:
         chance = np.random.default_rng(0).random((size, size), np.float32)
         matrix = scipy.sparse.csr_array(chance < per_row / size)
     matrix.data = _noise(matrix.nnz, dtype=dtype)
-    A, rows, sums = b.sparse(matrix, dtype), _block(b, 2, size, dtype), _block(b, 3, size, dtype)
+    A = b.sparse(matrix, dtype)
+    rows = _block(b, 2, size, dtype)
+    sums = _block(b, 3, size, dtype)
     parts = [A.with_values(A.values), A.with_values(A.values * A.values)]
     return {
         "apply": A.apply(rows[0]),
@@ -172,9 +180,11 @@ def _stencil(b: Backend, dtype: str, order: int, level: int, damping: float) -> 
 
 
 def _agree(operate: Callable[..., dict[str, Array]], arguments: tuple, backend: Backend) -> None:
-    found, rounding = operate(backend, *arguments), _ROUNDING * np.finfo(arguments[0]).eps
+    found = operate(backend, *arguments)
+    rounding = _ROUNDING * np.finfo(arguments[0]).eps
     for name, reference in operate(_PORTABLE, *arguments).items():
-        value, expected = backend.to_host(found[name]), np.asarray(reference)
+        value = backend.to_host(found[name])
+        expected = np.asarray(reference)
         if (kind := (value.dtype, value.shape)) != (wanted := (expected.dtype, expected.shape)):
             raise AssertionError(f"{name} gives the dtype and shape {kind}, not {wanted}")
         if not (miss := abs(value - expected).max()) <= rounding * abs(expected).max():

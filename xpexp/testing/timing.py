@@ -12,7 +12,8 @@ from ..api import expmv, solve_ivp
 from ..backend import Array, Backend
 
 #: A job is repeated for about this many seconds, or this many times, and the shortest run counts.
-_BUDGET, _MOST_RUNS = 2.0, 50
+_BUDGET = 2.0
+_MOST_RUNS = 50
 
 
 class Job(NamedTuple):
@@ -32,7 +33,8 @@ class Timing(NamedTuple):
 
 def _jobs(backend: Backend, level: int) -> Iterator[Job]:
     """At level 6, the matrix is that of 512² points, and the batch has 4,096 members."""
-    side, vector = 2 ** (level + 3), 8 * 4 ** (level + 3)
+    side = 2 ** (level + 3)
+    vector = 8 * 4 ** (level + 3)
     line = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(side, side))
     A = backend.sparse(scipy.sparse.kronsum(line, line, format="csr"), float)
     v = backend.asarray(1 + np.cos(np.arange(side**2) ** 2.0) / 2)
@@ -69,7 +71,8 @@ def _jobs(backend: Backend, level: int) -> Iterator[Job]:
 def time_jobs(backend: Backend, level: int) -> Iterator[Timing]:
     """The first run compiles, and is not counted."""
     for job in _jobs(backend, level):
-        result, times = backend.to_host(job.run()), []  # type: ignore[var-annotated]
+        result = backend.to_host(job.run())
+        times = []
         while sum(times) < _BUDGET and len(times) < _MOST_RUNS:
             with backend.working():
                 start = time.perf_counter()

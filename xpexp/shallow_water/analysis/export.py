@@ -52,7 +52,8 @@ def export(
     >>> sw.export(sw.simulate(sw.Model.from_case("mountain", 3)), grid=5).h.shape
     (2, 37, 72)
     """
-    xarray, rows = require_extra("xarray", "io"), 180 / check_number("grid", grid)
+    xarray = require_extra("xarray", "io")
+    rows = 180 / check_number("grid", grid)
     if abs(rows - round(rows)) > 1e-6 * rows or rows < 2:
         raise InputError(
             f"the spacing must divide 180°, as 1, 0.25 and 2.5 do, and {grid:g} does not"
@@ -97,10 +98,13 @@ def _write(parts: Iterator[Any], destination: Destination) -> None:
 
 
 def _each_snapshot(xarray: Any, run: Snapshots, rows: int) -> Iterator[Any]:
-    lat, lon = np.linspace(-90, 90, rows + 1), np.arange(2 * rows) * 180 / rows
-    grid, start = run.checked_grid(), run.date or NOMINAL
+    lat = np.linspace(-90, 90, rows + 1)
+    lon = np.arange(2 * rows) * 180 / rows
+    grid = run.checked_grid()
+    start = run.date or NOMINAL
     frame = _frames(*np.radians(np.meshgrid(lat, lon, indexing="ij")).reshape(2, -1))
-    weights, (east, north) = _interpolation(grid, frame), grid.east_and_north()
+    weights = _interpolation(grid, frame)
+    (east, north) = grid.east_and_north()
     axes = {
         "lat": ("lat", lat, {"units": "degrees_north", "standard_name": "latitude", "axis": "Y"}),
         "lon": ("lon", lon, {"units": "degrees_east", "standard_name": "longitude", "axis": "X"}),
@@ -139,14 +143,16 @@ def _frames(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
 def _interpolation(grid: Grid, frame: np.ndarray) -> Any:
     from scipy.spatial import KDTree
 
-    count, points = min(_NEAREST, grid.size), frame.shape[2]
+    count = min(_NEAREST, grid.size)
+    points = frame.shape[2]
     nearest = KDTree(grid.xyz.T).query(frame[2].T, count, workers=-1)[1]
     weights = np.empty((points, count))
     for part in chunks(np.arange(points)):
         x, y, height = np.einsum("acn,cnk->ank", frame[:, :, part], grid.xyz[:, nearest[part]])
         # Stereographic coordinates, in units of the spacing.
         z = 2 * (x + 1j * y) / np.maximum(1 + height, 0.01) * grid.radius / grid.spacing
-        x, y = z.real, z.imag
+        x = z.real
+        y = z.imag
         powers = np.stack([x**0, x, y, x * x, x * y, y * y], axis=2)
         radial = abs(z[:, :, None] - z[:, None]) ** 3
         matrix = np.block([[radial, powers], [powers.mT, np.zeros((len(part), 6, 6))]])

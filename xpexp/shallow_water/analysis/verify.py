@@ -51,7 +51,8 @@ class Scores:
     def plot(self, path: FilePath) -> None:
         """Draw both scores against the lead time."""
         check_picture(path)
-        figure, hours = new_figure(9, 3.8), [score.lead_hours for score in self.leads]
+        figure = new_figure(9, 3.8)
+        hours = [score.lead_hours for score in self.leads]
         titles = {"rmse": "RMS error (m)", "acc": "anomaly correlation"}
         for panel, name in zip(figure.subplots(1, 2), titles, strict=True):
             for label, prefix, style in (
@@ -102,14 +103,17 @@ def verify(
     with snapshots_of(run) as forecast, contextlib.ExitStack() as stack:
         if forecast.date is None:
             raise InputError(f"{forecast.name} has no dates; start the run from a dated analysis")
-        grid, gravity = forecast.checked_grid(), forecast.about.get("gravity", EARTH_GRAVITY)
+        grid = forecast.checked_grid()
+        gravity = forecast.about.get("gravity", EARTH_GRAVITY)
         truths = _by_snapshot(forecast, _heights(analyses, stack, forecast, select or {}, True))
         if climatology is None:
             means = (_zonal_mean(truth.load(gravity)).at(grid) for truth in truths.values())
-            normal, source = sum(means) / len(truths), "the analyses' zonal mean"
+            normal = sum(means) / len(truths)
+            source = "the analyses' zonal mean"
         else:
             found = only("climatology", _heights(climatology, stack, forecast, select or {}, False))
-            normal, source = found.load(gravity).at(grid), str(found)
+            normal = found.load(gravity).at(grid)
+            source = str(found)
         first = int(np.argmin(forecast.times))
         if forecast.times[first] != 0:
             raise InputError(
@@ -121,9 +125,11 @@ def verify(
             if first in truths
             else forecast.field("surface_height", first)
         )
-        shares, leads = grid.area / grid.area.sum(), []
+        shares = grid.area / grid.area.sum()
+        leads = []
         for k, candidate in truths.items():
-            truth, t = candidate.load(gravity).at(grid) - normal, float(forecast.times[k])
+            truth = candidate.load(gravity).at(grid) - normal
+            t = float(forecast.times[k])
             guesses = forecast.field("surface_height", k) - normal, held - normal
             numbers = [number for guess in guesses for number in _compare(guess, truth, shares)]
             leads.append(Score(t / 3600, forecast.date.after(t), *numbers))
@@ -137,7 +143,8 @@ def _heights(
     select: Mapping[str, Any],
     strict: bool,
 ) -> list[Candidate]:
-    catalogue, level = Catalogue(sources, stack), run.about.get("initial_level")
+    catalogue = Catalogue(sources, stack)
+    level = run.about.get("initial_level")
     if not (candidates := heights_and_grounds(catalogue)[0]):
         raise catalogue.lacks(HEIGHT)
     own = {} if level is None or "level" in map(axes.kind_of_name, select) else {"level": level}
@@ -173,7 +180,8 @@ def _zonal_mean(field: LatLonField) -> LatLonField:
 
 def _compare(guess: np.ndarray, truth: np.ndarray, shares: np.ndarray) -> tuple[float, float]:
     """The correlation is NaN where either has no anomaly."""
-    a, b = guess - shares @ guess, truth - shares @ truth
+    a = guess - shares @ guess
+    b = truth - shares @ truth
     spread = float(np.sqrt((shares @ a**2) * (shares @ b**2)))
     return float(np.sqrt(shares @ (guess - truth) ** 2)), float(shares @ (a * b)) / (
         spread or np.nan
