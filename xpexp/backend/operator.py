@@ -115,7 +115,7 @@ class Operator:
     def __init__(self, backend: Backend, size: int, dtype: DTypeLike) -> None:
         self.backend = backend
         self.size = size
-        self.dtype = np.dtype(dtype)
+        self.dtype: np.dtype = np.dtype(dtype)
 
     def __init_subclass__(cls) -> None:
         link_methods(cls, "tidy", "clear_ghosts")

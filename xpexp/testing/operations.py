@@ -44,6 +44,8 @@ def _vectors(b: Backend, dtype: str, size: int) -> dict[str, Array]:
     places = b.asarray(np.arange(size)[::-1] // 2)
     pairs = np.arange(2 * size) // 2
     multiples = b.multiples(weights, rows[1])
+    table = b.asarray(_noise(4, 3, dtype=dtype, seed=3))
+    mixed = b.mix(table, rows, b.mix(table, rows[1:]))
     return {
         "local_dots": b.local_dots([(rows[0], rows[1]), (rows[2], rows[2])]),
         "local_gram": b.local_gram(rows, 1, 5),
@@ -62,6 +64,8 @@ def _vectors(b: Backend, dtype: str, size: int) -> dict[str, Array]:
             vectors[1:],
         ),
         **{f"multiple {i}": multiples[i] for i in range(3)},
+        **{f"mix {i}": mixed[i] for i in range(3)},
+        "magnitudes": b.asarray(np.array(b.magnitudes(rows[0]), np.finfo(dtype).dtype)),
         "augment": b.augment(b.copy(rows[0]), b.xp.concat([rows[1], weights]), sums[1:], 0.7),
         "accumulate": b.accumulate(rows, 2, weights),
         "accumulate with a target": b.accumulate(rows, 2, weights, b.copy(rows[0])),

@@ -72,7 +72,7 @@ def time_jobs(backend: Backend, level: int) -> Iterator[Timing]:
     """The first run compiles, and is not counted."""
     for job in _jobs(backend, level):
         result = backend.to_host(job.run())
-        times = []
+        times: list[float] = []
         while sum(times) < _BUDGET and len(times) < _MOST_RUNS:
             with backend.working():
                 start = time.perf_counter()

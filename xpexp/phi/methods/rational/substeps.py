@@ -65,7 +65,8 @@ def _is_spurious(basis: Basis, estimate: Estimate) -> np.ndarray:
 def _length(basis: Basis, estimate: Estimate) -> np.ndarray:
     """That of the result, as far as it may loosen a relative tolerance."""
     lengths = np.hypot.reduce(abs(estimate.coordinates), axis=1)  # squares could overflow
-    return basis.norm * np.where(_is_spurious(basis, estimate), np.fmin(lengths, 1.0), lengths)
+    most = np.where(_is_spurious(basis, estimate), 1.0, np.inf)
+    return basis.norm * np.fmin(lengths, most)
 
 
 class Substeps:
