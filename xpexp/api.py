@@ -8,9 +8,10 @@ from . import autodiff
 from ._progress import Progress
 from .backend import Array, Backend
 from .batch.stacks import evaluate_stack, exponentials, is_stack
+from .errors import InputError
 from .linalg.layout import flat_action
 from .linalg.operators import Diagonal
-from .linalg.qobj import is_qobj, matrix_of
+from .linalg.qobj import is_qobj
 from .ode.call import DEFAULT_ATOL, DEFAULT_RTOL, IvpCall, check_step_options
 from .ode.quantum import run_plainly
 from .ode.run import OdeResult, run
@@ -183,7 +184,8 @@ def plan(A: OperatorLike | Diagonal, t: ArrayLike | Array = 1.0, **options: Any)
     Parameters
     ----------
     A, t, **options
-        As for `phiv`. The plan keeps its own copy of a stored A.
+        As for `phiv`, but for stacks, QuTiP's objects and `columns`. The plan keeps its own
+        copy of a stored A.
 
     Returns
     -------
@@ -202,8 +204,12 @@ def plan(A: OperatorLike | Diagonal, t: ArrayLike | Array = 1.0, **options: Any)
     >>> step(step([1.0, 0]))
     array([0.5      , 0.8660254])
     """
-    matrix = matrix_of(A) if is_qobj(A) else A
-    return Plan(PhiCall.read(matrix, [], t, **options))
+    if is_qobj(A) or is_stack(A) or "columns" in options:
+        raise InputError(
+            "a plan takes one matrix or function, on vectors or blocks of columns; for a Qobj, a "
+            "stack or columns=, call expmv, or flatten the states yourself"
+        )
+    return Plan(PhiCall.read(A, [], t, **options))
 
 
 def expm(A: ArrayLike | Array, *, backend: str | Backend | None = None) -> Array:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,8 +57,11 @@ class Plan:
         """Raise now for a fault in A or in the options, by a call that has nothing to compute."""
         assert self.shape is not None
         home = home_of(self._call.A.d if isinstance(self._call.A, Diagonal) else self._call.A)
-        zero = np.zeros(self.shape[1], self.dtype)
-        self._evaluate(zero if home is None else home.asarray(zero), observe=None, progress=False)
+        zero: Any = np.zeros(self.shape[1], self.dtype)
+        # The vectors may have more digits than A, and then allow a tighter tolerance.
+        rtol = self._call.rtol if np.finfo(self.dtype).bits == 64 else None
+        zero = zero if home is None else home.asarray(zero)
+        self._evaluate(zero, observe=None, progress=False, rtol=rtol)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_call": self._call, "_times": self._times}
@@ -83,6 +87,8 @@ class Plan:
     def dtype(self) -> np.dtype:
         """That of exp(tA). Vectors of a wider dtype give results of theirs."""
         call = self._call
+        if not is_stored(call.A) and not hasattr(call.A, "dtype"):
+            raise AttributeError("a plan has no dtype unless its A has one")
         entries = [x.d if isinstance(x, Diagonal) else x for x in (call.A, call.mass)]
         dtypes = [_dtype_of(x) for x in entries if hasattr(x, "dtype")]
         floating = [dtype for dtype in dtypes if dtype.kind in "fc"] or [np.dtype(float)]
@@ -176,7 +182,7 @@ def _own(x: Any) -> Any:
     if isinstance(x, Diagonal):
         return Diagonal(_own(np.asarray(x.d) if np.isscalar(x.d) else x.d))
     if isinstance(x, list | tuple):
-        is_plain = all(home_of(entry) is None or isinstance(entry, np.ndarray) for entry in x)
+        is_plain = all(isinstance(entry, list | tuple | np.ndarray | Number) for entry in x)
         return np.array(x) if is_plain else [*map(_own, x)]
     if not is_stored(x):
         return x

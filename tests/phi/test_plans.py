@@ -144,6 +144,8 @@ def test_single_precision_stays_single():
     [
         ({"A": np.ones((2, 3))}, "square"),
         ({"A": np.full((2, 2), np.nan)}, "NaN"),
+        ({"A": np.ones((3, 2, 2))}, "call expmv"),
+        ({"columns": False}, "call expmv"),
         ({"t": np.inf}, "finite"),
         ({"rtol": 1e-20}, "out of reach"),
         ({"workspace": xpexp.Workspace()}, "of its own"),
@@ -176,3 +178,28 @@ def test_a_gradient_through_it():
     step(step(step(v))).sum().backward()
     (expected,) = torch.autograd.grad((torch.linalg.matrix_exp(0.9 * A) @ v).sum(), A)
     assert torch.allclose(A.grad, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("coupling", [0, 1e-30])
+@pytest.mark.parametrize(("dtype", "rate", "size"), [("f4", -110, 1e19), ("f8", -800, 1e200)])
+def test_an_exponential_that_underflows_where_the_result_does_not(coupling, dtype, rate, size):
+    A, v = np.array([[rate, coupling], [0, rate]], dtype), np.full(2, size, dtype)
+    expected = np.exp(rate + np.log(size))
+    assert np.allclose(xpexp.expmv(A, v), expected, rtol=1e-4, atol=0)
+    step = xpexp.plan(A)
+    assert np.allclose([step(v) for _ in range(3)], expected, rtol=1e-4, atol=0)
+
+
+def test_scipy_finds_the_dtype_of_an_operator_that_has_none():
+    class Turning:
+        shape = 2, 2
+
+        def matvec(self, v):
+            return 1j * v
+
+    assert scipy.sparse.linalg.aslinearoperator(xpexp.plan(Turning())).dtype == complex
+
+
+def test_vectors_with_more_digits_than_the_matrix():
+    step = xpexp.plan(-np.eye(2, dtype="f4"), rtol=1e-12)
+    assert np.allclose(step(np.ones(2)), np.exp(-1), rtol=1e-11)

@@ -21,6 +21,8 @@ from .phi_scalar import phi as phi  # it was released under this module's name
 
 #: The Taylor series has this degree. For a 1-norm up to 1/2 it errs by 2^-17 / 17!, or 2e-20.
 TAYLOR_DEGREE = 16
+#: An entry of an exponential that is below this has as large an error as one of this size.
+UNDERFLOW = float(np.finfo(float).tiny)
 
 
 def expm(matrix: np.ndarray) -> np.ndarray:

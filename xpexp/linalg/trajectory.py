@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .host import one_thread
-from .phi_dense import TAYLOR_DEGREE, graded_squares, halvings_of, one_norm
+from .phi_dense import TAYLOR_DEGREE, UNDERFLOW, graded_squares, halvings_of, one_norm
 
 #: Times count as equally spaced if they are within this many units of rounding of that.
 _SPACING_UNITS = 4
@@ -62,7 +62,7 @@ def trajectory(
     with one_thread(size):
         states[:known] = _taylor(delta * matrix, start, counts % 1)
         for level, flow in zip(range(levels), graded_squares(delta * matrix), strict=False):
-            bounds.append((abs(flow[:top]) @ magnitudes).max())
+            bounds.append(((abs(flow[:top]) + UNDERFLOW) @ magnitudes).max())
             has_bit = np.ldexp(counts, -level) % 2 >= 1
             if has_bit.any():
                 moved = slice(known) if is_doubled else has_bit

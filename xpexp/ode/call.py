@@ -176,7 +176,7 @@ class IvpCall(StepOptions):
         """In ascending order. They may lie outside the span."""
         if isinstance(self.breaks, tuple) and not self.breaks:
             return []
-        times = np.atleast_1d(read_times(self.breaks))
+        times = np.atleast_1d(read_times(self.breaks, "breaks"))
         if times.dtype.kind == "c":
             raise InputError("breaks must be real times")
         return sorted(set(times.tolist()))

@@ -186,7 +186,7 @@ class PhiCall:
         return self.rtol
 
 
-def read_times(t: ArrayLike | Array) -> np.ndarray:
+def read_times(t: ArrayLike | Array, name: str = "t") -> np.ndarray:
     """A new array of no or one dimension, on the host, in double precision."""
     if isinstance(t, float) and math.isfinite(t):
         return np.array(t)
@@ -194,11 +194,11 @@ def read_times(t: ArrayLike | Array) -> np.ndarray:
         t = [_on_host(entry) for entry in t]
     times = np.asarray(_on_host(t))
     if times.dtype.kind not in "iufc":
-        raise InputTypeError(f"t must be a number or a sequence of numbers, not {t!r}")
+        raise InputTypeError(f"{name} must be a number or a sequence of numbers, not {t!r}")
     if times.ndim > 1:
-        raise InputError(f"t must be a number or one-dimensional, not of shape {times.shape}")
+        raise InputError(f"{name} must be a number or one-dimensional, not of shape {times.shape}")
     if not np.isfinite(times).all():
-        raise InputError("t contains NaN or Inf; times must be finite")
+        raise InputError(f"{name} contains NaN or Inf; times must be finite")
     return times.astype(complex if times.dtype.kind == "c" else float)
 
 

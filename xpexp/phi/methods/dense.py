@@ -18,7 +18,7 @@ from ...backend.contract import scalar
 from ...errors import InputError
 from ...linalg.arnoldi import non_finite_product
 from ...linalg.host import one_thread
-from ...linalg.phi_dense import doubling_table, graded_expm, one_norm, table_action
+from ...linalg.phi_dense import UNDERFLOW, doubling_table, graded_expm, one_norm, table_action
 from ...linalg.trajectory import equal_spacing, trajectory
 from ..problem import MANY_OUTPUTS, Answer, Problem, precision
 from ..step_functions import Action, Sources, StepFunctions
@@ -135,7 +135,7 @@ def solve_dense(problem: Problem, pieces: int = 1) -> Answer:
         bound = abs(y)
         for _ in range(pieces):
             y = flow.dot(y)
-            bound = abs(flow).dot(bound)
+            bound = (abs(flow) + UNDERFLOW).dot(bound)
         answer.values.append(backend.asarray(y[:size].ravel(), problem.dtype))
         answer.errors.append(float(_rounding(s * norm, problem.operator.size) * bound[:size].max()))
     return answer
@@ -186,6 +186,7 @@ class FixedExponential:
         longest = float(np.linalg.norm(flow, axis=1).max())
         rounding = _rounding(abs(problem.scale) * dense.norm, len(flow))
         self._error_for_unit = longest * float(rounding + problem.eps * math.sqrt(len(flow)))
+        self._error_for_unit += len(flow) * float(np.finfo(problem.dtype).tiny)
 
     def __call__(self, v: Array) -> Array | None:
         y = self._flow @ v

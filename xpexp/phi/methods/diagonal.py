@@ -33,8 +33,12 @@ def solve_diagonal(problem: Problem, diagonal: Array) -> Answer:
         for order, vector in enumerate(problem.vectors):
             if vector is not None:
                 # Where the vector is zero the exponential may overflow to no effect.
-                factor = phi(xp.where(vector == 0, xp.zeros_like(z), z), order, xp)
-                terms.append(s**order * factor * vector)
+                argument = xp.where(vector == 0, xp.zeros_like(z), z)
+                if order:
+                    terms.append(s**order * phi(argument, order, xp) * vector)
+                else:  # in halves, since exp(z) may be out of range where exp(z) v is not
+                    half = xp.exp(argument / 2)
+                    terms.append(half * (half * vector))
         answer.values.append(backend.combine([1] * len(terms), terms))
         # Rounding the argument moves the phase by ε |z|.
         phases = [xp.imag(z) * term for term in terms] if problem.dtype.kind == "c" else []
@@ -43,19 +47,19 @@ def solve_diagonal(problem: Problem, diagonal: Array) -> Answer:
 
 
 class FixedDiagonal:
-    """One product with the exponentials of the entries."""
+    """Products with the exponentials of the entries, in halves as in `solve_diagonal`."""
 
     def __init__(self, problem: Problem, diagonal: Array) -> None:
         backend = problem.backend
         z = backend.combine([problem.scale], [diagonal], problem.dtype)
         self._backend = backend
-        self._factors = backend.xp.exp(z)
+        self._half = backend.xp.exp(z / 2)
         phase = backend.largest(backend.xp.imag(z)) if problem.dtype.kind == "c" else 0.0
         self._atol = problem.atol
         self._excess = problem.eps * (1 + phase) - problem.rtol
 
     def __call__(self, v: Array) -> Array | None:
-        y = self._factors * v
+        y = self._half * (self._half * v)
         norm = self._backend.norm(y)
         return y if math.isfinite(norm) and self._excess * norm <= self._atol else None
 
