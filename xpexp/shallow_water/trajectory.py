@@ -20,6 +20,7 @@ from .forced_systems import ForcedSystem
 from .forcing import Expansion, LocalDerivative, blend
 from .model import Model
 from .stepping import Settings, Simulation
+from .switches import refuse_jumps
 from .systems import PackedSystem
 
 _GAUSS = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
@@ -97,6 +98,8 @@ class Trajectory(Simulation):
                 ).local_jacobian()
                 for c, y in zip(_GAUSS, states, strict=True)
             ]
+            ends = system.decode(step.point.y), system.decode(result.y)
+            refuse_jumps(system.forcing, step.point.t + step.h / 2, *ends)
         if not isinstance(system, PackedSystem):
             states = [*map(self.model._discrete.fused.pack, states)]
         return [
