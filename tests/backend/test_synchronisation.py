@@ -6,7 +6,6 @@ import xpexp
 from tests.equipment.strict import BACKEND, watching
 from tests.equipment.truth import noise, second_difference
 from xpexp import shallow_water as sw
-from xpexp.phi.arnoldi import Arnoldi
 from xpexp.phi.ellipse import Ellipse
 from xpexp.phi.methods import chebyshev
 from xpexp.phi.problem import Problem
@@ -28,7 +27,8 @@ def test_the_counter_sees_a_hidden_synchronisation():
 @pytest.mark.parametrize("window", [2, 30])
 def test_none_for_a_krylov_vector(window):
     problem = heat_problem()
-    arnoldi = Arnoldi(problem, 30, window)
+    arnoldi = problem.arnoldi(30)
+    arnoldi.window = window
     arnoldi.restart(problem.vectors[0], 1.0)
     with watching() as traffic:
         arnoldi.extend(30)

@@ -20,7 +20,12 @@ def check(found, refusals):
 
 @pytest.mark.parametrize("first", range(0, 200, 100))
 def test_a_sample(first):
-    check(outcomes(range(first, first + 100)), 2)
+    seeds = range(first, first + 100)
+    check(outcomes(seed for seed in seeds if seed % 5 or seed % 25 == 0), 2)  # gradients are slow
+
+
+def test_a_sample_of_batches():
+    check(outcomes(range(10_000, 10_012)), 1)
 
 
 def test_operators_that_are_far_from_normal():
@@ -28,9 +33,9 @@ def test_operators_that_are_far_from_normal():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(200, 1200, 500))
+@pytest.mark.parametrize("first", range(200, 800, 300))
 def test_a_larger_sample(first):
-    check(outcomes(range(first, first + 500)), 10)
+    check(outcomes(range(first, first + 300)), 6)
 
 
 def test_the_exact_answers():

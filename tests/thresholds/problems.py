@@ -67,9 +67,9 @@ def scaled_vector(method, size):
     return 0
 
 
-def wrong_spectrum(half_width):
+def wrong_spectrum(half_width, **options):
     spectrum = xpexp.Ellipse(-half_width, half_width)
-    return diffusion("chebyshev", 40.0, 300, spectrum=spectrum)
+    return diffusion("chebyshev", 40.0, 300, spectrum=spectrum, **options)
 
 
 def outlier():

@@ -108,8 +108,11 @@ class Evaluation:
 
     def result(self) -> PhiResult:
         times = self.operands.times
-        y = self._at(times.reshape(-1))
         work = self.operands.work
+        try:
+            y = self._at(times.reshape(-1))
+        finally:
+            work.report = self._report  # or a cycle would hold the basis until the next collection
         method = "+".join(self._methods) or "direct"
         stats = PhiStats(work.matvecs, work.substeps, self._error, method, work.factorisations)
         return PhiResult(y if times.ndim else y[0, ...], stats)

@@ -153,8 +153,9 @@ def pose_columns(operands: Operands, ray: Ray, first: int, count: int) -> Column
             vectors.append(None)
         else:
             vectors.append(backend.xp.reshape(vector[:, first : first + count] / scales, (-1,)))
-    # The panel is √count times as long as a column, and all its error may lie in one.
-    rtol = max(operands.rtol / math.sqrt(count), min(operands.rtol, 1e-14))
+    # The panel is √count times as long as its mean column, and all its error may lie in one that
+    # has decayed to a third of that.
+    rtol = max(operands.rtol / (3 * math.sqrt(count)), min(operands.rtol, 1e-14))
     atol = operands.call.atol / float(units.max())
     posed = pose(operands, Part(vectors, sizes, atol, rtol, count), ray)
     assert posed is not None

@@ -7,7 +7,7 @@ namespace {
 // to end in the vector. A nearer one is taken to be a grid's own.
 constexpr Index MOST_FIELDS = 12;
 // The part of the last cache that a sweep counts on. A smaller problem stays there between terms.
-SHARED_CONSTANT(SWEEP_BYTES, 12 << 20);
+constexpr Index SWEEP_BYTES = 12 << 20;
 // The rows that the threads take together in a sweep, which has to repay their meeting.
 constexpr Index SLAB = 16 * CHUNK;
 // To look for symmetry costs about half a term, and so many terms repay that.

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..._lazy import cached_property
 from ...errors import InputError, check_count
-from ...linalg.phi_scalar import phi, phi_table
+from ...linalg.phi_scalar import phi
 from .base import Scheme
 
 #: For each k, the coefficients of φ_k on D₂, D₃, ...
@@ -142,7 +142,7 @@ def _coefficient_functions(stages: Sequence[Sequence[Term]]) -> np.ndarray:
     a = np.zeros((len(stages), len(stages), len(_Z)))
     for i, terms in enumerate(stages):
         for k, c, row in terms:
-            a[i, : len(row)] += np.outer(row, phi_table(c * _Z, k)[k])
+            a[i, : len(row)] += np.outer(row, phi(c * _Z, k, np))
     return a
 
 

@@ -13,13 +13,14 @@ from ...problem import MANY_OUTPUTS, Answer, Problem
 from ..degree import forecast_products
 from ..krylov import second_solution, vector_time
 from .ellipse import Ellipse, enclose
-from .region import NON_NORMAL, Fit, degree_of, fitted, gershgorin_ends
+from .region import NON_NORMAL, Bound, Fit, degree_of, fitted
 from .series import FixedSeries, WrongEllipse, sum_series, term_time
 from .windows import Windows
 
-#: What a function's product costs is not known. With fewer unknowns than this, inner products are
-#: cheap, so the method with the fewest products is the safer. It moves benchmarks/odes.py.
-_LEAST_FUNCTION_SIZE = 8000
+#: With fewer unknowns than this, inner products are cheap. A basis is then the safer choice for a
+#: function, whose products may be dear, and in a time step, whose operator keeps changing. It is
+#: for speed, and moves benchmarks/stiff.py.
+_LEAST_SIZE = 8000
 #: A spectrum that the caller gives is tried as it is, and then enlarged.
 _ENLARGEMENTS = 1.0, 1.3
 #: An estimate lies within the field of values, so it is enlarged by this fraction, and by as much
@@ -57,8 +58,9 @@ class ChebyshevMethod(Method):
     def forecast(self, problem: Problem) -> float | None:
         time = _SETUP_CALLS * problem.backend.costs.call
         if problem.operator.spectrum is None:
-            may_be_dear = problem.norm is None and problem.total_size < _LEAST_FUNCTION_SIZE
-            if may_be_dear or self._learnt.failures > _MOST_FAILURES:
+            is_step = problem.uses > 1 or bool(problem.slot)
+            is_unsuited = problem.total_size < _LEAST_SIZE and (is_step or problem.norm is None)
+            if is_unsuited or self._learnt.failures > _MOST_FAILURES:
                 return None
             if self._learnt.estimate is None:
                 time += _estimate_time(problem) / (problem.uses * problem.repeats)
@@ -97,19 +99,23 @@ class ChebyshevMethod(Method):
             if has_rival:
                 raise Declined("the spectrum is not where it was said to be")
 
-        # In a time step the operator is new each time, and an old estimate costs less than a bound.
-        ends = None if problem.slot else gershgorin_ends(problem)
-        bound = None if ends is None else problem.scale * ends
-        if bound is not None and _needs_no_estimate(problem, bound):
-            yield _around(problem, bound)
+        bound = Bound(problem)
+        tried = None
+        for sign in 1, -1:
+            ends = bound.ends(sign)
+            is_short = ends is not None and _needs_no_estimate(problem, ends)
+            if ends is not None and is_short and bound.sign_by_probes() == sign:
+                tried = sign
+                yield _around(problem, ends)
         for products in ESTIMATE_PRODUCTS, CAREFUL_PRODUCTS:
             fit = self._fit(problem, products)
             if has_rival and not _is_economical(problem, fit):
                 return
             degree = degree_of(fit.points, problem.digits)
-            if bound is not None and _is_as_good(problem, bound, fit):
-                yield _around(problem, bound)
-                bound = None
+            ends = None if fit.sign == tried else bound.ends(fit.sign)
+            if ends is not None and _is_as_good(problem, ends, fit):
+                tried = fit.sign
+                yield _around(problem, ends)
             if products < CAREFUL_PRODUCTS < _INSURANCE * degree and not problem.slot:
                 self._learnt = self._learnt._replace(estimate=None)
                 continue
@@ -122,7 +128,7 @@ class ChebyshevMethod(Method):
             estimate = problem.field_of_values(products)
             self._learnt = _Learnt(estimate, failures)
         margin = MARGIN * min(1 + failures, _MOST_FAILURES)
-        return fitted(estimate, problem.scale, margin, problem.dtype.kind != "c")
+        return fitted(estimate, problem.scale, margin, problem.dtype)
 
 
 def _around(problem: Problem, points: np.ndarray) -> _Region:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....backend.contract import precision
+from ....backend.operator import Box
 from ....linalg.field_of_values import FieldOfValues
 from ....linalg.probes import hermitian_sign
 from ...problem import Problem
@@ -21,25 +23,46 @@ NON_NORMAL = 5.0
 
 
 @dataclass
-class _Bound:
-    ends: np.ndarray | None
+class _Discs:
+    box: Box | None
+    #: 1 if the operator is Hermitian, −1 if it is skew-Hermitian and 0 if neither, once known.
+    sign: int | None = None
 
 
-def gershgorin_ends(problem: Problem) -> np.ndarray | None:
-    """Those of a segment that holds a Hermitian or skew-Hermitian matrix's eigenvalues."""
-    operator = problem.operator.single or problem.operator
+class Bound:
+    """A segment that holds the eigenvalues of Z, if the matrix is Hermitian or skew-Hermitian."""
 
-    def find() -> _Bound:
-        is_whole = problem.backend.team.size == 1
-        box = operator.disc_box() if is_whole else None
-        if box is None:
-            return _Bound(None)
-        sign = hermitian_sign(operator, abs(problem.scale), problem.work.spend)
-        if sign > 0:
-            return _Bound(np.array([box.left, box.right], complex))
-        return _Bound(1j * np.array([box.bottom, box.top]) if sign else None)
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._operator = operator = problem.operator.single or problem.operator
+        self._discs = _Discs(None)
+        # In a time step the operator is new each time, and an old estimate costs less than this.
+        if not problem.slot and problem.backend.team.size == 1:
+            self._discs = operator.facts.record(_Discs, lambda: _Discs(operator.disc_box()))
 
-    return operator.facts.record(_Bound, find).ends
+    def ends(self, sign: int) -> np.ndarray | None:
+        """If the operator has that sign."""
+        box = self._discs.box
+        if box is None or not sign:
+            return None
+        ends = [box.left, box.right] if sign > 0 else [1j * box.bottom, 1j * box.top]
+        return self._problem.scale * np.array(ends, complex)
+
+    def sign_by_probes(self) -> int:
+        if self._discs.sign is None:
+            problem = self._problem
+            self._discs.sign = hermitian_sign(
+                self._operator, abs(problem.scale), problem.work.spend
+            )
+        return self._discs.sign
+
+
+def sign_of(estimate: FieldOfValues, eps: float) -> int:
+    """The field of values of a Hermitian operator is real, and that of a skew one imaginary."""
+    rounding = math.sqrt(eps) * abs(estimate.outline).max()
+    if abs(estimate.outline.imag).max() <= rounding:
+        return 1
+    return -1 if abs(estimate.outline.real).max() <= rounding else 0
 
 
 def degree_of(points: np.ndarray, digits: float) -> float:
@@ -53,6 +76,8 @@ class Fit(NamedTuple):
     is_nearly_normal: bool
     #: ‖A x‖ / ‖x‖ for a probe, over the spectrum's radius.
     filling: float
+    #: See `sign_of`.
+    sign: int
 
     def krylov_fraction(self, size: int, digits: float) -> float:
         """The products that a Krylov basis would need, over those of the series.
@@ -65,9 +90,11 @@ class Fit(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)  # the actions of a step ask the same
-def fitted(estimate: FieldOfValues, scale: complex, margin: float, is_real: bool) -> Fit:
+def fitted(estimate: FieldOfValues, scale: complex, margin: float, dtype: np.dtype) -> Fit:
     rightmost = max((scale * estimate.ritz_values).real.max(), 0)
     is_nearly_normal = (scale * estimate.outline).real.max() < rightmost + NON_NORMAL
     filling = estimate.typical / (float(abs(estimate.outline).max()) or 1.0)
     points = estimate.points(scale, margin)
-    return Fit(points, enclose(points, is_real), bool(is_nearly_normal), min(filling, 1.0))
+    ellipse = enclose(points, dtype.kind != "c")
+    sign = sign_of(estimate, precision(dtype))
+    return Fit(points, ellipse, bool(is_nearly_normal), min(filling, 1.0), sign)

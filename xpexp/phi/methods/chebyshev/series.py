@@ -51,9 +51,6 @@ class Recurrence:
         self.alpha = scalar(scale / r)
         self.beta = scalar(-ellipse.center / r)
         backend = operator.backend
-        self._panel: Block | None = None
-        if table.shape[1] >= MANY_OUTPUTS:
-            self._panel = backend.block(PANEL, operator.size, operator.dtype)
         rows = backend.multiples(backend.asarray(np.append(table[0], [1, 0]), operator.dtype), v)
         self.sums = rows[:-2]
         #: u_degree and the one before. `advance` may overwrite both.
@@ -75,19 +72,20 @@ class Recurrence:
         weights = operator.backend.asarray(self._table[new], operator.dtype)
         skipped = [0] * count if firsts is None else firsts[new]
         terms = Terms(self.alpha, self.beta, gammas, self.sums, weights, skipped)
-        if self._panel is None:
+        if len(self.sums) < MANY_OUTPUTS:
             self.current, self.previous = operator.backend.recur_through(
                 operator, self.current, self.previous, terms
             )
         else:
-            self._in_panels(terms, self._panel)
+            self._in_panels(terms)
         self.degree = degree
 
-    def _in_panels(self, terms: Terms, panel: Block) -> None:
+    def _in_panels(self, terms: Terms) -> None:
         """Keep the vectors, and add a panel of them to all the sums by one matrix product."""
         operator = self._operator
         backend = operator.backend
         count = len(terms.gammas)
+        panel = backend.block(min(PANEL, count), operator.size, operator.dtype)
         no_sums = backend.block(0, operator.size, operator.dtype), backend.zeros(0, operator.dtype)
         for start in range(0, count, PANEL):
             stop = min(start + PANEL, count)
