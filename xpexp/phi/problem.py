@@ -161,6 +161,11 @@ class Problem:
         return None if norm is None else abs(self.scale) * norm
 
     @property
+    def is_in_step(self) -> bool:
+        """Whether it belongs to a time step, whose operator the next step will not have."""
+        return self.uses > 1 or bool(self.slot)
+
+    @property
     def repeats(self) -> int:
         """How often a plan has posed this problem, for other vectors. As many more are expected."""
         return self.workspace._repeats

@@ -58,8 +58,8 @@ class ChebyshevMethod(Method):
     def forecast(self, problem: Problem) -> float | None:
         time = _SETUP_CALLS * problem.backend.costs.call
         if problem.operator.spectrum is None:
-            is_step = problem.uses > 1 or bool(problem.slot)
-            is_unsuited = problem.total_size < _LEAST_SIZE and (is_step or problem.norm is None)
+            may_suit_a_basis = problem.is_in_step or problem.norm is None
+            is_unsuited = may_suit_a_basis and problem.total_size < _LEAST_SIZE
             if is_unsuited or self._learnt.failures > _MOST_FAILURES:
                 return None
             if self._learnt.estimate is None:
@@ -116,7 +116,7 @@ class ChebyshevMethod(Method):
             if ends is not None and _is_as_good(problem, ends, fit):
                 tried = fit.sign
                 yield _around(problem, ends)
-            if products < CAREFUL_PRODUCTS < _INSURANCE * degree and not problem.slot:
+            if products < CAREFUL_PRODUCTS < _INSURANCE * degree and not problem.is_in_step:
                 self._learnt = self._learnt._replace(estimate=None)
                 continue
             yield _Region(fit.points, fit.ellipse)

@@ -37,7 +37,7 @@ class Bound:
         self._operator = operator = problem.operator.single or problem.operator
         self._discs = _Discs(None)
         # In a time step the operator is new each time, and an old estimate costs less than this.
-        if not problem.slot and problem.backend.team.size == 1:
+        if not problem.is_in_step and problem.backend.team.size == 1:
             self._discs = operator.facts.record(_Discs, lambda: _Discs(operator.disc_box()))
 
     def ends(self, sign: int) -> np.ndarray | None:

@@ -85,10 +85,11 @@ class Recurrence:
         operator = self._operator
         backend = operator.backend
         count = len(terms.gammas)
-        panel = backend.block(min(PANEL, count), operator.size, operator.dtype)
+        depth = min(PANEL, count, max(len(self.sums) // 2, MANY_OUTPUTS))
+        panel = backend.block(depth, operator.size, operator.dtype)
         no_sums = backend.block(0, operator.size, operator.dtype), backend.zeros(0, operator.dtype)
-        for start in range(0, count, PANEL):
-            stop = min(start + PANEL, count)
+        for start in range(0, count, depth):
+            stop = min(start + depth, count)
             for row, gamma in enumerate(terms.gammas[start:stop]):
                 term = Term(self.alpha, self.beta, gamma, *no_sums)
                 following = operator.recur(self.current, self.previous, term)
@@ -256,7 +257,9 @@ def term_time(problem: Problem) -> float:
     costs = problem.backend.costs
     operator = problem.operator
     size = problem.total_size / problem.backend.team.size
-    calls = 0.2 if operator.recurs_in_one_call else _CALLS_A_TERM
+    # A step's vectors are smooth, which shortens its rivals' bases and not the series.
+    is_cheap = operator.recurs_in_one_call and not problem.is_in_step
+    calls = 0.2 if is_cheap else _CALLS_A_TERM
     return calls * costs.call + size * (operator.entries_per_row + 2) * costs.entry
 
 

@@ -19,7 +19,7 @@ from ....linalg.trajectory import equal_spacing
 from ...march import State, Substep, Value, Values, march
 from ...problem import PANEL, Answer, Problem
 from ..degree import forecast_degree
-from .ellipse import enclose
+from .ellipse import Ellipse, enclose
 from .series import sum_series, term_time
 
 #: The host's work on a window in calls, and on each coefficient of an output in entries.
@@ -45,7 +45,16 @@ class Windows:
         self._count = math.ceil(len(problem.fractions) / self._width)
 
     def solve(self) -> Answer:
-        return march(self._problem, self._advance, "chebyshev")
+        problem = self._problem
+        if self._count > 1:
+            return march(problem, self._advance, "chebyshev")
+        answer = Answer([], [], "chebyshev")
+        problem.deliver(answer, *sum_series(problem, self._ellipse(1.0)))
+        problem.work.substeps += 1
+        return answer
+
+    def _ellipse(self, length: float) -> Ellipse:
+        return enclose(length * self._points, self._problem.dtype.kind != "c")
 
     def _best_width(self) -> int:
         problem = self._problem
@@ -81,7 +90,7 @@ class Windows:
             length = len(times) * self._step
             fractions = [(k + 1) / len(times) for k in range(len(times))]
         restarted = problem.vectors_at(start.s, start.y)
-        share = 1.0 if self._count == 1 else _WINDOWS_FRACTION / self._count
+        share = _WINDOWS_FRACTION / self._count
         window = dataclasses.replace(
             problem,
             scale=scalar(problem.scale * length),
@@ -91,11 +100,10 @@ class Windows:
             rtol=share * problem.rtol,
             receiver=None,
         )
-        ellipse = enclose(length * self._points, problem.dtype.kind != "c")
         report = problem.work.report
         problem.work.report = lambda done: report(start.s + done * length)
         try:
-            sums = sum_series(window, ellipse)
+            sums = sum_series(window, self._ellipse(length))
         finally:
             problem.work.report = report
         growths = np.exp(np.minimum(self._rate * length * np.array(fractions), 600)).tolist()
