@@ -142,7 +142,7 @@ def _coefficient_functions(stages: Sequence[Sequence[Term]]) -> np.ndarray:
     a = np.zeros((len(stages), len(stages), len(_Z)))
     for i, terms in enumerate(stages):
         for k, c, row in terms:
-            a[i, : len(row)] += np.outer(row, phi(c * _Z, k, np))
+            a[i, : len(row)] += np.outer(row, np.asarray(phi(c * _Z, k)))
     return a
 
 

@@ -100,7 +100,7 @@ class ChebyshevMethod(Method):
                 raise Declined("the spectrum is not where it was said to be")
 
         bound = Bound(problem)
-        tried = None
+        tried: int | None = None
         for sign in 1, -1:
             ends = bound.ends(sign)
             is_short = ends is not None and _needs_no_estimate(problem, ends)
