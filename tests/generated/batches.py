@@ -21,6 +21,7 @@ class Batch:
         self.span = self.start, self.start + self.clock
         self.rtol = 10 ** -rng.uniform(3, 7.5)
         self.label = f"{self.kind} of {self.members} {self.rtol:.0e}"
+        self.is_faulty = False
         self._is_benign = True
 
     def is_answerable(self):
