@@ -138,3 +138,9 @@ def test_a_workspace_does_not_hide_an_inexact_product():
     xpexp.expmv(single, noise(50), rtol=1e-4, workspace=kept)
     with pytest.warns(xpexp.AccuracyWarning, match="linear only to"):
         xpexp.expmv(single, noise(50), rtol=1e-11, workspace=kept)
+
+
+def test_a_stored_matrix_is_not_asked_for_again(monkeypatch):
+    monkeypatch.setattr(xpexp.phi.march, "_FORECAST_EVERY", 1)
+    with pytest.raises(xpexp.ConvergenceError, match="even by the rational method"):
+        xpexp.expmv(second_difference(300), noise(300), 1e12j, method="rational")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....backend.contract import scalar
+from ....errors import BudgetError
 from ....linalg.factors import SingularError
 from ....linalg.field_of_values import ESTIMATE_PRODUCTS
 from ...march import TRUNCATION_FRACTION, State, Substep, Value, march, singly
@@ -87,7 +88,16 @@ class Substeps:
         self._transient_growth = False
 
     def solve(self) -> Answer:
-        answer = march(self._problem, self._advance, "rational")
+        try:
+            answer = march(self._problem, self._advance, "rational")
+        except BudgetError:
+            if self._problem.work.limit is not None:
+                raise
+            raise BudgetError(
+                "too many more products are needed even by the rational method, since ‖tA‖ is so "
+                "large that only tiny substeps meet the tolerance; eliminate or rescale the rows "
+                "of any penalty or very fast rate, shorten t, or set max_matvecs to go on anyway"
+            ) from None
         answer.doubtful = self._transient_growth
         return answer
 
