@@ -21,6 +21,11 @@ def forecast_degree(real: float, imag: float, digits: float = 8) -> float:
     return float(imag + np.sqrt(2 * decay * real) + decay / 8 * (2 + np.cbrt(imag)))
 
 
+def degree_of(points: np.ndarray, digits: float) -> float:
+    """`forecast_degree` for the box round these points."""
+    return forecast_degree(np.ptp(points.real) / 2, np.ptp(points.imag) / 2, digits)
+
+
 def forecast_products(problem: Problem) -> float:
     """The degree for the spectrum, taken as diffusive if unknown, and a little for restarts."""
     spectrum = problem.operator.spectrum
@@ -34,5 +39,4 @@ def forecast_products(problem: Problem) -> float:
 
 @functools.lru_cache(maxsize=16)
 def _degree_around(spectrum: bytes, scale: complex, digits: float) -> float:
-    z = scale * np.frombuffer(spectrum, complex)
-    return forecast_degree(np.ptp(z.real) / 2, np.ptp(z.imag) / 2, digits)
+    return degree_of(scale * np.frombuffer(spectrum, complex), digits)

@@ -10,10 +10,10 @@ import numpy as np
 from ....linalg.field_of_values import CAREFUL_PRODUCTS, ESTIMATE_PRODUCTS, FieldOfValues
 from ...method import Declined, Fixed, Method
 from ...problem import MANY_OUTPUTS, Answer, Problem
-from ..degree import forecast_products
+from ..degree import degree_of, forecast_products
 from ..krylov import second_solution, vector_time
 from .ellipse import Ellipse, enclose
-from .region import NON_NORMAL, Bound, Fit, degree_of, fitted
+from .region import NON_NORMAL, Bound, Fit, fitted
 from .series import FixedSeries, WrongEllipse, sum_series, term_time
 from .windows import Windows
 

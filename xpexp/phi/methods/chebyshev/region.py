@@ -15,7 +15,7 @@ from ....backend.operator import Box
 from ....linalg.field_of_values import FieldOfValues
 from ....linalg.probes import hermitian_sign
 from ...problem import Problem
-from ..degree import forecast_degree
+from ..degree import degree_of
 from .ellipse import Ellipse, enclose
 
 #: A field of values this far right of the eigenvalues costs the series too many digits.
@@ -63,10 +63,6 @@ def sign_of(estimate: FieldOfValues, eps: float) -> int:
     if abs(estimate.outline.imag).max() <= rounding:
         return 1
     return -1 if abs(estimate.outline.real).max() <= rounding else 0
-
-
-def degree_of(points: np.ndarray, digits: float) -> float:
-    return forecast_degree(np.ptp(points.real) / 2, np.ptp(points.imag) / 2, digits)
 
 
 class Fit(NamedTuple):

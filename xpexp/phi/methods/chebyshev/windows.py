@@ -18,7 +18,7 @@ from ....backend.costs import HOST
 from ....linalg.trajectory import equal_spacing
 from ...march import State, Substep, Value, Values, march
 from ...problem import PANEL, Answer, Problem
-from ..degree import forecast_degree
+from ..degree import degree_of
 from .ellipse import Ellipse, enclose
 from .series import sum_series, term_time
 
@@ -72,8 +72,7 @@ class Windows:
         costs = problem.backend.costs
         count = len(problem.fractions)
         windows = math.ceil(count / width)
-        z = self._points * (width / count)
-        degree = forecast_degree(np.ptp(z.real) / 2, np.ptp(z.imag) / 2, problem.digits + 2)
+        degree = degree_of(self._points * (width / count), problem.digits + 2)
         flops = 8 if problem.dtype.kind == "c" else 2
         mixing = count * degree * problem.total_size * flops * costs.flop
         tabled = count if self._step is None else width
