@@ -51,6 +51,7 @@ def phi_columns(matrix: np.ndarray, order: int) -> np.ndarray:
     return np.hstack([whole[:size, :1], whole[:size, size:]])
 
 
+@host_kernel
 def one_norm(matrix: np.ndarray) -> float:
     return float(abs(matrix).sum(axis=0).max())
 
@@ -183,11 +184,22 @@ def doubling_table(
 
 @host_kernel
 def table_action(
-    table: np.ndarray, weights: np.ndarray, h: float, vectors: Sequence[np.ndarray]
+    table: np.ndarray,
+    weights: np.ndarray,
+    h: float,
+    vectors: Sequence[np.ndarray | None],
+    s: float = 1.0,
 ) -> np.ndarray:
-    """Σ_j x_j (weights[0, j] E + h Σ_k weights[k, j] φ_k), for one level of a `doubling_table`."""
+    """Σ_j x_j (weights[0, j] E + h Σ_k s^k weights[k, j] φ_k), for one level of a `doubling_table`.
+
+    A vector that is None, or is left out at the end, is zero.
+    """
     size = table.shape[1]
-    mixed = weights.dot(np.array(vectors))
+    used = [j for j, x in enumerate(vectors[: weights.shape[1]]) if x is not None]
+    if not used:
+        return np.zeros(size, table.dtype)
+    scaled = s ** np.arange(len(weights))[:, None] * weights[:, used]
+    mixed = scaled.dot(np.array([vectors[j] for j in used]))
     value = h * mixed[1:].ravel().dot(table[size : mixed.size])
     if weights[0].any():
         return value + mixed[0].dot(table[:size]) + mixed[0]

@@ -1,25 +1,51 @@
 // φ functions of numbers and of small matrices. Each kernel has the arguments of its portable
 // default in `xpexp.linalg.phi_scalar` or `phi_dense`, and returns None where that is as fast or
-// the type is not double.
+// the type is another.
 #include "pool.h"
 #include "scalars.h"
 
 SHARED_CONSTANT(PHI_SERIES_TERMS, SERIES_TERMS);
 SHARED_CONSTANT(PHI_TAYLOR_DEGREE, 16);
 
+template <> inline constexpr int type_of<long double> = NPY_LONGDOUBLE;
+
 namespace {
 // BLAS is faster on a larger matrix. The small systems of benchmarks/stiff.py show it.
 constexpr Index MOST_ROWS = 12;
+// The same, for one pass over the entries.
+constexpr Index MOST_COLUMNS = 4 * MOST_ROWS;
 
-// out = left right, where `right` is square.
-template <class T>
-void multiply(const T* left, const T* right, T* __restrict out, Index rows, Index size) {
-    for (Index i = 0; i < rows; ++i)
-        for (Index j = 0; j < size; ++j) {
-            T total = {};
-            for (Index k = 0; k < size; ++k) total += left[i * size + k] * right[k * size + j];
-            out[i * size + j] = total;
+// `in_double`, and long double too.
+template <class Body> Object in_double_or_wider(int type, Body body) {
+    return type == NPY_LONGDOUBLE ? body(0.0L) : in_double(type, body);
+}
+
+// out = left right, where `right` is square. `Size` is an Index, or a constant of that type.
+template <class T, class Size>
+void multiply(const T* left, const T* right, T* __restrict out, Index rows, Size size) {
+    for (Index i = 0; i < rows; ++i) {
+        if constexpr (std::is_same_v<Size, Index>) {
+            for (Index j = 0; j < size; ++j) {
+                T total = {};
+                for (Index k = 0; k < size; ++k) total += left[i * size + k] * right[k * size + j];
+                out[i * size + j] = total;
+            }
+        } else {
+            T row[Size::value] = {};
+            for (Index k = 0; k < size; ++k)
+#pragma omp simd
+                for (Index j = 0; j < Size::value; ++j)
+                    row[j] += left[i * size + k] * right[k * size + j];
+            std::memcpy(out + i * size, row, sizeof row);
         }
+    }
+}
+
+// Calls `body` with `size`, as a constant where that lets the compiler fill its registers.
+template <class T, Index SIZE = MOST_ROWS, class Body> Object with_size(Index size, Body body) {
+    if constexpr (!std::is_same_v<T, double> || SIZE < 2) return body(size);
+    else if (size == SIZE) return body(std::integral_constant<Index, SIZE>());
+    else return with_size<T, SIZE - 1>(size, body);
 }
 
 // A square matrix whose rows are padded with zeros to a length that the compiler knows.
@@ -42,8 +68,9 @@ template <class T, int PITCH> struct Padded {
     }
 };
 
-template <class T> void add(T* __restrict out, double weight, const T* x, Index count) {
-    for (Index i = 0; i < count; ++i) out[i] += weight * x[i];
+template <class T, class X>
+INLINE void add(T* __restrict out, double weight, const X* x, Index count) {
+    for (Index i = 0; i < count; ++i) out[i] += Real<T>(weight) * x[i];
 }
 
 // How many bring the norm below 1/2.
@@ -54,8 +81,8 @@ Index halvings_of(double norm) {
 }
 
 // E − I and φ_1 to φ_order of factor · matrix, stacked, by their Taylor series.
-template <class T>
-std::vector<T> taylor_functions(const T* matrix, double factor, Index order, Index size) {
+template <class T, class Size>
+std::vector<T> taylor_functions(const T* matrix, double factor, Index order, Size size) {
     Index square = size * size;
     std::vector<T> functions((order + 1) * square);
     std::vector<T> memory(3 * square);
@@ -75,7 +102,8 @@ std::vector<T> taylor_functions(const T* matrix, double factor, Index order, Ind
 }
 
 // φ_k(2Z) = (φ_k (E − I) + φ_k + Σ_{j≤k} φ_j / (k − j)!) / 2^k, and E² − I = (E − I)² + 2 (E − I).
-template <class T> void double_functions(const T* functions, T* out, Index order, Index size) {
+template <class T, class Size>
+void double_functions(const T* functions, T* out, Index order, Size size) {
     Index square = size * size;
     multiply(functions, functions, out, (order + 1) * size, size);
     add(out, 2, functions, square);
@@ -130,7 +158,92 @@ template <class T, int PITCH> void graded(const T* matrix, Index halvings, Index
         std::memcpy(out + i * size, rest.rows[i], size * sizeof(T));
     }
 }
+
+// So many real numbers are taken together, which keeps the vector units busy.
+constexpr int GROUP = 32;
+
+// exp(z) = 2^n exp(r), with |r| ≤ ln 2 / 2, to about a unit of rounding. It has no branch.
+INLINE double vector_exponential(double z) {
+    constexpr double LN2_HIGH = 0x1.62e42feep-1;
+    constexpr double LN2_LOW = 0x1.a39ef35793c76p-33;
+    // Adding this rounds to a whole number, and leaves that in the low bits.
+    constexpr double ROUND = 0x1.8p52;
+    bool vanishes = z < -746;
+    double x = vanishes ? 0 : z > 710 ? 710 : z;
+    double n = (x * (1 / (LN2_HIGH + LN2_LOW)) + ROUND) - ROUND;
+    double r = (x - n * LN2_HIGH) - n * LN2_LOW;
+    double value = 0;
+#pragma GCC unroll 14
+    for (int k = 13; k >= 0; --k) value = value * r + INVERSE_FACTORIALS[k];
+    auto power_of_two = [](double whole) {
+        double biased = whole + (ROUND + 1023);
+        npy_uint64 bits = load<npy_uint64>(&biased) << 52;
+        return load<double>(&bits);
+    };
+    // 2^n may be out of range where the result is not.
+    double half = (0.5 * n + ROUND) - ROUND;
+    return vanishes ? 0 : value * power_of_two(half) * power_of_two(n - half);
+}
+
+// `phis` for up to GROUP real numbers. Both formulas run on all of them, if any needs each.
+void real_phis(const double* entries, Index count, Index order, double* out, Index pitch) {
+    double radius = order > 1 ? 0.6 * order : order;
+    double z[GROUP] = {};
+    std::memcpy(z, entries, count * sizeof(double));
+    Index near = 0;
+    for (Index i = 0; i < count; ++i) near += std::abs(z[i]) < radius;
+    double table[MOST_ORDER + 1][GROUP];
+    if (near < count) {
+        double inverse[GROUP];
+        for (int i = 0; i < GROUP; ++i) {
+            inverse[i] = 1 / z[i];
+            table[0][i] = vector_exponential(z[i]);
+        }
+        for (Index k = 1; k <= order; ++k)
+            for (int i = 0; i < GROUP; ++i)
+                table[k][i] = (table[k - 1][i] - INVERSE_FACTORIALS[k - 1]) * inverse[i];
+    } else {
+        std::memset(table, 0, (order + 1) * sizeof *table);
+    }
+    if (near) {
+        double series[GROUP] = {};
+        for (Index k = SERIES_TERMS + 3 * order - 1; k > order; --k)
+#pragma omp simd
+            for (int i = 0; i < GROUP; ++i) series[i] = series[i] * z[i] + INVERSE_FACTORIALS[k];
+        for (Index k = order; k >= 0; --k)
+#pragma omp simd
+            for (int i = 0; i < GROUP; ++i) {
+                series[i] = series[i] * z[i] + INVERSE_FACTORIALS[k];
+                double far = table[k][i];
+                table[k][i] = std::abs(z[i]) < radius ? series[i] : far;
+            }
+    }
+    for (Index k = 0; k <= order; ++k)
+        std::memcpy(out + k * pitch, table[k], count * sizeof(double));
+}
+
+// The largest sum of magnitudes in a column. It is NaN if any entry is.
+template <class T> double largest_column(const T* matrix, Index rows, Index columns) {
+    double norm = 0;
+    for (Index j = 0; j < columns; ++j) {
+        double sum = 0;
+        for (Index i = 0; i < rows; ++i)
+            sum += magnitude(convert<Wide<T>>(matrix[i * columns + j]));
+        norm = greater(norm, sum);
+    }
+    return norm;
+}
 }  // namespace
+
+KERNEL(one_norm, Object entries) {
+    Index rows = call.extent(entries, 0);
+    Index columns = call.extent(entries, 1);
+    if (most(rows, columns) > MOST_COLUMNS) return Py_None;
+    return in_double_or_wider(call.type(entries), [&](auto zero) {
+        const auto* matrix = call.input<decltype(zero)>(entries, rows * columns);
+        return call.own(PyFloat_FromDouble(largest_column(matrix, rows, columns)));
+    });
+}
 
 KERNEL(graded_expm, Object entries) {
     Index size = call.extent(entries, 0);
@@ -138,13 +251,8 @@ KERNEL(graded_expm, Object entries) {
     return in_double(call.type(entries), [&](auto zero) {
         using T = decltype(zero);
         const T* matrix = call.input<T>(entries, size * size);
-        double norm = 0;
-        for (Index j = 0; j < size; ++j) {
-            double sum = 0;
-            for (Index i = 0; i < size; ++i) sum += magnitude(matrix[i * size + j]);
-            if (!std::isfinite(2 * sum)) return Py_None;
-            norm = sum > norm ? sum : norm;
-        }
+        double norm = largest_column(matrix, size, size);
+        if (!std::isfinite(2 * norm)) return Py_None;
         Object result = call.matrix(type_of<T>, size, size);
         T* out = call.output<T>(result, size * size);
         if (size <= 4) graded<T, 4>(matrix, halvings_of(norm), size, out);
@@ -164,63 +272,77 @@ KERNEL(phi_table, Object z, Index order) {
         T* out = call.output<T>(table, (order + 1) * size);
         // An entry takes as long as a few hundred bytes do in a pass over memory.
         in_chunks(size, 300 * size, [&](Index start, Index count) {
-            for (Index i = start; i < start + count; ++i) phis(entries[i], order, out + i, size);
+            Index stop = start + count;
+            if constexpr (IS_COMPLEX<T>)
+                for (Index i = start; i < stop; ++i) phis(entries[i], order, out + i, size);
+            else
+                for (Index i = start; i < stop; i += GROUP)
+                    real_phis(entries + i, least(GROUP, stop - i), order, out + i, size);
         });
         return table;
     });
 }
 
 KERNEL(doubling_table, Object matrix, double norm, double factor, Index order, Index levels) {
-    Index size = call.extent(matrix, 0);
-    if (size > MOST_ROWS || order > MOST_ORDER) return Py_None;
-    return in_double(call.type(matrix), [&](auto zero) {
+    Index rows = call.extent(matrix, 0);
+    if (rows > MOST_ROWS || order > MOST_ORDER) return Py_None;
+    Index halvings = most(halvings_of(factor * norm), levels);
+    return in_double_or_wider(call.type(matrix), [&](auto zero) {
         using T = decltype(zero);
-        Index halvings = most(halvings_of(factor * norm), levels);
-        std::vector<T> functions = taylor_functions(call.input<T>(matrix, size * size),
-                                                    std::ldexp(factor, -halvings), order, size);
-        Index entries = functions.size();
-        std::vector<T> doubled(entries);
-        Object table = call.own(PyList_New(levels + 1));
-        for (Index left = halvings;; --left) {
-            if (left <= levels) {
-                Object level = call.matrix(type_of<T>, (order + 1) * size, size);
-                std::memcpy(call.output<T>(level, entries), functions.data(), entries * sizeof(T));
-                PyList_SetItem(table, left, Py_NewRef(level));
+        const T* given = call.input<T>(matrix, rows * rows);
+        return with_size<T>(rows, [&](auto size) {
+            auto functions = taylor_functions(given, std::ldexp(factor, -halvings), order, size);
+            Index entries = functions.size();
+            std::vector<T> doubled(entries);
+            Object table = call.own(PyList_New(levels + 1));
+            for (Index left = halvings;; --left) {
+                if (left <= levels) {
+                    Object level = call.matrix(type_of<T>, (order + 1) * rows, rows);
+                    T* out = call.output<T>(level, entries);
+                    std::memcpy(out, functions.data(), entries * sizeof(T));
+                    PyList_SetItem(table, left, Py_NewRef(level));
+                }
+                if (left == 0) return table;
+                double_functions(functions.data(), doubled.data(), order, size);
+                functions.swap(doubled);
             }
-            if (left == 0) return table;
-            double_functions(functions.data(), doubled.data(), order, size);
-            functions.swap(doubled);
-        }
+        });
     });
 }
 
-KERNEL(table_action, Object table, Object weight_table, double h, Object vectors) {
+KERNEL(table_action, Object table, Object weight_table, double h, Object vectors, Object fraction) {
     Index size = call.extent(table, 1);
     Index terms = call.extent(weight_table, 0);
-    Index number = call.length(vectors);
-    if (size > 4 * MOST_ROWS) return Py_None;
+    Index pitch = call.extent(weight_table, 1);
+    Index number = least(call.length(vectors), pitch);
+    double s = fraction == Py_None ? 1 : call.number<double>(fraction);
+    if (size > MOST_COLUMNS || terms > MOST_ORDER + 1) return Py_None;
     if (terms * size > call.extent(table, 0)) fail(PyExc_ValueError, "the table is too short");
-    for (Index j = 0; j < number; ++j)
-        if (is_complex(call.type(call.item(vectors, j))) && !is_complex(call.type(table)))
-            return Py_None;
-    return in_double(call.type(table), [&](auto zero) {
+    return in_double_or_wider(call.type(table), [&](auto zero) {
         using T = decltype(zero);
         const T* functions = call.input<T>(table, call.size(table));
-        const double* weights = call.input<double>(weight_table, terms * number);
+        const double* weights = call.input<double>(weight_table, terms * pitch);
         // Row k is the vector that φ_k acts on.
-        std::vector<T> mixed(terms * size);
+        T mixed[(MOST_ORDER + 1) * MOST_COLUMNS];
+        std::memset(mixed, 0, terms * size * sizeof(T));
         for (Index j = 0; j < number; ++j) {
-            const T* x = call.input<T>(call.item(vectors, j), size);
-            for (Index k = 0; k < terms; ++k)
-                if (double weight = weights[k * number + j])
-                    add(&mixed[k * size], k ? h * weight : weight, x, size);
+            Object vector = call.item(vectors, j);
+            if (vector == Py_None) continue;
+            if (is_complex(call.type(vector)) && !IS_COMPLEX<T>) return Py_None;
+            const auto* x = call.input<Wide<T>>(vector, size);
+            double factor = 1;
+            for (Index k = 0; k < terms; ++k) {
+                if (double weight = weights[k * pitch + j])
+                    add(&mixed[k * size], factor * weight, x, size);
+                factor *= k ? s : h * s;
+            }
         }
         Object result = call.vector(type_of<T>, size);
         T* out = call.output<T>(result, size);
         std::memset(out, 0, size * sizeof(T));
         for (Index row = terms * size - 1; row >= 0; --row)
             for (Index i = 0; i < size; ++i) out[i] += mixed[row] * functions[row * size + i];
-        add(out, 1, mixed.data(), size);  // the table holds E − I
+        add(out, 1, mixed, size);  // the table holds E − I
         return result;
     });
 }
