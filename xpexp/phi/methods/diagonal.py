@@ -1,26 +1,27 @@
 """φ functions of a diagonal operator, entry by entry."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...backend import Array, get_backend
 from ...backend.contract import scalar
-from ...linalg.host import ONE_THREAD
 from ...linalg.phi_scalar import phi, phi_table, phis
 from ..problem import Answer, Problem
 from ..step_functions import PHI1, Action, Sources, StepFunctions
 
-# Both of these are for speed, and move benchmarks/semilinear.py.
-#: A shorter diagonal costs less to evaluate in full than to sort and to look up, and less to
-#: evaluate on the host than the hundreds of launches that it takes on a device.
-_DISTINCT_SIZE = 16_000
-#: For a longer one, BLAS would wake threads that then compete with the kernels'.
+# These are for speed, and move benchmarks/semilinear.py.
+#: A shorter diagonal costs less to evaluate on the host than the hundreds of launches that it takes
+#: on a device.
+_HOST_SIZE = 16_000
+#: Up to this length the calls are the cost, so no repeated values are sought, and the φ functions
+#: of all fractions share one call.
 _SHORT = 1000
+#: Looking the values up pays if no more than this fraction of them are distinct.
+_DISTINCT_FRACTION = 0.6
 
 
 def solve_diagonal(problem: Problem, diagonal: Array) -> Answer:
@@ -65,7 +66,7 @@ class FixedDiagonal:
 
 
 class _Row(NamedTuple):
-    """The weights of φ_k(sZ), by source and by k."""
+    """The weights of φ_k(sZ), by k and by source."""
 
     s: float
     free_of_h: np.ndarray
@@ -92,8 +93,8 @@ def _gather(terms: Sequence[tuple[np.ndarray, float, float]]) -> _Weights:
     rows = []
     for weights, s, factor in terms:
         padded = np.pad(weights, ((0, 0), (0, max(used, default=0))))
-        scaled = factor * padded[:, used].T * s ** np.arange(len(weights))
-        of_exponential = scaled * np.eye(1, len(weights))
+        scaled = factor * padded[:, used] * s ** np.arange(len(weights))[:, None]
+        of_exponential = scaled * np.eye(len(weights), 1)
         rows.append(_Row(s, of_exponential, scaled - of_exponential))
     return _Weights(used, rows)
 
@@ -129,12 +130,12 @@ class _Entries:
             return
         # Once a run, so on the host: few libraries can sort complex numbers.
         values = backend.to_host(diagonal)
-        if len(values) > _DISTINCT_SIZE:
+        if len(values) > _SHORT:
             distinct, places = np.unique_inverse(values)
-            if 2 * len(distinct) < len(values):
+            if len(distinct) < _DISTINCT_FRACTION * len(values):
                 values = distinct
                 self.places = backend.asarray(places)
-        if len(values) <= _DISTINCT_SIZE:
+        if len(values) <= _HOST_SIZE:
             self.backend = get_backend("numpy")
         self.values = self.backend.asarray(values)
 
@@ -177,13 +178,15 @@ class DiagonalFunctions(StepFunctions):
 
     def _coefficients(self, weights: _Weights, keep: bool) -> _Coefficients:
         home = self._entries.backend
-        parts = []
-        with contextlib.nullcontext() if self._is_short else ONE_THREAD:
-            for s, free_of_h, times_h in weights.rows:
-                table = self._table(s, free_of_h.shape[1] - 1, keep)
-                mixing = home.asarray(free_of_h + self.h * times_h, home.dtype_of(table))
-                parts.append(mixing @ table)  # type: ignore[operator]
-        total = self.backend.asarray(sum(parts[1:], parts[0]), self.problem.dtype)
+        total: Any = None
+        for s, free_of_h, times_h in weights.rows:
+            table = self._table(s, len(free_of_h) - 1, keep)
+            mixing = home.asarray(free_of_h + self.h * times_h, home.dtype_of(table))
+            if home.xp is np:  # BLAS would wake threads that then compete with the kernels'
+                total = home.mix(mixing, table, total)
+            else:
+                total = mixing.T @ table if total is None else total + mixing.T @ table
+        total = self.backend.asarray(total, self.problem.dtype)
         return _Coefficients(weights.sources, [total[i, :] for i in range(len(weights.sources))])
 
     def _apply(self, coefficients: _Coefficients, sources: Sources) -> Array:
