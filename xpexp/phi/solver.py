@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from ..errors import ConvergenceError, check_choice
 from . import methods  # noqa: F401 (registers them)
@@ -41,7 +41,7 @@ class Solver:
                 self.methods.append(METHODS[fallback](self.sizes))
         self.shares_outputs = all(method.shares_outputs for method in self.methods)
 
-    def fork(self) -> "Solver":
+    def fork(self) -> Self:
         """A solver that starts with what this one has learnt, and does not teach it."""
         other = copy.copy(self)
         other.sizes = dict(self.sizes)
@@ -83,10 +83,14 @@ class Solver:
         """The first answer, with its estimates unchecked."""
         return self.attempt(problem).answer
 
-    def step_functions(self, problem: Problem) -> StepFunctions:
-        """The φ functions of one time step, whose operator, scale and tolerance `problem` gives."""
+    def first_choice(self, problem: Problem) -> Choice:
         choice = self.choice(problem)
         if choice is None:
             raise ConvergenceError(_NO_METHOD)
+        return choice
+
+    def step_functions(self, problem: Problem) -> StepFunctions:
+        """The φ functions of one time step, whose operator, scale and tolerance `problem` gives."""
+        method = self.first_choice(problem).method
         problem.work.problems += 1
-        return choice.method.actions(problem, StepFunctions(problem, self.answer))
+        return method.actions(problem, StepFunctions(problem, self.answer))

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Array
+from .._lazy import cached_property
+from ..backend import Array, Operator
+from .checks import Checks
 from .problem import Answer, Problem
 
 #: The vectors that an action combines. None stands for zero.
@@ -31,6 +33,17 @@ class Action:
     #: What `StepFunctions.total` multiplies the value at each fraction by.
     factors: tuple[float, ...] = (1.0,)
 
+    @cached_property
+    def sources(self) -> list[int]:
+        """The indices of those that it reads."""
+        return np.flatnonzero(self.weights.any(axis=0)).tolist()
+
+    @cached_property
+    def rows(self) -> dict[int, list[tuple[int, float]]]:
+        """For each k that it uses, the sources of φ_k with their weights."""
+        rows = [[pair for pair in enumerate(row) if pair[1]] for row in self.weights.tolist()]
+        return {k: row for k, row in enumerate(rows) if row}
+
     def at(self, fractions: Sequence[float], slot: str = "output") -> "Action":
         return Action(self.weights, tuple(fractions), slot, self.looseness)
 
@@ -54,6 +67,14 @@ class StepFunctions:
 
     #: Whether the results depend on no tolerance, so that the object can serve another step.
     exact = False
+    #: Whether `again` serves other operators than its own.
+    serves_any_matrix = False
+    #: Whether `damp` is accurate, and costs no more than an evaluation of a small system.
+    damps_cheaply = False
+    #: An error of this size, in any entry, is not worth an estimate.
+    negligible = 0.0
+    #: Where the checks of its results may wait, if they need not be made at once.
+    checks: Checks | None = None
     #: The values whose norms came with them, and those norms.
     measured: tuple[tuple[Array, float], ...] = ()
 
@@ -67,32 +88,41 @@ class StepFunctions:
         #: The sum, in the 2-norm, of the error estimates that exceeded their tolerances.
         self.missed = 0.0
 
+    def again(self, operator: Operator, h: float) -> "StepFunctions | None":
+        """For `exact` functions: those of a later step, if they need no new choice of a method."""
+        return self if h == self.h and operator is self.problem.operator else None
+
     def each(self, action: Action, sources: Sources) -> list[Array]:
         """The action's value at each of its fractions."""
-        vectors = self._vectors(action, sources)
+        vectors = self.vectors(action, sources)
         if not vectors or not action.fractions:
             return [self.problem.zeros() for _ in action.fractions]
         atol = action.looseness * self.problem.atol
         problem = dataclasses.replace(
             self.problem, vectors=vectors, fractions=action.fractions, atol=atol, slot=action.slot
         )
-        assert self.solve is not None
-        answer = self.solve(problem)
+        answer = self.answer(problem)
         worst = max(answer.errors)
         if not worst <= atol:
             self.missed += worst / action.looseness
         self.measured += tuple(zip(answer.values, answer.norms, strict=False))
         return answer.values
 
-    def _vectors(self, action: Action, sources: Sources) -> list[Array | None]:
+    def answer(self, problem: Problem) -> Answer:
+        """That to one action."""
+        assert self.solve is not None
+        return self.solve(problem)
+
+    def vectors(self, action: Action, sources: Sources) -> list[Array | None]:
         """What each φ_k acts on, up to the last that is not zero."""
         vectors: list[Array | None] = []
-        for k, row in enumerate(action.weights.tolist()):
+        for k, row in action.rows.items():
             factor = self.h if k else 1.0
             weights = []
             terms = []
-            for weight, source in zip(row, sources, strict=False):
-                if weight and source is not None:
+            for j, weight in row:
+                source = sources[j] if j < len(sources) else None
+                if source is not None:
                     weights.append(factor * weight)
                     terms.append(source)
             if terms:
@@ -102,8 +132,12 @@ class StepFunctions:
 
     def total(self, actions: Sequence[Action], sources: Sources) -> Array:
         """The sum of the actions' values, each times its factor."""
-        if len(actions) == 1 and actions[0].factors == (1,):
-            return self.each(actions[0], sources)[0]
+        if len(actions) == 1:
+            [action] = actions
+            values = self.each(action, sources)
+            if action.factors == (1,):
+                return values[0]
+            return self.backend.combine(action.factors, values)
         factors = [factor for action in actions for factor in action.factors]
         values = [value for action in actions for value in self.each(action, sources)]
         return self.backend.combine(factors, values)

@@ -5,19 +5,19 @@ The φ sum is the top of exp(s [[Z, W], [0, shift]]) applied to one vector, wher
 functions to several vectors, so there the φ matrices themselves are formed.
 """
 
-import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..._lazy import cached_property
-from ...backend import Array
+from ...backend import Array, Operator
 from ...backend.blocks import rows_of
 from ...backend.contract import scalar
 from ...errors import InputError
 from ...linalg.arnoldi import non_finite_product
 from ...linalg.host import one_thread
+from ...linalg.operators import DenseOperator
 from ...linalg.phi_dense import UNDERFLOW, doubling_table, graded_expm, one_norm, table_action
 from ...linalg.trajectory import equal_spacing, trajectory
 from ..problem import MANY_OUTPUTS, Answer, Problem, precision
@@ -34,6 +34,11 @@ _HALVINGS = (1.0, 0.5, 0.25)
 _HARMLESS = 1e-13
 #: Output times do not come again, so a step keeps no more tables than this.
 _KEPT_TABLES = 16
+
+
+def _in_double(matrix: np.ndarray) -> np.ndarray:
+    """Or in long double, if it is."""
+    return matrix if matrix.dtype.char in "dDgG" else matrix.astype(np.result_type(matrix, float))
 
 
 class _DenseCopy:
@@ -54,9 +59,7 @@ class _DenseCopy:
             matrix = backend.to_host(operator.apply_block(identity))
         if not isinstance(matrix, np.ndarray):
             matrix = matrix.toarray()
-        if matrix.dtype.char not in "dDgG":
-            matrix = matrix.astype(np.result_type(matrix, float))
-        self.matrix: np.ndarray = matrix
+        self.matrix = _in_double(matrix)
         #: exp(factor · matrix), by its factor.
         self._exponentials: dict[complex, np.ndarray] = {}
 
@@ -196,69 +199,140 @@ class FixedExponential:
 
 
 class DenseFunctions(StepFunctions):
-    """One scaling and squaring gives the φ matrices at a step, its half and its quarter."""
+    """One scaling and squaring gives the φ matrices at a step, its half and its quarter.
+
+    They are those of Z = scale · matrix, for a matrix on the host in double precision at least.
+    """
 
     exact = True
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, matrix: np.ndarray, scale: complex) -> None:
         super().__init__(problem)
-        self._size = problem.operator.size
+        self._size = len(matrix)
+        #: Zᵀ, since vectors multiply the tables from the left.
+        self._transposed = np.multiply(matrix.T, scale, order="C")
+        self._norm = one_norm(self._transposed)
+        self._tables: dict[float, np.ndarray] = {}
+        #: Whether the vectors need no conversion, either way.
+        self._is_native = self.backend.xp is np and matrix.dtype == problem.dtype
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
         is_reused = problem.operator.facts.is_constant
         dense = _dense_copy(problem) if is_reused else _DenseCopy(problem)
-        self._z = problem.scale * dense.matrix
-        self._norm = float(abs(self._z).sum(axis=1).max())
-        self._tables: dict[float, np.ndarray] = {}
+        return cls(problem, dense.matrix, problem.scale)
 
-    def _table(self, s: float, order: int) -> np.ndarray:
+    def _new_table(self, s: float, order: int) -> np.ndarray:
         """E − I and φ_1, φ_2, ... of s Z, transposed and stacked."""
-        table = self._tables.get(s)
-        if table is not None and len(table) > order * self._size:
-            return table
         if not math.isfinite(self._norm):
             raise non_finite_product()
-        fractions = _HALVINGS if s in _HALVINGS else (s,)
+        tables = self._tables
+        if len(tables) > _KEPT_TABLES:
+            tables.clear()
         order = max(order, _LEAST_ORDER)
-        with one_thread(self._size):
-            levels = doubling_table(self._z.T, self._norm, fractions[0], order, len(fractions) - 1)
-        if len(self._tables) > _KEPT_TABLES:
-            self._tables.clear()
-        self._tables.update(zip(fractions, levels, strict=True))
-        return self._tables[s]
+        if s in _HALVINGS:
+            tables[1.0], tables[0.5], tables[0.25] = self._doubled(1.0, order, 2)
+        else:
+            [tables[s]] = self._doubled(s, order, 0)
+        return tables[s]
 
-    def _phi1(self) -> np.ndarray:
-        """Transposed."""
-        return self._table(1.0, 1)[self._size : 2 * self._size]
+    def _doubled(self, s: float, order: int, levels: int) -> list[np.ndarray]:
+        with one_thread(self._size):
+            return doubling_table(self._transposed, self._norm, s, order, levels)
 
     def each(self, action: Action, sources: Sources) -> list[Array]:
+        weights = action.weights
+        order = len(weights) - 1
+        if self.backend.queues_work and self._transposed.dtype.char in "dD":
+            return self._on_device(action, sources)
+        vectors: Any = sources if self._is_native else self._on_host(action, sources)
+        values: list[Any] = []
+        for s in action.fractions:
+            table = self._tables.get(s)
+            if table is None or len(table) <= order * self._size:
+                table = self._new_table(s, order)
+            values.append(table_action(table, weights, self.h, vectors, s))
+        if self._is_native:
+            return values
+        return [self.backend.asarray(value, self.problem.dtype) for value in values]
+
+    def _on_device(self, action: Action, sources: Sources) -> list[Array]:
+        """The tables go to the vectors, which spares a wait for each of those."""
         backend = self.backend
-        used, weights = _at_fractions(action, tuple([x is None for x in sources]))
-        if not used:
-            return [self.problem.zeros() for _ in weights]
-        vectors = [backend.to_host(sources[j]) for j in used]  # type: ignore[arg-type]
-        order = len(action.weights) - 1
+        vectors = {k: x for k, x in enumerate(self.vectors(action, sources)) if x is not None}
+        if not vectors:
+            return [self.problem.zeros() for _ in action.fractions]
         values = []
-        for s, rows in zip(action.fractions, weights, strict=True):
-            value = table_action(self._table(s, order), rows, self.h, vectors)
-            values.append(backend.asarray(value, self.problem.dtype))
+        for s in action.fractions:
+            table = self._device_table(s, max(vectors))
+            parts = [x @ table[k, ...] for k, x in vectors.items()]  # type: ignore[operator]
+            weights = [s**k for k in vectors]
+            if 0 in vectors:  # the table holds E − I
+                parts.append(vectors[0])
+                weights.append(1.0)
+            values.append(backend.combine(weights, parts))
         return values
 
-    def damp(self, defect: Array) -> Array:
-        value = self.backend.to_host(defect).dot(self._phi1()) * self.h
-        return self.backend.asarray(value, self.problem.dtype)
+    def _device_table(self, s: float, order: int) -> Array:
+        """With a matrix for each k."""
+        kept = self._device_tables
+        if s not in kept or kept[s].shape[0] <= order:
+            table = self._tables.get(s)
+            if table is None or len(table) <= order * self._size:
+                table = self._new_table(s, order)
+            if len(kept) > _KEPT_TABLES:
+                kept.clear()
+            stacked = table.reshape(-1, self._size, self._size)
+            kept[s] = self.backend.asarray(stacked.astype(self.problem.dtype))
+        return kept[s]
+
+    @cached_property
+    def _device_tables(self) -> dict[float, Array]:
+        return {}
+
+    def _on_host(self, action: Action, sources: Sources) -> list[np.ndarray | None]:
+        return [
+            self.backend.to_host(x) if x is not None and j in action.sources else None
+            for j, x in enumerate(sources)
+        ]
 
     def rounding(self, increment: Array) -> Array | None:
         """ε |φ₁(Z)| |Z| |increment|: the first-order effect of rounding each entry of Z."""
-        eps = precision(self._z.dtype)
+        eps = precision(self._transposed.dtype)
         if eps * self._norm < _HARMLESS:
             return None
-        defect = eps * abs(self._z).dot(abs(self.backend.to_host(increment)))
-        return self.backend.asarray(defect.dot(abs(self._phi1())), self.problem.dtype)
+        table = self._tables[1.0] if 1.0 in self._tables else self._new_table(1.0, 1)
+        phi1 = table[self._size : 2 * self._size]
+        if eps * self._norm * one_norm(phi1) * self.backend.norm(increment) < self.negligible:
+            return None
+        defect = abs(self.backend.to_host(increment)).dot(abs(self._transposed))
+        effect = eps * defect.dot(abs(phi1))
+        return self.backend.asarray(effect, self.problem.dtype)
 
 
-@functools.lru_cache(maxsize=128)
-def _at_fractions(action: Action, absent: tuple[bool, ...]) -> tuple[list[int], list[np.ndarray]]:
-    """The sources in use, and their weights times s^k for each s."""
-    used = [j for j, column in enumerate(action.weights.T) if column.any() and not absent[j]]
-    powers = np.arange(len(action.weights))[:, None]
-    weights = action.weights[:, used]
-    return used, [np.ascontiguousarray(s**powers * weights) for s in action.fractions]
+class TinyFunctions(DenseFunctions):
+    """No other method could be faster on a matrix of this size, so later steps make no choice.
+
+    Their `problem` stays that of the first step.
+    """
+
+    serves_any_matrix = True
+    damps_cheaply = True
+    #: That of this step, if it is not the first.
+    _operator: Operator | None = None
+
+    def _doubled(self, s: float, order: int, levels: int) -> list[np.ndarray]:
+        return doubling_table(self._transposed, self._norm, s, order, levels)
+
+    def again(self, operator: Operator, h: float) -> StepFunctions | None:
+        if h == self.h and operator is (self._operator or self.problem.operator):
+            return self
+        is_alike = operator.size == self._size and operator.dtype == self.problem.dtype
+        if not (is_alike and isinstance(operator, DenseOperator)):
+            return None
+        matrix: Any = operator.host_matrix()
+        later = TinyFunctions(self.problem, _in_double(matrix), h)
+        later.h = h
+        later.negligible = self.negligible
+        later._operator = operator
+        return later

@@ -6,7 +6,7 @@ from ...backend.costs import HOST
 from ..method import Fixed, Method
 from ..problem import MANY_OUTPUTS, Answer, Problem
 from ..step_functions import StepFunctions
-from .dense import MAX_SIZE, DenseFunctions, FixedExponential, solve_dense
+from .dense import MAX_SIZE, DenseFunctions, FixedExponential, TinyFunctions, solve_dense
 from .diagonal import DiagonalFunctions, FixedDiagonal, solve_diagonal
 
 #: Up to this many unknowns nothing is faster, even if the matrix must be made from products.
@@ -55,7 +55,7 @@ class DirectMethod(Method):
             diagonal = operator.facts.diagonal
             if diagonal is not None:
                 return DiagonalFunctions(problem, diagonal)
-        return DenseFunctions(problem)
+        return (TinyFunctions if operator.size <= TINY_SIZE else DenseFunctions).of(problem)
 
 
 def _solve(problem: Problem, pieces: int) -> Answer:
