@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import DenseOutput, OdeSolver
 
 from ..ode import Stepper
-from ..ode.call import STEP_OPTIONS
+from ..ode.call import STEP_OPTIONS, IvpCall
 from ..ode.output.dense import DenseSolution
 
 #: A step turns back on itself if its path is this many times as long as the straight way.
@@ -49,9 +49,21 @@ class _Exponential(OdeSolver):
         self._ahead: list[float] = []
         self._solution: DenseSolution | None = None
         if self.n:
-            self._stepper = Stepper(
-                self.fun, t0, self.y, t_bound, self.scheme, rtol=rtol, atol=atol, **used
+            call = IvpCall(
+                fun=self._of_columns if vectorized else self.fun,
+                t_span=(t0, t_bound),
+                y0=self.y,
+                method=self.scheme,
+                vectorized=vectorized,
+                rtol=rtol,
+                atol=atol,
+                **used,
             )
+            self._stepper = Stepper.from_call(call)
+
+    def _of_columns(self, t: float, y: np.ndarray) -> np.ndarray:
+        """SciPy counts the calls for one state, and not those for a Jacobian."""
+        return self.fun(t, y[:, 0])[:, None] if y.shape[1] == 1 else self.fun_vectorized(t, y)
 
     def _step_impl(self) -> tuple[bool, str | None]:
         """SciPy looks for events between steps alone, so one that oscillates is given in parts."""

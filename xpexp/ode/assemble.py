@@ -15,6 +15,7 @@ from ..linalg.operators import MatrixFree
 from ..linalg.probes import check_linear
 from ..phi.call import default_rtol
 from ..phi.solver import Solver
+from ..phi.step_solver import StepSolver
 from .call import IvpCall
 from .control import AdaptiveSteps, Controller, FixedSteps
 from .control.defect import Inspector
@@ -80,7 +81,7 @@ def assemble(call: IvpCall) -> Integrator:
         equation.scheme,
         control,
         equation.tolerance,
-        Solver(call.phi),
+        Solver(call.phi) if form == "linear" else StepSolver(call.phi),
         call.span.direction,
         schedule=schedule,
         max_steps=max_steps,
@@ -135,7 +136,10 @@ def _general(call: IvpCall, backend: Backend, y0: Array) -> _Equation:
     jac: Any = call.jac
     if is_function(jac):
         jac = with_args(jac, call.args)
-    system.choose_jacobian(scales, jac, call.jac_sparsity, call.linearise, call.solve)
+    if call.vectorized and call.fun is not None:
+        system.fun_of_columns = with_args(call.fun, call.args)
+    is_checked = call.dt is None
+    system.choose_jacobian(scales, jac, call.jac_sparsity, call.linearise, call.solve, is_checked)
     return _Equation(system, tolerance, scheme)
 
 

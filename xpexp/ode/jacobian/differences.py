@@ -5,7 +5,8 @@ With values of relative precision ε, a difference of order p over a relative di
 
     f'(0) δ ≈ 2 (f(δ) − f(0)) − (f(2δ) − f(0)) / 2,
 
-which has order 2 and looks only the way that the solution is going.
+which has order 2 and looks only the way that the solution is going. Where half the digits will do,
+a column is f(δ) − f(0), for half the evaluations.
 """
 
 import math
@@ -16,6 +17,7 @@ import numpy as np
 
 from ..._lazy import cached_property
 from ...backend import Array
+from ...linalg.probes import probe_vector
 from ..domain import DomainError
 from .equation import Equation, State
 from .storage import Products
@@ -26,6 +28,13 @@ OUTSIDE_DOMAIN = (ValueError, ArithmeticError, AssertionError)
 _MOVE_FACTORS = (1.0, -1.0, 1e-3, 1e-8)
 #: A forward difference errs by √ε. It is used if the least rtol is this many times larger.
 _FORWARD_MARGIN = 10
+#: It is given up once its even term, over one step, is this many times rtol, or this large.
+_NONLINEAR_RTOLS = 1e3
+_MOST_NONLINEAR = 0.03
+#: Columns of order 1 are tried if the least rtol is at least this many times √ε, since a check will
+#: find out whether they serve. With fewer unknowns than this they save too little to be worth it.
+_TRIAL_MARGIN = 0.05
+_MANY_COLUMNS = 8
 
 
 class Scales(NamedTuple):
@@ -36,14 +45,21 @@ class Scales(NamedTuple):
     least_rtol: float
 
 
+def suits_first_order(equation: Equation, scales: Scales) -> bool:
+    """A vectorized `fun` takes the states of either order in one call."""
+    if equation.is_vectorized or equation.total_size < _MANY_COLUMNS:
+        return False
+    return scales.least_rtol >= _TRIAL_MARGIN * math.sqrt(equation.eps)
+
+
 def time_derivative(
     equation: Equation, rhs: Callable[[float, Array], Array], point: State, h: float
 ) -> Array | None:
-    """From inside a step of length `h`. None if F does not change."""
+    """From inside a step of length `h`. None if F is seen, with no wait, not to change."""
     width = max(abs(h) * equation.eps**0.25, 8 * math.ulp(point.t))
     step = (point.t + math.copysign(width, h)) - point.t  # so that t + step is exact
     near = rhs(point.t + step, point.y) - point.rhs
-    if equation.backend.norm(near) == 0:
+    if not equation.backend.queues_work and equation.backend.norm(near) == 0:
         return None
     far = rhs(point.t + 2 * step, point.y) - point.rhs
     return equation.backend.combine([2 / step, -0.5 / step], [near, far])
@@ -52,12 +68,24 @@ def time_derivative(
 class Differences:
     """The derivatives of `fun` in y, at one point."""
 
-    def __init__(self, equation: Equation, point: State, scales: Scales, one_sided: bool) -> None:
+    def __init__(
+        self,
+        equation: Equation,
+        point: State,
+        scales: Scales,
+        one_sided: bool,
+        is_rough: bool = False,
+        is_stiff: bool = False,
+    ) -> None:
         self.equation = equation
         self.point = point
         self.scales = scales
         #: Whether products keep to one side of the state, which costs accuracy or time.
         self.one_sided = one_sided
+        #: Whether columns are of order 1, and whether products must not be.
+        self.is_rough = is_rough
+        self.is_stiff = is_stiff
+        self._order = 1 if is_rough else 2
         #: `fun` at the point.
         self.value = equation.unscaled_rhs(point.t, point.y) if equation.has_mass else point.rhs
         self.sizes = abs(point.y) + scales.typical
@@ -65,7 +93,7 @@ class Differences:
     @cached_property
     def steps(self) -> Array:
         y = self.point.y
-        widths = self.equation.eps ** (1 / 3) * self.sizes
+        widths = self.equation.eps ** (1 / (self._order + 1)) * self.sizes
         return (y + self.inward(2 * widths) * widths) - y  # so that y + steps is exact
 
     def inward(self, reach: Array) -> Array:
@@ -88,15 +116,40 @@ class Differences:
             step = move if factor == 1 else factor * move
             near = self.point.y + step
             try:
-                changes = [fun(t, near) - self.value, fun(t, near + step) - self.value]
+                values = [fun(t, near)]
+                if self._order == 2:
+                    values.append(fun(t, near + step))
             except DomainError:
                 if factor == _MOVE_FACTORS[-1]:
                     raise
                 continue
-            change = backend.combine([2 / factor, -0.5 / factor], changes)
+            change = self._change(values) / factor
             if math.isfinite(backend.norm(change)):
                 break
         return change
+
+    def along_rows(self, moves: Array) -> Array:
+        """All at once. Those that leave the domain then find their own ways, one by one."""
+        backend = self.equation.backend
+        xp = backend.xp
+        count = moves.shape[0]
+        near = self.point.y + moves
+        states = near if self._order == 1 else xp.concat([near, near + moves])
+        try:
+            values = self.equation.unscaled_rhs_of_rows(self.point.t, states)
+        except DomainError:
+            return xp.stack([self.along(moves[k, :]) for k in range(count)])
+        changes = self._change([values[k * count : (k + 1) * count, :] for k in range(self._order)])
+        is_finite = backend.to_host(xp.all(xp.isfinite(changes), axis=1)).tolist()
+        if all(is_finite):
+            return changes
+        rows = [changes[k, :] if is_finite[k] else self.along(moves[k, :]) for k in range(count)]
+        return xp.stack(rows)
+
+    def _change(self, values: list[Array]) -> Array:
+        """From `fun` after one move, and for order 2 after two."""
+        near = values[0] - self.value
+        return near if self._order == 1 else 2 * near - 0.5 * (values[1] - self.value)
 
     def rounding(self) -> Array:
         return self.equation.eps * abs(self.value)
@@ -116,12 +169,28 @@ class DifferenceProducts(Products):
         self._tiny = float(np.finfo(self.dtype).tiny)
         eps = equation.eps
         # A forward difference has half the digits; a central one two thirds, at twice the cost.
-        self._is_central = differences.scales.least_rtol < _FORWARD_MARGIN * math.sqrt(eps)
+        is_tight = differences.scales.least_rtol < _FORWARD_MARGIN * math.sqrt(eps)
+        self._is_central = is_tight or differences.is_stiff
         fraction = eps ** (1 / 3) if self._is_central else math.sqrt(eps)
         self._reach = fraction * math.sqrt(equation.total_size)
         self._inward: Array | None = None
         if differences.one_sided:
             self._keep_to_one_side()
+
+    def longest_step(self) -> float:
+        """That up to which the products are near enough to being linear.
+
+        A forward difference has a term that is even in x. A φ action builds its small result from
+        large products that cancel, which this term does not, and no error estimate sees that.
+        """
+        if self._is_central or self._inward is not None:
+            return math.inf
+        probe = probe_vector(self.backend, self.size, self.dtype)
+        move = probe * self._differences.sizes
+        even = (self.apply(move) + self.apply(-move)) * self._inverse_sizes
+        rate, length = self.backend.norms([even, probe])
+        allowed = min(_NONLINEAR_RTOLS * self._differences.scales.least_rtol, _MOST_NONLINEAR)
+        return allowed * length / rate if rate > 0 else math.inf
 
     def _keep_to_one_side(self) -> None:
         self._reach = math.sqrt(self.equation.eps * self.equation.total_size)

@@ -13,17 +13,20 @@ import numpy as np
 from ..._lazy import cached_property
 from ...backend import Array, Operator
 from ...errors import NonFiniteError
-from ...linalg.operators import DenseOperator, MatrixFree
+from ...linalg.operators import MatrixFree
 from ...linalg.probes import check_maps_zero_to_zero, probe_vector
 from ...linalg.watched import Watch, Watched
 from ..domain import DomainError
-from .differences import Differences, Scales
+from .differences import DifferenceProducts, Differences, Scales, suits_first_order
 from .equation import Equation, State
+from .kept_pattern import KeptPattern
 from .sparsity import Colouring, read_pattern
-from .storage import Products, Storage, changes_by_colour
+from .storage import Products, Storage, TooRough, changes_by_colour, dense_jacobian
 
 #: (t, y) -> (x -> J x), from a library that can differentiate `fun`.
 Linearise = Callable[[float, Array], Callable[[Array], Array]]
+#: Products by differences are tested for linearity at every so many Jacobians.
+_LINEARITY_EVERY = 8
 
 
 class JacobianSource:
@@ -70,6 +73,7 @@ class GivenJacobian(JacobianSource):
         self._shape = equation.length, equation.length
         self._count = 0
         self._watch = Watch(lambda: equation.nfev)
+        self._pattern = KeptPattern(equation.backend)
 
     def at(self, point: State) -> Operator:
         operator = self._evaluate(point.t, point.y)
@@ -89,9 +93,15 @@ class GivenJacobian(JacobianSource):
         given = self._jac(equation.inside(t), equation.decode(y))
         is_plain = type(given) is np.ndarray and equation.backend.xp is np
         if is_plain and given.dtype == equation.dtype and given.shape == self._shape:
-            return DenseOperator(equation.backend, given.copy(order="K"))
-        source = equation.source(given, "the result of jac")
-        return source.build(equation.dtype, check_finite=False)
+            return dense_jacobian(equation.backend, given.copy(order="K"))
+        checks = equation.checks
+        operator = None if checks is None else self._pattern.filled(given, checks)
+        if operator is None:
+            source = equation.source(given, "the result of jac")
+            operator = source.build(equation.dtype, check_finite=False)
+            if checks is not None:
+                self._pattern.keep(given, operator)
+        return operator
 
 
 class PatternJacobian(JacobianSource):
@@ -114,20 +124,50 @@ class PatternJacobian(JacobianSource):
 
 
 class DifferenceJacobian(JacobianSource):
-    """Differences, with no help from the caller."""
+    """Differences, with no help from the caller.
 
-    may_be_wrong = False
+    If they `may_be_rough`, a column takes one evaluation and has half the digits. Such a matrix is
+    checked as the caller's would be, and gives way to one of order 2 once its error matters.
+    """
+
     is_exact = False
+    fault = None
 
-    def __init__(self, equation: Equation, scales: Scales) -> None:
+    def __init__(self, equation: Equation, scales: Scales, may_be_rough: bool = False) -> None:
         super().__init__(equation, scales)
         self._storage = Storage(equation)
         self._one_sided = False
+        self._is_rough = may_be_rough and suits_first_order(equation, scales)
+        self.may_be_wrong = False
+        #: The time of the last Jacobian, the count of those that were products, and the longest
+        #: step that their forward differences allow.
+        self._last_time: float | None = None
+        self._count = 0
+        self._longest_step = math.inf
+        self._is_stiff = False
 
     def at(self, point: State) -> Operator:
-        return self._storage.jacobian(
-            Differences(self.equation, point, self.scales, self._one_sided)
+        if self._last_time is not None and abs(point.t - self._last_time) > self._longest_step:
+            self._is_stiff = True
+        self._last_time = point.t
+        differences = Differences(
+            self.equation, point, self.scales, self._one_sided, self._is_rough, self._is_stiff
         )
+        try:
+            operator = self._storage.jacobian(differences)
+        except TooRough:
+            return self.replacement().at(point)
+        if isinstance(operator, DifferenceProducts):
+            if self._count % _LINEARITY_EVERY == 0:
+                self._longest_step = operator.longest_step()
+            self._count += 1
+        self.may_be_wrong = self._is_rough and self._storage.products is None
+        return operator
+
+    def replacement(self) -> JacobianSource:
+        self._is_rough = False
+        self.may_be_wrong = False
+        return self
 
     def after_failure(self, error: NonFiniteError) -> JacobianSource | None:
         """Products move every unknown at once, and columns can each find their own way."""
@@ -172,6 +212,8 @@ class LibraryJacobian(JacobianSource):
 
 
 class _ExactDerivatives:
+    is_rough = False
+
     def __init__(
         self, equation: Equation, point: State, scales: Scales, product: Callable[[Array], Array]
     ) -> None:
@@ -188,6 +230,10 @@ class _ExactDerivatives:
 
     def along(self, move: Array) -> Array:
         return self._equation.checked("fun", self._product(self._equation.decode(move)))
+
+    def along_rows(self, moves: Array) -> Array:
+        xp = self._equation.backend.xp
+        return xp.stack([self.along(moves[k, :]) for k in range(moves.shape[0])])
 
     def rounding(self) -> float:
         return 0.0

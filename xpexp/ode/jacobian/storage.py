@@ -19,7 +19,7 @@ from typing import Protocol
 import numpy as np
 
 from ..._lazy import cached_property
-from ...backend import Array, Operator
+from ...backend import Array, Backend, Operator
 from ...linalg.operators import DenseOperator
 from ..domain import DomainError
 from .equation import Equation
@@ -27,6 +27,11 @@ from .sparsity import Colouring, Pattern, as_pattern, guess_diagonals, longest_r
 
 #: A step takes about this many products at the least, so up to this size a matrix is cheaper.
 SMALL_SIZE = 24
+#: Up to this size, one call of a vectorized `fun` and the dense matrix's φ functions are cheaper.
+_SMALL_IF_VECTORIZED = 128
+#: The states of a matrix's differences are formed this many entries at a time. It is for speed, and
+#: moves benchmarks/stiff.py.
+_ENTRIES_AT_ONCE = 2**16
 #: A dense matrix of more unknowns would take over 32 MB, and is never formed.
 _LARGEST_DENSE = 2000
 #: A guess at diagonals that fails its check is widened, until there have been this many.
@@ -41,6 +46,22 @@ _CHECK_MARGIN = 10.0
 
 class MatrixIsCheaper(Exception):
     """The products of one step have cost more than a matrix. The step starts again with one."""
+
+
+class TooRough(Exception):
+    """A matrix has failed its check, perhaps through its derivatives and not its pattern."""
+
+
+class SmallMatrix(DenseOperator):
+    """A NumPy matrix so small that the Python round a product would take longer than it does."""
+
+    def apply(self, x: Array, out: Array | None = None) -> Array:
+        return self.values.dot(x)
+
+
+def dense_jacobian(backend: Backend, matrix: Array) -> DenseOperator:
+    is_small = backend.xp is np and matrix.shape[0] <= SMALL_SIZE
+    return (SmallMatrix if is_small else DenseOperator)(backend, matrix)
 
 
 class Products(Operator):
@@ -62,12 +83,18 @@ class Products(Operator):
 class Derivatives(Protocol):
     """Those of `fun` at one point."""
 
+    #: Whether they have only half the digits.
+    is_rough: bool
+
     @property
     def steps(self) -> Array:
         """How far to move each unknown."""
 
     def along(self, move: Array) -> Array:
         """J move, for a move whose entries are no longer than `steps`."""
+
+    def along_rows(self, moves: Array) -> Array:
+        """`along` each row."""
 
     def rounding(self) -> Array | float:
         """The rounding error in each entry of `along`."""
@@ -85,7 +112,8 @@ class Storage:
         is_whole = self._backend.team.size == 1  # over MPI no rank could hold a matrix
         self.can_be_dense = is_whole and size <= _LARGEST_DENSE
         #: Whether products have been ruled out.
-        self.needs_matrix = is_whole and size <= SMALL_SIZE
+        small = _SMALL_IF_VECTORIZED if equation.is_vectorized else SMALL_SIZE
+        self.needs_matrix = is_whole and size <= small
 
         #: The latest Jacobian, if it is not a matrix.
         self.products: Products | None = None
@@ -109,6 +137,8 @@ class Storage:
             matrix = self._checked_matrix(derivatives, self._colouring)
             if matrix is not None:
                 return matrix
+            if derivatives.is_rough:
+                raise TooRough
             self._colouring = None
         if self.needs_matrix:
             return self._dense_matrix(derivatives)
@@ -182,7 +212,7 @@ class Storage:
             return matrix
         # The φ functions of so small a matrix are dense, so they would only convert it.
         entries = xp.take(changes, colouring.colours, axis=0).T / derivatives.steps
-        return DenseOperator(
+        return dense_jacobian(
             self._backend, entries * self._backend.asarray(self._nonzero, self._equation.dtype)
         )
 
@@ -191,7 +221,7 @@ class Storage:
         matrix = changes.T / derivatives.steps
         if self._nonzero is not None:
             self._learn_pattern(self._nonzero | self._backend.to_host(matrix != 0))
-        return DenseOperator(self._backend, matrix)
+        return dense_jacobian(self._backend, matrix)
 
     def _learn_pattern(self, nonzero: np.ndarray) -> None:
         """A pattern only grows, so one that has too many colours is not looked at again."""
@@ -216,4 +246,9 @@ def changes_by_colour(
     xp = equation.backend.xp
     steps = derivatives.steps
     zeros = xp.zeros_like(steps)
-    return xp.stack([derivatives.along(xp.where(colours == k, steps, zeros)) for k in range(count)])
+    height = max(_ENTRIES_AT_ONCE // steps.shape[0], 1)
+    parts = []
+    for first in range(0, count, height):
+        own = xp.arange(first, min(first + height, count), device=equation.backend.device)
+        parts.append(derivatives.along_rows(xp.where(colours == own[:, None], steps, zeros)))
+    return parts[0] if len(parts) == 1 else xp.concat(parts)

@@ -8,6 +8,7 @@ import numpy as np
 from ...backend import Array, Backend, Block, Operator
 from ...errors import NonFiniteError
 from ...linalg.operators import MatrixFree
+from ...phi.checks import Checks
 from ...phi.problem import Work
 from ...phi.step_functions import StepFunctions
 from ...phi.workspace import Notes
@@ -23,16 +24,20 @@ class System:
     autonomous = True
     #: Whether F is known to be linear in y.
     is_linear = False
-    #: Whether the Jacobian rests on what the caller wrote, and so may be wrong.
+    #: Whether the Jacobian may be wrong: it rests on what the caller wrote, or has few digits.
     has_given_jacobian = False
+    #: Whether `Point.prepare` may have anything to do.
+    prepares_points = True
     #: Whether `extend_precision` has been called.
     extended_precision = False
     #: The caller's functions that are taken to be linear, each with the name of its argument.
     linear_functions: tuple[tuple[str, MatrixFree], ...] = ()
 
-    # The integrator sets these three.
+    # The integrator sets these four.
     #: Whether a step is being attempted, as opposed to being read for output.
     in_trial = False
+    #: Those of the attempt, on a device that queues its work.
+    checks: Checks | None = None
     #: The times between which the current step may evaluate F.
     earliest = -math.inf
     latest = math.inf
@@ -84,6 +89,9 @@ class System:
 class Point:
     """The system about one state. A subclass may fuse the operations or lower their precision."""
 
+    #: `Tolerance.as_norm` at this state, once the controller has found it.
+    tolerance_norm: float | None = None
+
     def __init__(self, system: System, t: float, y: Array) -> None:
         self.system = system
         self.backend = system.backend
@@ -132,7 +140,7 @@ class Point:
         return self._dfdt
 
     def moved(self, increments: Sequence[Array]) -> Array:
-        return self.backend.combine([1] * (1 + len(increments)), [self.y, *increments])
+        return self.backend.combine((1.0,) * (1 + len(increments)), (self.y, *increments))
 
     def remainder(
         self,
@@ -145,11 +153,12 @@ class Point:
 
         `rhs` is the first term, if it is known.
         """
+        system = self.system
         if rhs is None:
-            rhs = self.system.rhs(self.t + dt, self.moved([change]))
-        self.system.work.spend()
+            rhs = system.rhs(self.t + dt, self.moved((change,)))
+        system.work.spend()
         weights = [1.0, -1.0, -1.0]
-        vectors = [rhs, self.rhs, self.jacobian.apply(change)]
+        vectors = [rhs, self.rhs, (self._jacobian or self.jacobian).apply(change)]
         if dt:
             # The stages of one step must all use the same ∂F/∂t, however near the start they lie.
             dfdt = self.dfdt(dt) if self._dfdt_length == math.inf else self._dfdt

@@ -19,6 +19,7 @@ from ..jacobian.sources import (
     Linearise,
     PatternJacobian,
 )
+from ..jacobian.storage import SmallMatrix
 from .base import Point
 from .shaped import FunctionSystem
 
@@ -26,6 +27,7 @@ from .shaped import FunctionSystem
 class GeneralSystem(FunctionSystem):
     """`choose_jacobian` completes it, once the tolerance has been read against its shape."""
 
+    prepares_points = False
     _source: JacobianSource
 
     def __init__(
@@ -66,7 +68,9 @@ class GeneralSystem(FunctionSystem):
         sparsity: OperatorLike | None,
         linearise: Linearise | None,
         solve: ShiftedSolver | None,
+        is_checked: bool = False,
     ) -> None:
+        """`is_checked` says that the controller will notice a Jacobian that is too rough."""
         if jac is not None and not is_function(jac):
             operator = equipped(self.source(jac, "jac").build(self.dtype), self.mass, solve)
             self._use(ConstantJacobian(self, scales, operator))
@@ -81,7 +85,7 @@ class GeneralSystem(FunctionSystem):
         elif linearise is not None:
             self._use(LibraryJacobian(self, scales, linearise))
         else:
-            self._use(DifferenceJacobian(self, scales))
+            self._use(DifferenceJacobian(self, scales, may_be_rough=is_checked))
 
     def _use(self, source: JacobianSource) -> None:
         self._source = source
@@ -90,6 +94,8 @@ class GeneralSystem(FunctionSystem):
 
     def jacobian(self, point: Point) -> Operator:
         operator = self._source.at(point)
+        if not self._source.is_exact:
+            self.has_given_jacobian = self._source.may_be_wrong
         if self.is_linear:
             return operator
         if self.mass is not None:
@@ -132,6 +138,6 @@ class GeneralSystem(FunctionSystem):
 
 
 def _with_extended_precision(operator: Operator) -> Operator:
-    if type(operator) is DenseOperator and operator.resolvent is None:
+    if type(operator) in (DenseOperator, SmallMatrix) and operator.resolvent is None:
         return WideOperator(operator.backend, operator.values)
     return operator

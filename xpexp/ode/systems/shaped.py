@@ -38,6 +38,7 @@ class ShapedSystem(System):
             super().__init__(backend, total, dtype)
         #: Whether states are plain NumPy arrays, whose checks can take a short cut.
         self._is_plain = backend.xp is np and not split
+        self._is_plain_vector = self._is_plain and len(self.shape) == 1
 
     def encode(self, y: Array) -> Array:
         xp = self.backend.xp
@@ -45,6 +46,8 @@ class ShapedSystem(System):
         return xp.concat([xp.real(y), xp.imag(y)]) if self.is_split else self.backend.copy(y)
 
     def decode(self, state: Array) -> Array:
+        if self._is_plain_vector:
+            return state.copy()  # type: ignore[attr-defined]
         if self._is_plain:
             return state.reshape(self.shape).copy()  # type: ignore[attr-defined]
         xp = self.backend.xp
@@ -103,6 +106,12 @@ class FunctionSystem(ShapedSystem):
         self._fun = fun
         self.autonomous = autonomous
         self.mass: Mass | None = None
+        #: The same function, for many states along a last axis, if the caller has promised that.
+        self.fun_of_columns: Callable[..., Any] | None = None
+
+    @property
+    def is_vectorized(self) -> bool:
+        return self.fun_of_columns is not None
 
     @property
     def has_mass(self) -> bool:
@@ -110,7 +119,7 @@ class FunctionSystem(ShapedSystem):
 
     def inside(self, t: float) -> float:
         """The nearest time at which the caller's functions may be evaluated in this step."""
-        return min(max(t, self.earliest), self.latest)
+        return t if self.earliest <= t <= self.latest else min(max(t, self.earliest), self.latest)
 
     def unscaled_rhs(self, t: float, state: Array) -> Array:
         """`fun` itself, without M⁻¹."""
@@ -125,6 +134,37 @@ class FunctionSystem(ShapedSystem):
                 raise DomainError(f"fun raised {error!r}") from error
             raise
         return self.checked("fun", result)
+
+    def unscaled_rhs_of_rows(self, t: float, states: Array) -> Array:
+        """`unscaled_rhs` of each row, in one call if `fun` is vectorized."""
+        backend = self.backend
+        xp = backend.xp
+        count = states.shape[0]
+        fun = self.fun_of_columns
+        if fun is None:
+            return xp.stack([self.unscaled_rhs(t, states[k, :]) for k in range(count)])
+
+        def evaluate() -> Any:
+            self.nfev += 1
+            columns = backend.copy(backend.asarray(states.T, self.outer_dtype))
+            if self.is_split:
+                columns = columns[: self.length, :] + 1j * columns[self.length :, :]
+            return fun(self.inside(t), xp.reshape(columns, (*self.shape, count)))
+
+        try:
+            result = evaluate()
+        except Exception as error:
+            if is_outside_domain(error, evaluate):
+                raise DomainError(f"fun raised {error!r}") from error
+            raise
+        if isinstance(result, list | tuple) and result and xp is not np:
+            result = xp.stack([backend.asarray(entry) for entry in result])
+        result = move(backend, result, "the result of fun")
+        if tuple(result.shape) != (*self.shape, count):
+            self.fun_of_columns = None  # it takes one column, and no more
+            return self.unscaled_rhs_of_rows(t, states)
+        rows = xp.reshape(backend.asarray(result, self.outer_dtype), (self.length, count)).T
+        return xp.concat([xp.real(rows), xp.imag(rows)], axis=1) if self.is_split else rows
 
     def rhs(self, t: float, state: Array) -> Array:
         value = self.unscaled_rhs(t, state)
