@@ -10,6 +10,7 @@ from typing import Literal
 
 from ..backend import Array
 from ..errors import BudgetError, ConvergenceError, InputError, NonFiniteError
+from ..phi.checks import Checks, Unconfirmed
 from ..phi.solver import Solver
 from ..phi.workspace import Workspace
 from .control import Controller
@@ -133,8 +134,12 @@ class Integrator:
         tolerance = self.tolerance
 
         system.in_trial = True
+        saves_waits = system.backend.queues_work and control.inspects
+        puts_off_checks = True
         while True:
             proposal = control.propose(point, tolerance, end)
+            if saves_waits:
+                system.checks = Checks(system.backend, puts_off_checks)
             step = Step(
                 point,
                 proposal.h,
@@ -147,17 +152,22 @@ class Integrator:
                 self.history,
                 proposal.spacing,
                 self.steps,
+                system.checks,
+                tolerance.negligible,
             )
             try:
                 result = scheme.step(step)
                 if control.judge(scheme, tolerance, step, result):
                     break
+                self.rejections += 1
             except MatrixIsCheaper:
                 point.forget_jacobian()
-            except ConvergenceError as error:
-                self._recover(step, error)
-            else:
-                self.rejections += 1
+            except (ConvergenceError, Unconfirmed) as error:
+                if isinstance(error, ConvergenceError) and _is_confirmed(step):
+                    self._recover(step, error)
+                else:
+                    puts_off_checks = False
+                    point.forget_jacobian()
         system.in_trial = False
 
         if scheme.depth:
@@ -202,6 +212,16 @@ class Integrator:
         other.solver = self.solver.fork()
         other._point = None
         return other
+
+
+def _is_confirmed(step: Step) -> bool:
+    """Whether the step's φ actions were right, and so are not why it has failed."""
+    try:
+        if step.checks is not None:
+            step.checks.close()
+    except Unconfirmed:
+        return False
+    return True
 
 
 def raise_callers_exception(failure: ConvergenceError) -> None:

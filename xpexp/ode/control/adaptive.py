@@ -11,10 +11,11 @@ from dataclasses import dataclass
 
 from ...backend import Array
 from ...errors import BudgetError, ConvergenceError, NonFiniteError
+from ...phi.checks import Checks
 from ...phi.methods.direct import TINY_SIZE
 from ..schemes.base import Result, Scheme, Step
 from ..systems.base import Point
-from ..tolerance import Norm, Tolerance
+from ..tolerance import Norm, Tolerance, read_ahead
 from .base import Controller, Proposal
 from .defect import Inspector
 from .stalls import Diagnosis, underflow_error
@@ -37,6 +38,9 @@ PHI_FRACTION = 0.004
 #: coefficients, a slow start costs more than a rejection. For speed: benchmarks/semilinear.py.
 _FIRST_CHANGE = 0.01
 _FIRST_CHANGE_WITH_OPERATOR = 0.1
+#: A loose tolerance allows more: this fraction of the change whose error would just pass. For
+#: speed: benchmarks/stiff.py.
+_FIRST_SAFETY = 0.5
 #: A step's fixed costs, in products. If a step `_LONGER` than the last is `_COSTLIER` per unit
 #: time, growth pauses for `_PAUSE` steps. For speed: benchmarks/odes.py.
 OVERHEAD = 30
@@ -115,6 +119,9 @@ class AdaptiveSteps(Controller):
         size = norm(point.y)
         speed = norm(point.rhs)
         change = _FIRST_CHANGE_WITH_OPERATOR if self.keeps_length else _FIRST_CHANGE
+        if self.predicts and not self.keeps_length:
+            # The error of a step of order 5 is about change⁵ of the state, which is `size`.
+            change = max(change, _FIRST_SAFETY * max(size, 1) ** -0.2)
         length = change * size / speed if min(size, speed) > 1e-5 else 1e-6 * min(span, 1.0)
         if tolerance.relative:  # an entry at zero then has no time scale
             length = max(length, 1e-9 * min(span, 1.0))
@@ -135,13 +142,20 @@ class AdaptiveSteps(Controller):
         return Proposal(t - point.t, t)
 
     def phi_tolerance(self, point: Point, tolerance: Tolerance, proposal: Proposal) -> float:
-        return self.phi_share * tolerance.as_norm(point.y)
+        if point.tolerance_norm is None:
+            point.tolerance_norm = tolerance.as_norm(point.y)
+        return self.phi_share * point.tolerance_norm
 
     def judge(self, scheme: Scheme, tolerance: Tolerance, step: Step, result: Result) -> bool:
         point = step.point
         norm = tolerance.about(point.y, result.y)
+        checks = step.checks
+        if checks is None:
+            size = point.backend.norm(result.y)
+            tolerance_norm = None
+        else:
+            size, tolerance_norm = self._read_ahead(checks, step, result, tolerance, norm)
         estimates = [*map(norm, result.errors)]
-        size = point.backend.norm(result.y)
         if not math.isfinite(sum(estimates) + size):
             raise NonFiniteError
         error = max(estimates)
@@ -149,6 +163,9 @@ class AdaptiveSteps(Controller):
             error = max(error, _rounding_error(point, result.rounding, tolerance, norm))
         if self.inspector is not None and error <= 1:
             error = max(error, self.inspector.error(step, result, tolerance, norm, error))
+        if checks is not None:
+            checks.close()
+        if self.inspector is not None and error <= 1:
             missed = step.missed(size)
             if missed:
                 error = max(error, missed / tolerance.as_norm(result.y))
@@ -163,6 +180,8 @@ class AdaptiveSteps(Controller):
         if self.inspects and result.end is None and not self._reaches_end:
             # The next step needs F there. If it cannot be had, this step can still be shortened.
             step.end_point(result)
+        if result.end is not None:
+            result.end.tolerance_norm = tolerance_norm
 
         products = point.system.work.matvecs - self._products_before
         self.accept(length, error, power, products, self._retrying)
@@ -174,6 +193,19 @@ class AdaptiveSteps(Controller):
         if self.diagnosis is not None:
             self.diagnosis.observe(step, result, tolerance, norm)
         return True
+
+    def _read_ahead(
+        self, checks: Checks, step: Step, result: Result, tolerance: Tolerance, norm: Norm
+    ) -> tuple[float, float | None]:
+        """In one wait: the norms that judge the step, then ‖y‖ and `Tolerance.as_norm` after it."""
+        wanted = [(norm, error) for error in result.errors]
+        if self.inspector is not None:
+            wanted += self.inspector.first_norms(step, result, tolerance)
+        weights = tolerance.weights(result.y)
+        if weights is None:
+            return read_ahead(checks, wanted, [result.y])[0], None
+        size, weight = read_ahead(checks, wanted, [result.y, weights])
+        return size, tolerance.count / weight if weight else None
 
     def fail(self, step: Step, error: ConvergenceError) -> None:
         """A stage or a probe is not the solution, so what fails there calls for a shorter step."""
@@ -234,8 +266,8 @@ def _rounding_error(point: Point, rounding: Array, tolerance: Tolerance, norm: N
     """
     system = point.system
     if not system.extended_precision and system.total_size <= TINY_SIZE:
-        lasting = system.backend.norm(rounding / (tolerance.atol + _STORAGE * abs(point.y)))
-        if lasting <= 1:
+        lasting = tolerance.with_rtol(_STORAGE).about(point.y)(rounding)
+        if lasting * math.sqrt(tolerance.count) <= 1:
             return 0.0
         system.extend_precision()
     return norm(rounding)

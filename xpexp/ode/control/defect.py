@@ -19,13 +19,16 @@ therefore samples d as densely as a polynomial solver would have had to look:
 
 For a Rosenbrock scheme the cubic is accurate, and a sample costs one evaluation. For a semilinear
 one it is not, and a sample costs a φ action too, so there the inspector samples only where the
-stages are too few.
+stages are too few. So it does for either, if F does not depend on t and the estimate shows that
+the nonlinear part limits the step: the stages then lie as densely as a polynomial solver's would.
+The defect at the end of a Rosenbrock step is always taken, since the next step needs F there.
 """
 
 import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +37,7 @@ from ...backend.contract import precision
 from ...errors import NonFiniteError
 from ..polynomials import POINTS_A_PIECE, fit
 from ..schemes.base import Defects, Result, Step
-from ..tolerance import Norm, Tolerance
+from ..tolerance import Norm, Tolerance, read_ahead
 
 #: The solution is followed in a coarse norm: to this relative accuracy, which is SciPy's default,
 #: and to this many times the caller's tolerance, so that the last step's error is no feature. The
@@ -60,8 +63,11 @@ _STEP_SAMPLES = 150
 _OFFSET = (math.sqrt(5) - 1) / 2
 #: The defect vanishes at the stages, so its integral is about this fraction of its sampled mean.
 _WEIGHT = 0.3
-#: An error below this does not hold the step back.
+#: An error below the first does not shorten the step, and one below the second lets it double.
 _HARMLESS = 0.3
+_NEGLIGIBLE = 0.003
+#: On a device, this many defects are measured in one wait. Each is held until then.
+_SAMPLES_A_WAIT = 16
 #: Damping is trusted only if it leaves less than this fraction of the increment. A Jacobian that
 #: was differenced across a jump is huge, and would otherwise freeze the solution and hide that.
 _FROZEN = 0.3
@@ -77,6 +83,22 @@ class _Rejected(Exception):
     """A defect is so large that the rest need not be sampled."""
 
 
+class _Sample(NamedTuple):
+    s: float
+    rhs: Array | None
+    #: None if F refused the state.
+    defect: Array | None
+
+
+class _Outline(NamedTuple):
+    """The predictor of a step, its third difference, and the norm in which they are judged."""
+
+    coarse: Tolerance
+    norm: Norm
+    predictor: Sequence[Array]
+    third: Array
+
+
 class _Samples:
     """The defects that have been found in one step."""
 
@@ -90,15 +112,37 @@ class _Samples:
         self._total = 0.0
         self._largest = -1.0
         self._worst = result.y
+        self._unmeasured: list[_Sample] = []
 
     def take(self, s: float, change: Array, rhs: Array | None = None) -> None:
         """Sample at the fraction `s`, where the state has made this `change`, and F is `rhs`."""
         try:
             defect = self.defects.at(s, change, rhs)
-            size = self._norm(defect)
         except NonFiniteError:
-            size = math.nan
-        if not math.isfinite(size):
+            defect = None
+        if self.step.checks is None:
+            self._measure(s, rhs, defect)
+            return
+        self._unmeasured.append(_Sample(s, rhs, defect))
+        if len(self._unmeasured) >= _SAMPLES_A_WAIT:
+            self._measure_the_rest()
+
+    def count_stage(self) -> None:
+        """A stage stands for a sample. Its defect is zero."""
+        self._count += 1
+
+    def _measure_the_rest(self) -> None:
+        assert self.step.checks is not None
+        samples = self._unmeasured
+        self._unmeasured = []
+        wanted = [(self._norm, sample.defect) for sample in samples if sample.defect is not None]
+        read_ahead(self.step.checks, wanted)
+        for sample in samples:
+            self._measure(*sample)
+
+    def _measure(self, s: float, rhs: Array | None, defect: Array | None) -> None:
+        size = math.nan if defect is None else self._norm(defect)
+        if defect is None or not math.isfinite(size):
             # A guess may leave the domain of F where the solution does not. The chord stays inside
             # one that is convex. If it fails too, the controller shortens the step.
             defect = self.defects.at(s, s * self.increment, rhs)
@@ -113,16 +157,23 @@ class _Samples:
 
     def error(self, estimate: float) -> float:
         """The integral of the defect. It is only a bound if that is below `estimate`."""
-        if not self._count:
+        if self._unmeasured:
+            self._measure_the_rest()
+        if not self._total:
             return 0.0
         point = self.step.point
         length = abs(self.step.h)
         bound = _WEIGHT * length * self._total / self._count
-        if bound <= max(estimate, _HARMLESS):
+        is_cheap = bool(self.step.used) and self.step.used[0].damps_cheaply
+        if bound <= estimate or bound <= (_NEGLIGIBLE if is_cheap else _HARMLESS):
             return bound
-        damped = self._norm(self.defects.damp(self._worst))
-        rounding = 100 * precision(point.dtype) * self._norm(point.y)
-        if damped > _FROZEN * self._norm(self.increment) + rounding:
+        norm = self._norm
+        effect = self.defects.damp(self._worst)
+        if self.step.checks is not None:
+            read_ahead(self.step.checks, [(norm, x) for x in (effect, self.increment, point.y)])
+        damped = norm(effect)
+        unfrozen = _FROZEN * norm(self.increment)
+        if damped > unfrozen and damped > unfrozen + 100 * precision(point.dtype) * norm(point.y):
             return bound
         # Within a long step each defect is damped over its own piece alone.
         pieces = max(self._count / 8, 1)
@@ -144,6 +195,31 @@ class Inspector:
     #: The length of the last semilinear step whose predictor was looked at.
     _last_asked: float = 0.0
     _coarse: Tolerance | None = None
+    #: What `first_norms` has prepared for the present step.
+    _outline: _Outline | None = None
+
+    def first_norms(
+        self, step: Step, result: Result, tolerance: Tolerance
+    ) -> list[tuple[Norm, Array]]:
+        """Those that `error` will start with, if their vectors cost nothing to have."""
+        defects = result.defects
+        self._outline = None
+        if defects is None or defects.correction is None or self.skips_ripples:
+            return []
+        self._outline = outline = self._outlined(step, result, defects, tolerance, 0.0)
+        return [(outline.norm, outline.third), (outline.norm, outline.predictor[-1])]
+
+    def _outlined(
+        self, step: Step, result: Result, defects: Defects, tolerance: Tolerance, estimate: float
+    ) -> _Outline:
+        point = step.point
+        coarse = self._coarse = self._coarse or tolerance.loosened(_COARSE_RTOL, _COARSER)
+        if self.skips_ripples and estimate > _LIMITING:
+            ripple = _COARSE_RTOL * point.norm / math.sqrt(coarse.count)
+            coarse = dataclasses.replace(coarse, atol=coarse.atol + ripple)
+        predictor = defects.predictor()
+        third = point.backend.combine(_THIRD_DIFFERENCE, predictor)
+        return _Outline(coarse, coarse.about(point.y, result.y), predictor, third)
 
     def error(
         self, step: Step, result: Result, tolerance: Tolerance, norm: Norm, estimate: float
@@ -177,14 +253,16 @@ class Inspector:
         defects = samples.defects
         point = step.point
         has_cubic = defects.correction is not None
-        coarse = self._coarse = self._coarse or tolerance.loosened(_COARSE_RTOL, _COARSER)
-        if self.skips_ripples and estimate > _LIMITING:
-            ripple = _COARSE_RTOL * point.norm / math.sqrt(coarse.count)
-            coarse = dataclasses.replace(coarse, atol=coarse.atol + ripple)
-        coarse_norm = coarse.about(point.y, result.y)
+        outline = self._outline
+        self._outline = None
+        if outline is None:
+            outline = self._outlined(step, result, defects, tolerance, estimate)
+            if step.checks is not None:
+                vectors = outline.third, outline.predictor[-1]
+                read_ahead(step.checks, [(outline.norm, x) for x in vectors])
+        coarse, coarse_norm, predictor, difference = outline
 
-        predictor = defects.predictor()
-        third = coarse_norm(point.backend.combine(_THIRD_DIFFERENCE, predictor))
+        third = coarse_norm(difference)
         for_state = _SAMPLES_PER_CUBE_ROOT * third ** (1 / 3)
         too_few_stages = for_state > _TOO_FEW * defects.stage_times
         cubic_holds = third <= 1 or third <= _CUBIC_LIMIT * coarse_norm(predictor[-1])
@@ -205,6 +283,9 @@ class Inspector:
         result.smooth = True
         self._piece = math.inf
         count = round(max(for_state, for_time)) - defects.stage_times
+        if has_cubic and count < 1 and point.system.autonomous and estimate > _LIMITING:
+            samples.count_stage()
+            return
         fractions = _fractions(count, step.count)
         if has_cubic:
             for s in fractions:

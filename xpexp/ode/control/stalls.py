@@ -15,7 +15,7 @@ from ...linalg.probes import probe_vector
 from ..domain import DomainError
 from ..schemes.base import Result, Step
 from ..systems.base import Point
-from ..tolerance import Norm, Tolerance
+from ..tolerance import Norm, Tolerance, read_ahead
 
 #: Progress is judged over this many steps. A run crawls if the longest of them is not twice that of
 #: the window before, and `_HOPELESS` such steps would not reach the end.
@@ -186,7 +186,10 @@ class Diagnosis:
         try:
             far = point.remainder(0, change)
             near = point.remainder(0, 0.5 * change)
-            is_linear = norm(far - 2 * near) < _LINEAR_WITHIN * norm(far)
+            curved = far - 2 * near
+            if step.checks is not None:
+                read_ahead(step.checks, [(norm, curved), (norm, far)])
+            is_linear = norm(curved) < _LINEAR_WITHIN * norm(far)
             is_wrong = is_linear and norm(_effect(step, result, far)) > _HARMFUL * _PROBE
         except NonFiniteError:
             return

@@ -1,5 +1,6 @@
 """What a run keeps: states at the wanted times, the dense solution, and events."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ class Collector:
         self._ascending = np.empty(0)
         if self._wanted is not None:
             self._ascending = self._wanted if integrator.direction > 0 else -self._wanted
+        #: No step that ends before this, with that sign, has an output.
+        self._next_wanted = -math.inf
         self._step_times = [t]
 
         #: That of one output.
@@ -74,6 +77,8 @@ class Collector:
         segment = None
         if self._events or self.solution is not None:
             segment = Segment(integrator)
+        elif integrator.direction * integrator.t < self._next_wanted:
+            return False
         stop = None
         if segment is not None and self._events:
             stop = record_events(self._events, segment)
@@ -97,6 +102,7 @@ class Collector:
             self._step_times.append(end)
             return np.array([end])
         count = self._ascending.searchsorted(self._integrator.direction * end, "right")
+        self._next_wanted = float(self._ascending[count]) if count < len(self._wanted) else math.inf
         return self._wanted[self._rows.count : count]
 
     def _keep_current(self) -> None:

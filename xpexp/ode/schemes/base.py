@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 
 from ...backend import Array, Operator
 from ...linalg.operators import rescaled
+from ...phi.checks import Checks
 from ...phi.problem import MAX_BASIS, Problem, precision
 from ...phi.solver import Solver
 from ...phi.step_functions import StepFunctions
@@ -100,6 +101,10 @@ class Step:
     spacing: float = 0.0
     #: The number of steps before this one.
     count: int = 0
+    #: On a device that queues its work, what takes the step's norms and checks in few waits.
+    checks: Checks | None = None
+    #: An error that does not matter, in any entry and at any state of the run.
+    negligible: float = 0.0
     #: All the φ functions that have been handed out.
     used: list[StepFunctions] = field(default_factory=list)
     _accuracy: float = 0.0
@@ -111,19 +116,24 @@ class Step:
 
     def linearised(self, h: float | None = None) -> StepFunctions:
         """The φ functions of h J, for the Jacobian at the start. By default h is the step's."""
-        self.point.prepare(h or self.h, self.accuracy)
-        return self.functions(self.point.jacobian, h)
+        point = self.point
+        if point.system.prepares_points:
+            point.prepare(h or self.h, self.accuracy)
+        return self.functions(point.jacobian, h)
 
     def functions(self, operator: Operator, h: float | None = None) -> StepFunctions:
         """The φ functions of h · operator."""
         system = self.point.system
         h = h or self.h
-        functions = system.kept_functions
-        if functions is None or functions.h != h or functions.problem.operator is not operator:
+        kept = system.kept_functions
+        functions = None if kept is None else kept.again(operator, h)
+        if functions is None:
             functions = self.solver.step_functions(self._problem(operator, h))
             functions.h = h
-            if functions.exact and operator.facts.is_constant:
-                system.kept_functions = functions
+            functions.checks = self.checks
+            functions.negligible = self.negligible
+        if functions.exact and (functions.serves_any_matrix or operator.facts.is_constant):
+            system.kept_functions = functions
         self.used.append(functions)
         return functions
 
@@ -149,7 +159,11 @@ class Step:
 
     def missed(self, increment: float) -> float:
         """The 2-norm by which φ actions may have missed, if more than any increment's rounding."""
-        missed = sum([functions.missed for functions in self.used])
+        missed = 0.0
+        for functions in self.used:
+            missed += functions.missed
+        if not missed:
+            return 0.0
         ordinary = _ORDINARY_ROUNDING * precision(self.point.dtype) * increment
         return 0.0 if missed <= ordinary else missed
 

@@ -137,12 +137,8 @@ class Tableau(BaseTableau):
             return [point.moved([change]) for change in changes]
 
         def defect(s: float, change: Array, rhs: Array | None) -> Array:
-            assumed = []
-            for coefficients, remainder in zip(self._polynomials, remainders, strict=True):
-                weight = 0.0
-                for coefficient in coefficients:  # Horner's rule
-                    weight = weight * s + coefficient
-                assumed.append((weight, remainder))
+            weights = self._at_the_end if s == 1 else self._interpolating(s)
+            assumed = [*zip(weights, remainders, strict=True)]
             return point.remainder(s * h, change, rhs, less=assumed)
 
         result = Result(point.moved(increments), path, measured=increments)
@@ -162,6 +158,20 @@ class Tableau(BaseTableau):
                 stage_times=self.stage_times,
             )
         return result
+
+    def _interpolating(self, s: float) -> list[float]:
+        """Each p_j(s), by Horner's rule."""
+        weights = []
+        for coefficients in self._polynomials:
+            weight = 0.0
+            for coefficient in coefficients:
+                weight = weight * s + coefficient
+            weights.append(weight)
+        return weights
+
+    @cached_property
+    def _at_the_end(self) -> list[float]:
+        return self._interpolating(1.0)
 
     @cached_property
     def _polynomials(self) -> list[list[float]]:
