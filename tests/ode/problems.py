@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from tests.equipment.truth import second_difference
+from xpexp_numpy.backend import NumpyBackend
 
 
 def forced_reaction(n=60):
@@ -65,3 +66,9 @@ def allen_cahn(n=24):
         (0, 1),
         np.outer(np.sin(np.pi * x), np.sin(2 * np.pi * x) + 0.3).ravel(),
     )
+
+
+class Queueing(NumpyBackend):
+    """It takes a device's path, at the host's speed."""
+
+    queues_work = True

@@ -130,6 +130,29 @@ def _reference(fun, span, y0, method="LSODA", **options):
     ]
 
 
+def robertson_by_products(rtol):
+    """The Jacobian stays matrix-free, however stiff it is."""
+    fun, _, span, y0 = stiff.robertson()
+    with pytest.MonkeyPatch.context() as patch:
+        for name in "_CHECK_MARGIN", "_LARGEST_DENSE", "SMALL_SIZE":
+            patch.setattr(f"xpexp.ode.jacobian.storage.{name}", 0)
+        options = {"autonomous": True, "rtol": rtol, "atol": 1e-3 * rtol}
+        return _ivp(fun, span, y0, _reference(fun, span, y0), within=2, **options)
+
+
+def steps_on_a_slow_manifold():
+    fun, jac, span, y0 = stiff.robertson()
+    return xpexp.solve_ivp(fun, span, y0, jac=jac, autonomous=True, rtol=1e-3, atol=1e-6).nsteps
+
+
+def tiny_state_on_a_device():
+    A = 30 * second_difference(60)
+    y0 = 1e-170 * noise(60)
+    options = {"linear": A, "phi": "chebyshev", "atol": 1e-178, "backend": stiff.Queueing()}
+    expected = scipy.linalg.expm(A.toarray() - np.eye(60)) @ y0
+    return _ivp(lambda t, y: -y, (0, 1), y0, expected, **options)
+
+
 def copies_of_robertson(count):
     fun, _, span, y0 = stiff.robertson()
 
