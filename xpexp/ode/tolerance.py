@@ -105,9 +105,8 @@ class Tolerance:
 
     def weights(self, y: Array) -> Array | None:
         """What each entry of an error is multiplied by, unless that is one number for all."""
-        if not self._follows_entries:
-            return None
-        return 1 / self._scale(y)
+        scale = self._scale(y) if self._follows_entries else None
+        return None if scale is None or isinstance(scale, float) else 1 / scale
 
     def as_norm(self, y: Array) -> float:
         """The 2-norm of an error that is spread evenly and measures 1."""

@@ -18,6 +18,7 @@ from ..linalg.bands import band_factors
 from ..linalg.factors import SingularError
 from ..linalg.host import fused_host_kernel
 from ..linalg.ordering import Layout
+from .methods.rational import step as general
 from .methods.rational.basis import SPAN_OVER_SHIFT
 from .methods.rational.estimate import (
     REAL_POINTS,
@@ -37,9 +38,6 @@ _WIDEST = 12
 _CAPACITY = 16
 #: So is one whose eigenvectors amplify rounding by more than this.
 _CONDITION = 1e3
-#: As in `rational.step`: the multiples of the φ tolerance that its two bounds may reach.
-_LOOSENESS = 4.0
-_UNSEEN_LOOSENESS = 12.0
 
 
 class _Unusual(Exception):
@@ -121,7 +119,7 @@ def _is_plain(problem: Problem) -> bool:
 class _Basis:
     """That of one source, whose `norm` is given."""
 
-    def __init__(self, source: Array, norm: float, shifted: Shifted) -> None:
+    def __init__(self, source: Any, norm: float, shifted: Shifted) -> None:
         self.source = source
         self.norm = norm
         self.size = 0
@@ -136,7 +134,7 @@ class _Basis:
 
 
 class BandFunctions(StepFunctions):
-    """`general` makes the functions that take over. `sizes` is as for those."""
+    """`fall_back` makes the functions that take over. `sizes` is as for those."""
 
     damps_cheaply = True
 
@@ -145,13 +143,13 @@ class BandFunctions(StepFunctions):
         problem: Problem,
         shifted: Shifted,
         planner: BandPlanner,
-        general: Callable[[], StepFunctions],
+        fall_back: Callable[[], StepFunctions],
         sizes: dict[str, int],
     ) -> None:
         super().__init__(problem)
         self._shifted = shifted
         self._planner = planner
-        self._make_general = general
+        self._fall_back = fall_back
         self._general: StepFunctions | None = None
         self._sizes = sizes
         self._bases: dict[int, _Basis] = {}
@@ -162,7 +160,7 @@ class BandFunctions(StepFunctions):
                 return self._in_bases(action, sources)
             except _Unusual:
                 self._planner.rest(self.problem)
-                self._general = self._make_general()
+                self._general = self._fall_back()
                 self._general.h = self.h
         values = self._general.each(action, sources)
         self.missed = self._general.missed
@@ -196,9 +194,9 @@ class BandFunctions(StepFunctions):
         fractions = action.fractions
         if basis.has_converged and action.looseness >= ESTIMATE_LOOSENESS:
             return in_modes(basis.modes.ritz_values, basis.modes.parts, weights, fractions, True)[0]
-        unit = self.problem.atol * _LOOSENESS / (basis.norm * abs(self.h))
+        unit = self.problem.atol * general._LOOSENESS / (basis.norm * abs(self.h))
         allowed = unit * action.looseness
-        allowed_unseen = unit * max(action.looseness, _UNSEEN_LOOSENESS)
+        allowed_unseen = unit * max(action.looseness, general._UNSEEN_LOOSENESS)
         points, exact = _tests(shifted.frequency, fractions, weights.tobytes())
         size_before = basis.size
         if not size_before:

@@ -30,7 +30,7 @@ from .methods.krylov import vector_time
 from .problem import MANY_OUTPUTS, Answer, Problem, taylor
 from .step_functions import Action, Sources, StepFunctions
 
-# These four are for speed, and move benchmarks/stiff.py and odes.py.
+# The first four are for speed, and move benchmarks/stiff.py and odes.py.
 #: Lengths are rounded up to a power of the first, or of the second where terms are cheap.
 _LENGTH_RATIOS = 2**0.25, 2**0.5
 #: The host's work on one action, with its share of the coefficients, in calls.
@@ -59,7 +59,8 @@ def _term_time(problem: Problem) -> float:
     if not operator.recurs_in_one_call:
         return term_time(problem)
     costs = problem.backend.costs
-    return 0.02 * costs.call + operator.size * (operator.entries_per_row + 2) * costs.entry
+    size = problem.total_size / problem.backend.team.size
+    return 0.02 * costs.call + size * (operator.entries_per_row + 2) * costs.entry
 
 
 def series_time(problem: Problem) -> float:
@@ -200,9 +201,8 @@ class _Polynomials:
 
     def degree(self, error: float) -> int:
         """The least that has this error, or beyond which rounding leaves nothing to gain."""
-        least = bisect.bisect_left(
-            self.errors, -max(error, 0.01 * self.rounding), key=float.__neg__
-        )
+        wanted = max(error, 0.01 * self.rounding)
+        least = bisect.bisect_left(self.errors, -wanted, key=float.__neg__)
         return min(max(least, 2), len(self.errors) - 1)
 
     def error_with_growth(self, degree: int, start: float, level: float, growth: float) -> float:

@@ -4,7 +4,7 @@ import copy
 import functools
 from typing import NamedTuple, Self
 
-from .methods import ChebyshevMethod, RationalMethod
+from .methods import ChebyshevMethod, DirectMethod, RationalMethod
 from .problem import Problem
 from .solver import Solver
 from .step_bands import BandFunctions, BandPlanner
@@ -81,13 +81,15 @@ class StepSolver(Solver):
             return type(self.methods[0]) is ChebyshevMethod
         time = series_time(problem)
         costs = problem.backend.costs
-        # The rational method forecasts whole problems, and a step's actions share most of the calls.
+        # The rational method forecasts whole problems, and a step's actions share most calls.
         spared = 0.0 if problem.backend.queues_work else _SHARED_CALLS * costs.call
         # A forecast may have to fetch a matrix from its device, so a hopeless one is not made.
         rivals = [rival for rival in self.methods if rival.least_time(problem) < time + 2 * spared]
         best = self.choice(problem, rivals)
         if best is None or type(best.method) is ChebyshevMethod:
             return True
+        if type(best.method) is DirectMethod:
+            return False
         if type(best.method) is RationalMethod:
             return time + spared < best.time
         # A function's products may be dear, which favours a basis unless waits are dearer.

@@ -28,9 +28,9 @@ OUTSIDE_DOMAIN = (ValueError, ArithmeticError, AssertionError)
 _MOVE_FACTORS = (1.0, -1.0, 1e-3, 1e-8)
 #: A forward difference errs by √ε. It is used if the least rtol is this many times larger.
 _FORWARD_MARGIN = 10
-#: It is given up once its even term, over one step, is this many times rtol, or this large.
-_NONLINEAR_RTOLS = 1e3
-_MOST_NONLINEAR = 0.03
+#: It is given up once its even term, over one step, is this many times √rtol. The error that it
+#: leaves grows with the square of that.
+_MOST_NONLINEAR = 1.0
 #: Columns of order 1 are tried if the least rtol is at least this many times √ε, since a check will
 #: find out whether they serve. With fewer unknowns than this they save too little to be worth it.
 _TRIAL_MARGIN = 0.05
@@ -189,7 +189,7 @@ class DifferenceProducts(Products):
         move = probe * self._differences.sizes
         even = (self.apply(move) + self.apply(-move)) * self._inverse_sizes
         rate, length = self.backend.norms([even, probe])
-        allowed = min(_NONLINEAR_RTOLS * self._differences.scales.least_rtol, _MOST_NONLINEAR)
+        allowed = _MOST_NONLINEAR * math.sqrt(self._differences.scales.least_rtol)
         return allowed * length / rate if rate > 0 else math.inf
 
     def _keep_to_one_side(self) -> None:
