@@ -16,6 +16,7 @@ from xpexp.linalg.phi_scalar import phi_table
 from xpexp.ode.tolerance import Tolerance
 from xpexp.phi import Problem, step_series
 from xpexp.phi.checks import Checks, Unconfirmed
+from xpexp.phi.methods.rational.estimate import diagonalise, in_modes
 from xpexp.phi.step_bands import BandFunctions
 from xpexp.phi.step_functions import Action, weight_table
 from xpexp.phi.step_series import SeriesFunctions
@@ -210,3 +211,39 @@ def test_the_fused_factors_of_a_band(width, dtype):
     lower, upper, inverse = compiled.kernels.band_lu(bands)
     x = compiled.kernels.band_sweeps(lower, upper, inverse, None, noise(30, dtype=dtype))
     assert np.allclose(x, scipy.linalg.solve_banded((width, width), bands, noise(30, dtype=dtype)))
+
+
+@needs_kernels
+@settings(max_examples=60)
+@given(size=st.integers(1, 16), is_symmetric=st.booleans(), seed=st.integers(0, 10**6))
+def test_the_fused_modes_of_a_hessenberg_matrix(size, is_symmetric, seed):
+    entries = np.random.default_rng(seed).normal(size=(size, size)) / (9 * size**0.5)
+    matrix = scipy.linalg.hessenberg(0.6 * np.eye(size) + entries + is_symmetric * entries.T)
+    fused = compiled.kernels.hessenberg_modes(np.pad(matrix, (0, 2)), size, 0.125, 2.0**-52)
+    lapack = diagonalise(matrix, 0.125, 2.0**-52)
+    function = np.array([1, -2, 0.5]), (0.1, 1.0), True
+    found = in_modes(*fused[:2], *function)[0]
+    assert np.allclose(found, in_modes(*lapack[:2], *function)[0], 1e-10, 1e-11)
+    assert fused[2] == pytest.approx(lapack.condition)
+
+
+@needs_kernels
+@pytest.mark.parametrize("returned", [np.array, list, lambda x: np.array(x)[::-1].copy()[::-1]])
+@pytest.mark.parametrize("autonomous", [True, False])
+def test_a_small_system_takes_the_same_steps_fused_or_not(returned, autonomous):
+    def run(backend):
+        def fun(t, y):
+            rates = [y[1], 5 * (1 - y[0] ** 2) * y[1] - y[0] + (0 if autonomous else np.sin(t))]
+            y[:] = np.nan
+            return returned(rates)
+
+        def jac(t, y):
+            return np.array([[0, -10 * y[0] * y[1] - 1], [1, 5 * (1 - y[0] ** 2)]]).T
+
+        options = {"jac": jac, "autonomous": autonomous, "rtol": 1e-4, "backend": backend}
+        return xpexp.solve_ivp(fun, (0, 6), [2.0, 0], **options)
+
+    fused = run(HOST)
+    portable = run(Queueing())
+    assert fused.nsteps == portable.nsteps
+    assert np.allclose(fused.y, portable.y, 1e-7, 1e-7)

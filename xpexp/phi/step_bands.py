@@ -234,7 +234,10 @@ class BandFunctions(StepFunctions):
             raise _Unusual
         basis.size = size
         basis.is_exact = not last
-        basis.modes = diagonalise(hessenberg[:size, :size], _GAMMA, self.problem.eps)
+        eps = self.problem.eps
+        find_modes: Any = fused_host_kernel("hessenberg_modes")
+        found = find_modes(hessenberg, size, _GAMMA, eps)
+        basis.modes = Modes(*found) if found else diagonalise(hessenberg[:size, :size], _GAMMA, eps)
         if not basis.modes.condition < _CONDITION:
             raise _Unusual
 

@@ -310,12 +310,12 @@ KERNEL(doubling_table, Object matrix, double norm, double factor, Index order, I
     });
 }
 
-KERNEL(table_action, Object table, Object weight_table, double h, Object vectors, Object fraction) {
+static Object action_of(Call& call, Object table, Object weight_table, double h, Object vectors,
+                        double s) {
     Index size = call.extent(table, 1);
     Index terms = call.extent(weight_table, 0);
     Index pitch = call.extent(weight_table, 1);
     Index number = least(call.length(vectors), pitch);
-    double s = fraction == Py_None ? 1 : call.number<double>(fraction);
     if (size > MOST_COLUMNS || terms > MOST_ORDER + 1) return Py_None;
     if (terms * size > call.extent(table, 0)) fail(PyExc_ValueError, "the table is too short");
     return in_double_or_wider(call.type(table), [&](auto zero) {
@@ -345,4 +345,46 @@ KERNEL(table_action, Object table, Object weight_table, double h, Object vectors
         add(out, 1, mixed, size);  // the table holds E − I
         return result;
     });
+}
+
+KERNEL(table_action, Object table, Object weights, double h, Object vectors, Object fraction) {
+    double s = fraction == Py_None ? 1 : call.number<double>(fraction);
+    return action_of(call, table, weights, h, vectors, s);
+}
+
+// A list of `table_action` at each of the fractions, whose tables are in a dict. It returns None if
+// one is missing or too short.
+KERNEL(table_actions, Object tables, Object fractions, Object weights, double h, Object vectors) {
+    Index count = call.length(fractions);
+    Object values = call.own(PyList_New(count));
+    for (Index i = 0; i < count; ++i) {
+        Object fraction = call.item(fractions, i);
+        Object table = PyDict_GetItem(tables, fraction);
+        if (!table || call.extent(table, 0) < call.extent(weights, 0) * call.extent(table, 1))
+            return Py_None;
+        Object value = action_of(call, table, weights, h, vectors, call.number<double>(fraction));
+        if (value == Py_None) return Py_None;
+        PyList_SetItem(values, i, Py_NewRef(value));
+    }
+    return values;
+}
+
+// value − base − matrix change, in double precision: see `SmallPoint` in `xpexp.ode.systems.small`.
+// It returns None unless `value` is a plain vector like the others.
+KERNEL(linear_remainder, Object value, Object base, Object matrix, Object change) {
+    Index size = call.size(base);
+    if (!PyArray_CheckExact(value) || call.type(value) != NPY_DOUBLE) return Py_None;
+    if (PyArray_NDIM(call.array(value)) != 1 || call.size(value) != size) return Py_None;
+    const double* at_stage = call.input<double>(value, size);
+    const double* at_start = call.input<double>(base, size);
+    const double* rows = call.input<double>(matrix, size * size);
+    const double* x = call.input<double>(change, size);
+    Object result = call.vector(NPY_DOUBLE, size);
+    double* out = call.output<double>(result, size);
+    for (Index i = 0; i < size; ++i) {
+        double product = 0;
+        for (Index j = 0; j < size; ++j) product += rows[i * size + j] * x[j];
+        out[i] = (at_stage[i] - at_start[i]) - product;
+    }
+    return result;
 }

@@ -1,5 +1,7 @@
 // The rational method's small problem. Each kernel has the arguments of its portable default in
 // `xpexp.phi.methods.rational.estimate`.
+#include <complex>
+
 #include "scalars.h"
 
 namespace {
@@ -48,26 +50,13 @@ std::vector<T> basis_polynomials(const H* hessenberg, Index pitch, Index size, c
     }
     return values;
 }
-}  // namespace
 
-KERNEL(ritz_modes, Object real_parts, Object imaginary_parts, Object packed_vectors, double gamma,
-       double eps) {
-    Index size = call.size(real_parts);
-    const C* given = call.input<C>(real_parts, size);
-    const double* imaginary = call.input<double>(imaginary_parts, size);
-    const C* packed = call.input<C>(packed_vectors, size * size);
-    std::vector<C> values(size);
-    std::vector<C> vectors(packed, packed + size * size);
+// The fields of `Modes`, from eigenvalues and from eigenvectors of unit length as columns.
+Object as_modes(Call& call, const std::vector<C>& values, const std::vector<C>& vectors,
+                double gamma, double eps) {
+    Index size = values.size();
     double largest = 0;
-    for (Index j = 0; j < size; ++j) {
-        values[j] = given[j] + C{0, imaginary[j]};
-        largest = greater(largest, magnitude(values[j]));
-        if (imaginary[j] > 0 && j + 1 < size)
-            for (C* pair = &vectors[j]; pair < vectors.data() + size * size; pair += size) {
-                pair[0].im = pair[1].re;
-                pair[1] = conj(pair[0]);
-            }
-    }
+    for (C value : values) largest = greater(largest, magnitude(value));
     std::vector<C> parts(size);
     double condition = solve_for_first_unit(vectors, parts.data(), size) ? 0 : INFINITY;
     Object ritz_values = call.vector(NPY_CDOUBLE, size);
@@ -82,6 +71,116 @@ KERNEL(ritz_modes, Object real_parts, Object imaginary_parts, Object packed_vect
         rates[j] = 1 / gamma * (C{1, 0} - reciprocal(value));
     }
     return call.own(Py_BuildValue("OOd", ritz_values, mode_rows, condition));
+}
+
+// The eigenvalue of [[a, b], [c, d]] that is nearer to d.
+C wilkinson_shift(C a, C b, C c, C d) {
+    C half = 0.5 * (a - d);
+    C square = half * half + b * c;
+    auto root = std::sqrt(std::complex<double>(square.re, square.im));
+    C away = {root.real(), root.imag()};
+    C sum = real(conj(half) * away) < 0 ? half - away : half + away;
+    return magnitude(sum) > 0 ? d - b * c * reciprocal(sum) : d;
+}
+
+// One step of the QR algorithm on rows first to last of `t`, whose rotations `q` gathers.
+void qr_step(C* t, C* q, Index size, Index first, Index last) {
+    auto at = [&](Index i, Index j) -> C& { return t[i * size + j]; };
+    C x = at(first, first) - wilkinson_shift(at(last - 1, last - 1), at(last - 1, last),
+                                             at(last, last - 1), at(last, last));
+    C y = at(first + 1, first);
+    for (Index k = first; k < last; ++k) {
+        double inverse = 1 / std::sqrt(real(x * conj(x)) + real(y * conj(y)));
+        C a = inverse * x;
+        C b = inverse * y;
+        auto rotate = [](C& u, C& v, C a, C b) {
+            C old = u;
+            u = a * old + b * v;
+            v = conj(a) * v - conj(b) * old;
+        };
+        for (Index j = most(k - 1, first); j < size; ++j)
+            rotate(at(k, j), at(k + 1, j), conj(a), conj(b));
+        for (Index i = 0; i <= least(k + 2, last); ++i) rotate(at(i, k), at(i, k + 1), a, b);
+        for (Index i = 0; i < size; ++i) rotate(q[i * size + k], q[i * size + k + 1], a, b);
+        x = at(k + 1, k);
+        if (k + 2 <= last) y = at(k + 2, k);
+    }
+}
+
+// Brings the Hessenberg matrix `t` to Schur's form. It returns false if that takes too long.
+bool triangularise(C* t, C* q, Index size, double eps) {
+    auto weight = [&](Index i, Index j) {
+        return std::abs(t[i * size + j].re) + std::abs(t[i * size + j].im);
+    };
+    Index steps_left = 10 * size;
+    for (Index last = size - 1; last > 0;) {
+        Index first = last;
+        while (first > 0 && !(weight(first, first - 1) <=
+                              eps * (weight(first, first) + weight(first - 1, first - 1))))
+            --first;
+        if (first == last) --last;
+        else if (steps_left-- == 0) return false;
+        else qr_step(t, q, size, first, last);
+    }
+    return true;
+}
+}  // namespace
+
+// `diagonalise`, for the first `size` rows and columns of a real matrix. LAPACK takes five times as
+// long on so few. It returns None where the iteration fails.
+KERNEL(hessenberg_modes, Object hessenberg, Index size, double gamma, double eps) {
+    Index pitch = call.extent(hessenberg, 1);
+    if (size < 1 || size > pitch) fail(PyExc_ValueError, "the Hessenberg matrix is too small");
+    const double* given = call.input_rows<double>(hessenberg, 0, size, pitch);
+    std::vector<C> t(size * size);
+    std::vector<C> q(size * size);
+    for (Index i = 0; i < size; ++i) {
+        for (Index j = most(i - 1, 0); j < size; ++j) t[i * size + j].re = given[i * pitch + j];
+        q[i * size + i].re = 1;
+    }
+    if (!triangularise(t.data(), q.data(), size, eps)) return Py_None;
+
+    std::vector<C> values(size);
+    std::vector<C> vectors(size * size);
+    std::vector<C> x(size);
+    for (Index j = 0; j < size; ++j) {
+        values[j] = t[j * size + j];
+        x[j] = {1, 0};
+        for (Index i = j - 1; i >= 0; --i) {
+            C sum = {};
+            for (Index k = i + 1; k <= j; ++k) sum += t[i * size + k] * x[k];
+            x[i] = sum * reciprocal(values[j] - t[i * size + i]);
+        }
+        double square = 0;
+        for (Index k = 0; k <= j; ++k) square += real(x[k] * conj(x[k]));
+        if (!std::isfinite(square)) return Py_None;
+        double inverse = 1 / std::sqrt(square);
+        for (Index i = 0; i < size; ++i)
+            for (Index k = 0; k <= j; ++k)
+                vectors[i * size + j] += inverse * (q[i * size + k] * x[k]);
+        // The φ functions of a real number are cheaper.
+        if (std::abs(values[j].im) <= eps * std::abs(values[j].re)) values[j].im = 0;
+    }
+    return as_modes(call, values, vectors, gamma, eps);
+}
+
+KERNEL(ritz_modes, Object real_parts, Object imaginary_parts, Object packed_vectors, double gamma,
+       double eps) {
+    Index size = call.size(real_parts);
+    const C* given = call.input<C>(real_parts, size);
+    const double* imaginary = call.input<double>(imaginary_parts, size);
+    const C* packed = call.input<C>(packed_vectors, size * size);
+    std::vector<C> values(size);
+    std::vector<C> vectors(packed, packed + size * size);
+    for (Index j = 0; j < size; ++j) {
+        values[j] = given[j] + C{0, imaginary[j]};
+        if (imaginary[j] > 0 && j + 1 < size)
+            for (C* pair = &vectors[j]; pair < vectors.data() + size * size; pair += size) {
+                pair[0].im = pair[1].re;
+                pair[1] = conj(pair[0]);
+            }
+    }
+    return as_modes(call, values, vectors, gamma, eps);
 }
 
 KERNEL(in_modes, Object ritz_values, Object mode_rows, Object phi_weights, Object fractions,

@@ -22,6 +22,7 @@ from ..jacobian.sources import (
 from ..jacobian.storage import SmallMatrix
 from .base import Point
 from .shaped import FunctionSystem
+from .small import SmallPoint, suits_small_points
 
 
 class GeneralSystem(FunctionSystem):
@@ -48,6 +49,7 @@ class GeneralSystem(FunctionSystem):
         self._dfdt = dfdt
         if mass is not None:
             self.mass = self._read_mass(mass)
+        self._point_class = SmallPoint if suits_small_points(self) else Point
 
     def _read_mass(self, mass: OperatorLike) -> Mass:
         source = self.source(mass, "mass")
@@ -91,6 +93,9 @@ class GeneralSystem(FunctionSystem):
         self._source = source
         self.is_linear = isinstance(source, ConstantJacobian)
         self.has_given_jacobian = source.may_be_wrong
+
+    def point(self, t: float, state: Array) -> Point:
+        return self._point_class(self, t, state)
 
     def jacobian(self, point: Point) -> Operator:
         operator = self._source.at(point)

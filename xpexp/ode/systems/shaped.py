@@ -123,17 +123,20 @@ class FunctionSystem(ShapedSystem):
 
     def unscaled_rhs(self, t: float, state: Array) -> Array:
         """`fun` itself, without M⁻¹."""
+        return self.checked("fun", self.evaluate(t, state))
+
+    def evaluate(self, t: float, state: Array) -> Any:
+        """What `fun` returns, which has yet to be checked and copied."""
         self.nfev += 1
         if not self.earliest <= t <= self.latest:
             t = self.inside(t)
         try:
-            result = self._fun(t, self.decode(state))
+            return self._fun(t, self.decode(state))
         except Exception as error:
             self.nfev += 1
             if is_outside_domain(error, lambda: self._fun(t, self.decode(state))):
                 raise DomainError(f"fun raised {error!r}") from error
             raise
-        return self.checked("fun", result)
 
     def unscaled_rhs_of_rows(self, t: float, states: Array) -> Array:
         """`unscaled_rhs` of each row, in one call if `fun` is vectorized."""
@@ -167,5 +170,5 @@ class FunctionSystem(ShapedSystem):
         return xp.concat([xp.real(rows), xp.imag(rows)], axis=1) if self.is_split else rows
 
     def rhs(self, t: float, state: Array) -> Array:
-        value = self.unscaled_rhs(t, state)
+        value = self.checked("fun", self.evaluate(t, state))
         return value if self.mass is None else self.mass.solve(value)

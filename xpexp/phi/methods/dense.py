@@ -16,7 +16,7 @@ from ...backend.blocks import rows_of
 from ...backend.contract import scalar
 from ...errors import InputError
 from ...linalg.arnoldi import non_finite_product
-from ...linalg.host import one_thread
+from ...linalg.host import fused_host_kernel, one_thread
 from ...linalg.operators import DenseOperator
 from ...linalg.phi_dense import UNDERFLOW, doubling_table, graded_expm, one_norm, table_action
 from ...linalg.trajectory import equal_spacing, trajectory
@@ -320,6 +320,19 @@ class TinyFunctions(DenseFunctions):
     damps_cheaply = True
     #: That of this step, if it is not the first.
     _operator: Operator | None = None
+
+    def each(self, action: Action, sources: Sources) -> list[Array]:
+        """In one call, once the tables are there."""
+        fused = fused_host_kernel("table_actions")
+        if fused is None or not self._is_native:
+            return super().each(action, sources)
+        tables = self._tables
+        if not tables:
+            for s in action.fractions:
+                if s not in tables:
+                    self._new_table(s, len(action.weights) - 1)
+        values = fused(tables, action.fractions, action.weights, self.h, sources)
+        return values or super().each(action, sources)
 
     def _doubled(self, s: float, order: int, levels: int) -> list[np.ndarray]:
         return doubling_table(self._transposed, self._norm, s, order, levels)
