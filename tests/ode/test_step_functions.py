@@ -92,11 +92,19 @@ def test_a_band_hands_over_oscillations_and_solves_that_need_refining(skew, h, a
     assert np.linalg.norm(found - expected) <= 12 * atol + functions.missed
 
 
-def test_a_series_keeps_a_linear_invariant():
-    source = 1 + noise(200)
-    functions = functions_of(StepSolver("chebyshev"), band(200, 2, 0.01, 0), 5.0, 1e-2)
-    [found] = functions.each(Action(weight_table({1: [1]})), [source])
-    assert found.sum() == pytest.approx(5 * source.sum(), rel=1e-12)
+@pytest.mark.parametrize("form", ["jac", "linear"])
+def test_a_series_keeps_a_linear_invariant(form):
+    matrix = 5 * band(200, 2, 0.01, 0)
+
+    def jac(t, y):
+        return matrix @ scipy.sparse.diags_array(1 + y / 5)
+
+    options = {"fun": lambda t, y: matrix @ (y + y * y / 10), "jac": jac}
+    if form == "linear":
+        options = {"fun": lambda t, y: matrix @ (y * y / 10), "linear": matrix}
+    y0 = 1 + noise(200) / 3
+    sol = xpexp.solve_ivp(t_span=(0, 1), y0=y0, phi="chebyshev", rtol=1e-3, **options)
+    assert sol.y[:, -1].sum() == pytest.approx(y0.sum(), rel=1e-12)
 
 
 @pytest.mark.parametrize("is_put_off", [False, True])

@@ -140,7 +140,7 @@ class SeriesPlanner:
         scale = problem.scale.real
         longest = math.copysign(ratio ** math.ceil(math.log(abs(scale), ratio)), scale)
         fit = fitted(estimate, longest, margin, problem.dtype)
-        if _holds_zero(fit.ellipse):
+        if fit.ellipse.center.imag == 0 and abs(fit.ellipse.center) <= fit.ellipse.real:
             self._scales = longest, longest / ratio
             return fit
         self._scales = scale, scale
@@ -158,16 +158,8 @@ class SeriesPlanner:
             self._seen[key] = _Seen(max(tolerances, 1.0), length)
 
 
-def _holds_zero(ellipse: Ellipse) -> bool:
-    return ellipse.center.imag == 0 and abs(ellipse.center) <= ellipse.real
-
-
 class _Polynomials:
-    """s^order φ_order(s z) for each s, to every degree, with bounds for a vector of unit length.
-
-    What a degree leaves out at z = 0 goes into its constant term. A step's vectors are mostly slow
-    modes, on which the errors of successive steps would add up, and linear invariants are kept.
-    """
+    """s^order φ_order(s z) for each s, to every degree, with bounds for a vector of unit length."""
 
     def __init__(
         self, ellipse: Ellipse, order: int, fractions: tuple[float, ...], dtype: np.dtype
@@ -179,25 +171,12 @@ class _Polynomials:
         kappa = flatness(ellipse)
         self.gammas = [-kappa, -2 * kappa] + [-kappa] * len(table)
         self.firsts = [0] * len(table)
+        #: The multiples of v that the sums and the recurrence start from.
+        self.start = np.append(table[0], [1, 0]).astype(dtype)
 
-        left_out = np.zeros_like(coefficients.table)
-        if _holds_zero(ellipse):
-            # F_k(0) = w^k + (κ/w)^k, for the two roots of c + r (w + κ/w) = 0.
-            middle = -ellipse.center.real / (2 * radius(ellipse))
-            spread = complex(middle**2 - kappa) ** 0.5
-            k = np.arange(len(table))[:, None]
-            at_zero = ((middle + spread) ** k + (middle - spread) ** k).real
-            left_out[:-1] = np.cumsum((at_zero * coefficients.table)[:0:-1], axis=0)[::-1]
-        self._shifts = abs(left_out).max(axis=1)
-        #: For each degree, the multiples of v that the sums and the recurrence start from.
-        self.starts = np.zeros((len(table), len(fractions) + 2), dtype)
-        self.starts[:, :-2] = coefficients.table[0] + left_out
-        self.starts[:, -2] = 1
-
-        tails = 2 * coefficients.tails.max(axis=1) + self._shifts
         self.rounding = 2 * self._rounding * float(coefficients.total.max())
         #: The error at each degree, if no term outgrows its bound of 2.
-        self.errors: list[float] = np.maximum.accumulate(tails[::-1])[::-1].tolist()
+        self.errors: list[float] = (2 * coefficients.tails.max(axis=1)).tolist()
 
     def degree(self, error: float) -> int:
         """The least that has this error, or beyond which rounding leaves nothing to gain."""
@@ -210,7 +189,7 @@ class _Polynomials:
         ahead = np.arange(len(self._sizes)) - degree
         lengths = level * np.exp(np.minimum(ahead * math.log(growth), 600))
         lengths[: degree + 1] = self._rounding * np.maximum(lengths[: degree + 1], start)
-        return float((lengths @ self._sizes).max() + start * self._shifts[degree])
+        return float((lengths @ self._sizes).max())
 
 
 _polynomials = functools.lru_cache(maxsize=128)(_Polynomials)
@@ -315,7 +294,7 @@ class SeriesFunctions(StepFunctions):
         degree = polynomials.degree(1 / max(tolerances, 1.0))
         problem.work.spend(degree)
 
-        rows = backend.multiples(backend.asarray(polynomials.starts[degree]), vector)
+        rows = backend.multiples(backend.asarray(polynomials.start), vector)
         sums = rows[:-2]
         weights = backend.asarray(polynomials.table[1 : degree + 1])
         gammas = polynomials.gammas[:degree]
