@@ -40,10 +40,6 @@ _CAPACITY = 16
 _CONDITION = 1e3
 
 
-class _Unusual(Exception):
-    """The general method is needed."""
-
-
 class Shifted(NamedTuple):
     """I − γZ, with its unknowns in the order of the band."""
 
@@ -114,6 +110,10 @@ def _is_plain(problem: Problem) -> bool:
         and operator.resolvent is None
         and not operator.facts.is_constant
     )
+
+
+class _Unusual(Exception):
+    """The general method is needed."""
 
 
 class _Basis:

@@ -16,6 +16,8 @@ from ...phi.workspace import Notes
 #: A difference for ∂F/∂t spans a fraction of its step. It is made again once the step is this many
 #: times shorter, since it may have reached across the jump that shortened the step.
 _STALE_DFDT = 30
+#: Σ w x, as the pairs (w, x).
+Weighted = Sequence[tuple[float, Array]]
 
 
 class System:
@@ -143,11 +145,7 @@ class Point:
         return self.backend.combine((1.0,) * (1 + len(increments)), (self.y, *increments))
 
     def remainder(
-        self,
-        dt: float,
-        change: Array,
-        rhs: Array | None = None,
-        less: Sequence[tuple[float, Array]] = (),
+        self, dt: float, change: Array, rhs: Array | None = None, less: Weighted = ()
     ) -> Array:
         """F(t + dt, y + change) − F − J change − dt ∂F/∂t − Σ w x, for the pairs (w, x) in `less`.
 

@@ -1,13 +1,12 @@
 """A few real unknowns in a NumPy vector, where the calls round `fun` cost more than it does."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 from ...backend import Array, get_backend
 from ...linalg.host import fused_host_kernel
 from ..jacobian.storage import SMALL_SIZE, SmallMatrix
-from .base import Point
+from .base import Point, Weighted
 from .shaped import FunctionSystem
 
 
@@ -28,11 +27,7 @@ class SmallPoint(Point):
     system: FunctionSystem
 
     def remainder(
-        self,
-        dt: float,
-        change: Array,
-        rhs: Array | None = None,
-        less: Sequence[tuple[float, Array]] = (),
+        self, dt: float, change: Array, rhs: Array | None = None, less: Weighted = ()
     ) -> Array:
         jacobian = self._jacobian
         if less or rhs is not None or type(jacobian) is not SmallMatrix:
