@@ -37,12 +37,12 @@ from .series import MOST_TERMS, Expansion, Series, states_of
 
 #: A step of an exponential scheme costs about this many of the series, and a state within such a
 #: step about one. It is for speed, and moves benchmarks/driven.py.
-_COST = 5.0
+COST = 5.0
 #: A trial needs this many times its length to be left of the span, to be worth its risk.
 _AT_STAKE = 12
 #: The steps between the first two trials, and the most between any.
-_FIRST_WAIT = 16
-_LONGEST_WAIT = 256
+FIRST_WAIT = 16
+LONGEST_WAIT = 256
 #: The change in the length of exact steps, after one that has passed and one that has failed.
 _GROWTH = 8.0
 _RETRY = 0.2
@@ -55,9 +55,12 @@ _UNFELT = 30.0
 _SAMPLED = (0.5 - np.cos(np.pi * np.arange(1, 8) / 8) / 2).tolist()
 
 
+def fits_series(size: int, dtype: np.dtype) -> bool:
+    return MOST_TERMS * size * dtype.itemsize <= _SERIES_BYTES
+
+
 def takes_series(system: DrivenSystem[object]) -> bool:
-    fits = MOST_TERMS * system.total_size * system.dtype.itemsize <= _SERIES_BYTES
-    return system.has_series and fits
+    return system.has_series and fits_series(system.total_size, system.dtype)
 
 
 @dataclass
@@ -98,8 +101,8 @@ class Chooser(Controller):
         if self._pieces is None:
             self._incumbent = self._rival_of(CF4, first_step)
         self._trials = itertools.count()
-        self._wait = _FIRST_WAIT if self._pieces is None else 0
-        self._patience = _FIRST_WAIT
+        self._wait = FIRST_WAIT if self._pieces is None else 0
+        self._patience = FIRST_WAIT
 
         # What takes the present attempt. If neither does, it is an exact exponential.
         self._expansion: Expansion | None = None
@@ -120,15 +123,15 @@ class Chooser(Controller):
             stop = end
             self._rival = self._rival_for(t, min(abs(end - t), self._max_step), 0.0)
         else:
-            stop = _within(t, piece.end, self._longest)
+            stop = within(t, piece.end, self._longest)
             room = abs(stop - t)
             pace = self._series.length(piece)
             if len(piece.powers) == 1:
                 self._exact_length = self._exact_length or _GROWTH * pace
                 if min(room, self._exact_length) > pace:
-                    stop = _within(t, stop, max(self._exact_length, 16 * math.ulp(t)))
+                    stop = within(t, stop, max(self._exact_length, 16 * math.ulp(t)))
                     return Proposal(stop - t, stop)
-            elif room > _COST * pace / 2:
+            elif room > COST * pace / 2:
                 self._rival = self._rival_for(t, room, pace)
             if self._rival is None:
                 self._expansion = self._series.step(piece, t, point.y, stop)
@@ -169,7 +172,7 @@ class Chooser(Controller):
     def _rival_for(self, t: float, room: float, pace: float) -> _Rival | None:
         """The incumbent, or one on trial. `pace` is the length of a step of the series."""
         incumbent = self._incumbent
-        paying = _COST * pace
+        paying = COST * pace
         if incumbent is not None:
             length = incumbent.control.length or 0.0
             if length < paying / 2:
@@ -183,7 +186,7 @@ class Chooser(Controller):
             return incumbent
 
         self._wait = self._patience
-        self._patience = min(2 * self._patience, _LONGEST_WAIT)
+        self._patience = min(2 * self._patience, LONGEST_WAIT)
         schemes = self._schemes(t)
         others = [each for each in schemes if incumbent is None or each is not incumbent.scheme]
         if not others:
@@ -251,7 +254,7 @@ class _Chosen(Scheme):
         return self._chooser.take(step)
 
 
-def _within(t: float, stop: float, length: float) -> float:
+def within(t: float, stop: float, length: float) -> float:
     """`stop`, or the time that is `length` from t towards it if that is nearer."""
     if abs(stop - t) <= length:
         return stop

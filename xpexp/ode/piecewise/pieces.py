@@ -6,7 +6,7 @@ price of the caller's function alone, and every step sees a smooth equation.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -16,7 +16,6 @@ from ...errors import ConvergenceError, NonFiniteError
 from ..coefficients import Polynomials
 from ..looks import OFFSET, shares
 from ..schedule import BREAK_MARGIN
-from ..systems.driven import DrivenSystem
 
 #: A higher degree would lose more to rounding in the powers than it gains in length.
 _DEGREE = 12
@@ -50,6 +49,21 @@ _LEVEL = 0.1
 _NOISY_FITS = 12
 
 
+class Drive(Protocol):
+    """The coefficients of A(t). `DrivenSystem` says what each member means."""
+
+    name: str
+    eps: float
+    scan: int
+    calls_functions: bool
+    knots: np.ndarray
+    close_looks: np.ndarray
+
+    def coefficients(self, times: np.ndarray) -> np.ndarray: ...
+    def sampled_powers(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray: ...
+    def sizes(self, coefficients: np.ndarray) -> np.ndarray: ...
+
+
 class _Fit(NamedTuple):
     #: Their Chebyshev coefficients, with a column for each coefficient of A.
     series: np.ndarray
@@ -63,13 +77,15 @@ class _Fit(NamedTuple):
 class Pieces:
     """They are asked for in order, from `start` towards `end`."""
 
-    def __init__(self, system: DrivenSystem[object], start: float, end: float) -> None:
+    def __init__(self, system: Drive, start: float, end: float) -> None:
         self._system = system
         self._direction = math.copysign(1, end - start)
         self._span = abs(end - start)
         self._length = self._span / _FIRST_PIECES
         #: Those that have been found in the caller's functions and lie ahead, the nearest last.
         self._jumps: list[float] = []
+        #: How far they can move the state, since each is placed only to the spacing of the times.
+        self.blur = 0.0
 
         # These times have the sign that makes them ascend.
         first = self._direction * start
@@ -271,6 +287,7 @@ class Pieces:
             else:
                 before = middle
                 values[0] = values[1]
+        self.blur = max(self.blur, change * resolution)
         return after
 
     def _polynomials(self, fit: _Fit, t: float, end: float, rtol: float) -> Polynomials:

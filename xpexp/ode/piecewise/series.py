@@ -13,6 +13,7 @@ every s, so a step that proves too long is shortened and not repeated.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from ...backend import Array, Backend, Block
 from ...errors import ConvergenceError, NonFiniteError
 from ..coefficients import Polynomials
 from ..polynomials import BATCH_POINTS, Batch, SeriesPath
-from ..systems.driven import DrivenSystem
+from ..systems.driven import Lengths, Recurrence
 
 #: A step holds at most this many terms, and its length is chosen to need about the second number.
 #: More would save few products, since 28 reach ‖hA‖ = 6 and 40 reach 10.
@@ -38,6 +39,22 @@ _ROUNDING_FRACTION = 0.1
 _LEAST_HUMP = 16.0
 _SHORTER = 0.85
 _DEGREES = np.arange(2 * MOST_TERMS)
+
+
+class Flow(Protocol):
+    """The equation and its tolerance. `DrivenSystem` says what each member means."""
+
+    backend: Backend
+    dtype: np.dtype
+    eps: float
+    span: float
+    rtol: float
+    atol: float
+    least_size: float
+
+    def sizes(self, coefficients: np.ndarray) -> np.ndarray: ...
+    def recurrence(self, powers: np.ndarray) -> Recurrence: ...
+    def lengths(self, terms: Block, total: Array) -> Lengths: ...
 
 
 @dataclass
@@ -77,7 +94,7 @@ def states_of(backend: Backend, batches: Iterator[Batch]) -> list[Array]:
 class Series:
     """Takes steps, and learns from each how long the next may be and how many terms it needs."""
 
-    def __init__(self, system: DrivenSystem[object]) -> None:
+    def __init__(self, system: Flow) -> None:
         self._system = system
         self._reach = _FIRST_REACH
         self._count = 12
@@ -104,13 +121,13 @@ class Series:
 
         terms = backend.block(MOST_TERMS, y.shape[0], system.dtype)
         terms[0] = y
-        sizes = [backend.norm(y)]
+        sizes: list[float] = []
         count = self._count
         while True:
-            for k in range(len(sizes), count):
+            for k in range(max(len(sizes), 1), count):
                 terms[k] = following(terms, k)
             total = self._sum(terms, count, 1.0)
-            *new, size = backend.norms([*(terms[k] for k in range(len(sizes), count)), total])
+            new, size = system.lengths(terms[len(sizes) : count], total)
             sizes += new
             if not math.isfinite(sum(sizes) + size):
                 raise NonFiniteError("the state has become NaN or Inf")
@@ -129,7 +146,7 @@ class Series:
                 raise _too_short()
             s = (end - t) / h
             total = self._sum(terms, count, s)
-            size = backend.norm(total)
+            size = system.lengths(terms[:0], total).total
             hump = float(s ** _DEGREES[:count] @ sizes)
             error = float(s ** _DEGREES[count : count + len(defects)] @ defects)
             excess = error / self._allowed(s * share, size, 0.5)

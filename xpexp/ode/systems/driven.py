@@ -55,6 +55,13 @@ class Attempt(Protocol):
     workspace: Workspace
 
 
+class Lengths(NamedTuple):
+    """Those of a series' terms, and of its sum."""
+
+    terms: list[float]
+    total: float
+
+
 class _BarePoint(Point):
     """The time and the state alone, for steps that need no F."""
 
@@ -144,6 +151,11 @@ class DrivenSystem(ShapedSystem, Generic[Sample]):
     def recurrence(self, powers: np.ndarray) -> Recurrence:
         """For dy/ds = Σ B_m s^m y, where row m holds the coefficients of B_m."""
         raise NotImplementedError
+
+    def lengths(self, terms: Block, total: Array) -> Lengths:
+        """In the norm of the tolerance, for one wait."""
+        *of_terms, of_total = self.backend.norms([*terms, total])
+        return Lengths(of_terms, of_total)
 
     def _from_coefficients(self, coefficients: np.ndarray) -> Sample:
         raise NotImplementedError
