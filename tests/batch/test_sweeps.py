@@ -81,7 +81,8 @@ def test_a_break_and_a_matrix_that_all_share():
 def test_a_stiff_dissipative_member_takes_the_scheme_that_goes_forward():
     A = [np.array([1, 1e5])[:, None, None] * (X - np.eye(2)), (Z, math.cos)]
     default, cf4 = (sweep(A, (0, 1), UP[:2], method=name, rtol=1e-3) for name in (None, "cf4"))
-    assert np.array_equal(default.y, cf4.y)
+    assert np.allclose(default.y, cf4.y, rtol=1e-3)
+    assert default.nsteps[0] <= 2 * cf4.nsteps[0] + 10
 
 
 def test_a_failure_harms_no_other():

@@ -5,7 +5,7 @@ import dataclasses
 from ..backend.autodiff import Differentiable
 from ..batch import BatchResult
 from ..batch.ensemble import Ensemble
-from ..batch.sweep import Sweep
+from ..batch.piecewise import PiecewiseSweep
 from ..errors import DerivativeError
 from ..ode.call import IvpCall
 from ..ode.sampled import Sampled
@@ -17,7 +17,7 @@ def run_batch(library: Differentiable | None, call: IvpCall) -> BatchResult:
     if is_sweep and not callable(call.A):
         call = _with_knots(library, call)
     if library is None:
-        return Sweep(call).run() if is_sweep else Ensemble(call).run()
+        return PiecewiseSweep(call).run() if is_sweep else Ensemble(call).run()
     from .ensemble import LibraryEnsemble
     from .sweep import LibrarySweep
 

@@ -11,11 +11,13 @@ from ..backend.registry import move
 from ..errors import InputError, InputTypeError
 from ..linalg.convert import is_function, read_array, with_args
 from ..ode.call import IvpCall
+from ..ode.sampled import Sampled
 from ..ode.systems.linear import terms_of
 
 #: A is looked at this often over the span: coefficients, and a function that gives matrices.
 _COEFFICIENT_SCAN = 10_000
 _MATRIX_SCAN = 2000
+_NUMBERS = float, int, complex
 
 
 class SweptTerm(NamedTuple):
@@ -62,7 +64,7 @@ class Generator:
             terms = [
                 SweptTerm(
                     self._stored(A, f"term {j} of A"),
-                    None if f is None else with_args(f, call.args),
+                    f if isinstance(f, Sampled | None) else with_args(f, call.args),
                 )
                 for j, (A, f) in enumerate(terms_of(call.A))
             ]
@@ -113,15 +115,21 @@ class Generator:
         backend = self._backend
         xp = backend.xp
         assert term.function is not None
+        if isinstance(term.function, Sampled) and isinstance(term.function.values, np.ndarray):
+            rows = term.function(np.array(times)).reshape(-1, len(times))
+            self._coefficient(rows[:, 0])  # which checks that there is a row for each member
+            return backend.asarray(rows.T[:, :, None, None])
         found: list[Any] = []
-        for t in times:
-            value = term.function(t)
+        is_plain = True
+        for value in map(term.function, times):
             if term.matrices is None:
                 value = backend.copy(self._matrices(value, "A(t)"))
-            elif not isinstance(value, float | int | complex):
+                is_plain = False
+            elif not isinstance(value, _NUMBERS):
                 value = backend.copy(self._coefficient(value))
+                is_plain = False
             found.append(value)
-        if all(isinstance(value, float | int | complex) for value in found):
+        if is_plain:
             return backend.asarray(np.array(found)[:, None, None, None])
         arrays = [x if getattr(x, "ndim", 0) else self._coefficient(x) for x in found]
         dtype = np.result_type(np.float32, *map(backend.dtype_of, arrays))

@@ -13,16 +13,14 @@ from numpy.polynomial.chebyshev import chebvander
 
 from ..backend import Array, Backend
 from ..backend.contract import precision
+from ..ode.looks import OFFSET, shares
+from ..ode.schemes.magnus import _DOUBLING as DOUBLING
 from ..ode.schemes.magnus import Magnus
 from .generator import Generator, mixed
 
-#: Two half steps err by at most this fraction of their difference from a whole one.
-_DOUBLING = 1 / 3
 #: A is looked at this often in any step, and so many looks are held at once.
 _STEP_LOOKS = 3
 _HELD_LOOKS = 64
-#: The looks' offset. It is irrational, so that no period divides their distance from the nodes.
-_OFFSET = (math.sqrt(5) - 1) / 2
 #: Interpolation errs by this many units of rounding where there is nothing to find.
 _NOISE = 500
 
@@ -55,7 +53,7 @@ class Plan:
         if estimates and scheme.embedded is not None:
             self._other = [_Part(scheme.embedded, 0, 1)]
         elif estimates:
-            self.weight = _DOUBLING
+            self.weight = DOUBLING
             self._other = self._kept
             self._kept = [_Part(scheme, 0, 0.5), _Part(scheme, 0.5, 0.5)]
         parts = self._kept + self._other
@@ -85,12 +83,18 @@ class Plan:
         return np.cos(np.arccos(2 * fractions - 1)[:, None] * degrees) @ self._to_chebyshev
 
 
+def step_looks(wanted: float) -> np.ndarray:
+    """At least so many evenly spaced fractions of a step."""
+    count = max(math.ceil(wanted), _STEP_LOOKS)
+    return (np.arange(count) + OFFSET) / count
+
+
 def scan(
     backend: Backend,
     generator: Generator,
     plan: Plan,
     known: Sequence[Array | None],
-    looks: float,
+    looks: np.ndarray,
     times_at: Callable[[np.ndarray], list[float]],
 ) -> Array | None:
     """The mean over a step of |A − the polynomial through its samples|. None if A is constant."""
@@ -98,18 +102,19 @@ def scan(
     varying = [(j, samples) for j, samples in enumerate(known) if samples is not None]
     if not varying:
         return None
-    count = max(math.ceil(looks), _STEP_LOOKS)
+    parts = backend.asarray(shares(looks), np.finfo(generator.dtype).dtype)[:, None, None, None]
     totals: list[Any] = [0] * len(known)
-    for first in range(0, count, _HELD_LOOKS):
-        fractions = (np.arange(first, min(first + _HELD_LOOKS, count)) + _OFFSET) / count
+    for first in range(0, len(looks), _HELD_LOOKS):
+        held = slice(first, min(first + _HELD_LOOKS, len(looks)))
+        fractions = looks[held]
         weights = backend.asarray(plan.interpolation(fractions), generator.dtype)
         seen: list[Any] = generator.values(times_at(fractions))
         for j, samples in varying:
             gaps = xp.abs(seen[j] - mixed(backend, weights, samples))
-            totals[j] = totals[j] + xp.sum(gaps, axis=0)
+            totals[j] = totals[j] + xp.sum(parts[held, ...] * gaps, axis=0)
     missed: Any = 0
     for j, samples in varying:
-        mean = totals[j] / count
+        mean = totals[j]
         noise = _NOISE * precision(generator.dtype) * xp.max(xp.abs(samples), axis=0)
         mean = xp.where(mean < noise, xp.zeros_like(mean), mean)
         matrices = generator.matrices[j]

@@ -100,11 +100,27 @@ class Outputs:
 
     def keep(self, states: Array, has_arrived: Array) -> None:
         xp = self._backend.xp
-        values = self._observe(states)
-        if self._backend.dtype_of(values).kind not in "fc":
-            values = self._backend.asarray(values, float)
+        values = self._floating(self._observe(states))
         mask = xp.reshape(has_arrived, (-1,) + (1,) * (values.ndim - 1))
         self._kept.append(xp.where(mask, values, xp.full_like(values, math.nan)))
+
+    def keep_each(self, states: Array) -> None:
+        """For successive times along the first axis, which every member has reached."""
+        xp = self._backend.xp
+        count = states.shape[0]
+        if self._call.observe is not None and is_function(self._call.observe):
+            states = xp.reshape(states, (count, *self._y0.shape))
+            self._kept += [self._floating(self._observe(states[k, ...])) for k in range(count)]
+            return
+        values = self._observe(xp.reshape(states, (-1, *self._y0.shape[1:])))
+        values = xp.reshape(values, (count, self._y0.shape[0], *values.shape[1:]))
+        self._kept += [values[k, ...] for k in range(count)]
+
+    def _floating(self, values: Array) -> Array:
+        """So that they can hold NaN."""
+        if self._backend.dtype_of(values).kind in "fc":
+            return values
+        return self._backend.asarray(values, float)
 
     def result(self, fates: Fates, nfev: int, njev: int = 0) -> BatchResult:
         xp = self._backend.xp
@@ -161,7 +177,8 @@ def observation(backend: Backend, given: Observation | None, y0: Array) -> Any:
     dtype = backend.dtype_of(y0)
     if not is_function(given):
         of_each = read_observer(backend, given, tuple(shape), dtype)
-        return lambda states: of_each.of_rows(xp.reshape(states, (members, math.prod(shape))))
+        size = math.prod(shape)
+        return lambda states: of_each.of_rows(xp.reshape(states, (states.shape[0], size)))
     of_all = read_observer(backend, given, tuple(y0.shape), dtype)
 
     def observed(states: Array) -> Array:

@@ -6,7 +6,8 @@ fails is dropped, and the others go on. A step waits for the device once, for th
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..backend.registry import resolve_backend
 from ..errors import InputError, check_number
 from ..ode.call import IvpCall
 from ..ode.control import AdaptiveSteps
+from ..ode.looks import close_looks
 from ..ode.run import check_that_it_ends
 from ..ode.schedule import Schedule
 from ..ode.schemes import find_scheme
@@ -25,7 +27,7 @@ from ..ode.schemes.magnus import CF4, Magnus
 from ..phi.call import default_rtol
 from .ensemble import TAKEN, read_batch
 from .generator import Generator, exponents
-from .magnus import Piece, Plan, scan
+from .magnus import Piece, Plan, scan, step_looks
 from .refusals import refuse_all_but
 from .result import DEFAULT_STEP_BUDGET, BatchResult, Cause, Fates, Outputs
 from .stacks import norms
@@ -101,26 +103,36 @@ class Sweep:
                 return Outputs(backend, call, y0).of_nothing()
             self.generator = Generator(backend, call, y0)
             y0 = backend.asarray(y0, self.generator.dtype)
-            outputs = Outputs(backend, call, y0)
-            self._prepare(y0.shape[0])
-            schedule = Schedule(*call.span, breaks=call.break_times)
+            self._outputs = Outputs(backend, call, y0)
             y = xp.reshape(y0, (*y0.shape[:2], -1))
-            for stop in outputs.stops():
-                self._window = schedule.window(self.t)
-                y = self._advance(y, stop.t, report)
+            self._prepare(tuple(y.shape))
+            while self._stops:
+                stop = self._stops[0]
+                if self.t != stop.t and not self._fates.causes.all():
+                    y = self._step(y)
+                    report(abs(self.t - call.span.start) / call.span.length)
+                    continue
+                self._stops.popleft()
                 if stop.is_output:
                     has_arrived = backend.asarray(self._fates.reached == stop.t)
-                    outputs.keep(xp.reshape(y, y0.shape), has_arrived)
+                    self._outputs.keep(xp.reshape(y, y0.shape), has_arrived)
                     self.on_output()
-            return outputs.result(self._fates, self.generator.nfev)
+            return self._outputs.result(self._fates, self.generator.nfev)
 
-    def _prepare(self, members: int) -> None:
+    def _prepare(self, shape: tuple[int, ...]) -> None:
+        """For states of the shape (B, n, k)."""
         call = self._call
+        members = shape[0]
         dtype = self.generator.dtype
         lengths = call.step_lengths
         self._plan = Plan(self._scheme(), estimates=lengths.fixed is None)
         first = min(lengths.first or _FIRST_STEP * call.span.length, lengths.longest)
         self._control = AdaptiveSteps(first, lengths.longest, predicts=True)
+        self._is_retrying = False
+        self._schedule = Schedule(*call.span, breaks=call.break_times, stops=call.stops)
+        self._close_looks = close_looks(*call.span, call.break_times, self.generator.scan)
+        #: Those that lie ahead.
+        self._stops = deque(self._outputs.stops())
         self.t = call.span.start
         causes, steps, rejections = np.zeros((3, members), int)
         self._fates = Fates(causes, np.full(members, self.t), steps, rejections)
@@ -154,36 +166,42 @@ class Sweep:
         means = backend.to_host(xp.linalg.trace(samples)).real / samples.shape[-1]
         return CF4 if np.any(means < -_DISSIPATIVE) else scheme
 
-    def _advance(self, y: Array, stop: float, report: Callable[[float], object]) -> Array:
-        """Until the members have reached `stop` or failed."""
+    def _step(self, y: Array) -> Array:
+        """One attempt, after which the states are those at `t`."""
+        return self._magnus_step(y, self._stops[0].t, self._call.scans)
+
+    def _magnus_step(self, y: Array, stop: float, scans: bool) -> Array:
         backend = self._backend
-        span = self._call.span
         fates = self._fates
-        is_retrying = False
-        while self.t != stop and not fates.causes.all():
-            end = self._proposed(stop)
-            attempt = self._attempt(y, end)
-            self._end(~attempt.is_defined, Cause.NOT_FINITE)
-            is_retrying = not self._judge(attempt, abs(end - self.t), is_retrying)
-            is_alive = fates.causes == 0
-            if is_retrying:
-                fates.rejections[is_alive] += 1
-                continue
-            for piece, start in attempt.pieces:
-                self.on_piece(piece, start, is_alive)
-            if is_alive.all():
-                y = attempt.y
-            else:
-                y = backend.xp.where(backend.asarray(is_alive[:, None, None]), attempt.y, y)
-            self.t = end
-            fates.reached[is_alive] = end
-            fates.steps[is_alive] += 1
-            if end != span.end:
-                largest = float(np.finfo(self.generator.dtype).max)
-                self._end(attempt.sizes > largest / _HEADROOM, Cause.OVERFLOW)
-                self._end(fates.steps >= self._budget(), Cause.BUDGET)
-            report(abs(end - span.start) / span.length)
-        return y
+        end = self._proposed(stop)
+        attempt = self._attempt(y, end, scans)
+        self._end(~attempt.is_defined, Cause.NOT_FINITE)
+        self._is_retrying = not self._judge(attempt, abs(end - self.t), self._is_retrying)
+        is_alive = fates.causes == 0
+        if self._is_retrying:
+            fates.rejections[is_alive] += 1
+            return y
+        for piece, start in attempt.pieces:
+            self.on_piece(piece, start, is_alive)
+        self._arrive(end, attempt.sizes)
+        if is_alive.all():
+            return attempt.y
+        return backend.xp.where(backend.asarray(is_alive[:, None, None]), attempt.y, y)
+
+    def _arrive(self, end: float, sizes: np.ndarray) -> None:
+        """Count a step that has been accepted, and has left the members with these norms."""
+        fates = self._fates
+        is_alive = fates.causes == 0
+        self.t = end
+        fates.reached[is_alive] = end
+        fates.steps[is_alive] += 1
+        if end != self._call.span.end:
+            largest = float(np.finfo(self.generator.dtype).max)
+            self._end(sizes > largest / _HEADROOM, Cause.OVERFLOW)
+            self._end(fates.steps >= self._budget(), Cause.BUDGET)
+
+    def _norms(self, states: Array) -> Array:
+        return norms(self._backend, self._backend.xp.reshape(states, (states.shape[0], -1)))
 
     def _budget(self) -> float:
         default = DEFAULT_STEP_BUDGET if self._plan.estimates else math.inf
@@ -228,22 +246,26 @@ class Sweep:
         causes = self._fates.causes
         causes[fails & (causes == 0)] = cause
 
-    def _attempt(self, y: Array, end: float) -> _Attempt:
+    def _looks(self, end: float) -> np.ndarray:
+        """The fractions of the step at which A is searched for pulses."""
+        h = end - self.t
+        even = step_looks(self.generator.scan * abs(h) / self._call.span.length)
+        first, stop = self._close_looks.searchsorted(sorted((self.t, end)))
+        return np.sort(np.concatenate([even, (self._close_looks[first:stop] - self.t) / h]))
+
+    def _attempt(self, y: Array, end: float, scans: bool) -> _Attempt:
         backend = self._backend
         xp = backend.xp
         generator = self.generator
         plan = self._plan
         h = end - self.t
-        members = y.shape[0]
+        window = self._schedule.window(self.t)
 
         def times_at(fractions: np.ndarray) -> list[float]:
             """Strictly inside the step, where a jump at either end cannot be felt."""
             ends = np.sort([self.t, end])
             inside = np.clip(self.t + fractions * h, *np.nextafter(ends, ends[::-1]))
-            return np.clip(inside, *self._window).tolist()
-
-        def norms_of(states: Array) -> Array:
-            return norms(backend, xp.reshape(states, (members, -1)))
+            return np.clip(inside, *window).tolist()
 
         def along(pieces: Sequence[Piece]) -> list[Array]:
             states = [y]
@@ -257,16 +279,16 @@ class Sweep:
         values = generator.values(times)
         solution, other = plan.pieces(h, times, values)
         *starts, y_end = along(solution)
-        sizes = norms_of(y_end)
+        sizes = self._norms(y_end)
         errors = xp.zeros_like(sizes)
         if plan.estimates:
-            errors = plan.weight * norms_of(y_end - along(other)[-1])
-            looks = generator.scan * abs(h) / self._call.span.length if self._call.scans else 0
+            errors = plan.weight * self._norms(y_end - along(other)[-1])
+            looks = self._looks(end) if scans else step_looks(0)
             missed = scan(backend, generator, plan, values, looks, times_at)
             if missed is not None:
                 reach = xp.abs(y) + xp.abs(y_end)
                 unseen = xp.sum(missed[:, :, :, None] * reach[:, None, :, :], axis=2)
-                errors = xp.maximum(errors, 0.5 * abs(h) * norms_of(unseen))
+                errors = xp.maximum(errors, 0.5 * abs(h) * self._norms(unseen))
                 values = [*values, missed[None, ...]]
             errors = errors / (self._atol + self._rtol * sizes)
         is_defined = sizes != -1
