@@ -4,7 +4,7 @@ As for one system (`xpexp.ode.piecewise`), the span is cut into pieces on which 
 polynomials. A step of the series passes over output times, where a Magnus step has to end. So the
 Magnus scheme is tried only where it has room for a step that would pay.
 
-The series serves all the members or none. Once one of them gives it trouble, the Magnus scheme takes
+The series serves all the members or none. Once one gives it trouble, the Magnus scheme takes
 the rest of the run, and drops that member if it must.
 """
 
