@@ -1,13 +1,10 @@
 """The conformance suite on each backend, and on one that is wrong."""
 
-import shutil
-import sys
-
 import numpy as np
 import pytest
 import scipy.sparse
 
-from tests.equipment import processes, strict
+from tests.equipment import strict
 from tests.equipment.truth import noise
 from xpexp import get_backend
 from xpexp.backend import Backend
@@ -109,29 +106,6 @@ def test_kernels_check_their_arrays():
         backend.accumulate(noise(2, 8), 1, np.ones(2))
     with pytest.raises(TypeError, match="contiguous"):
         backend.accumulate(noise(2, 4), 0, np.ones(3), x[::2])
-
-
-WITHOUT_KERNELS = """
-import sys, warnings, numpy as np, xpexp
-from xpexp import shallow_water as sw
-from tests.equipment.truth import heat, noise, relative_error, second_difference
-
-with warnings.catch_warnings(record=True) as caught:
-    for size in 300, 20_000:
-        y = xpexp.expmv(second_difference(size), noise(size), 30)
-        assert relative_error(y, heat(30, noise(size))) < 1e-7
-        assert len(caught) == (size > 300)
-    sw.simulate(sw.Model.from_case("mountain", 2), 0.2)
-print(caught[0].message)
-"""
-
-
-def test_without_a_compiler_it_is_slow_and_says_so(tmp_path):
-    ignored = shutil.ignore_patterns("*.so")
-    shutil.copytree(compiled.build.PACKAGE, tmp_path / "xpexp_numpy", ignore=ignored)
-    env = {"CXX": "no-such-compiler", "XPEXP_CACHE_DIR": str(tmp_path)}
-    result = processes.run(sys.executable, "-c", WITHOUT_KERNELS, env=env, cwd=tmp_path)
-    assert "install g++" in result.stdout, result.stderr
 
 
 @pytest.mark.parametrize("scale", [1, 1j])

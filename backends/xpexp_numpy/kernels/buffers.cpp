@@ -3,7 +3,7 @@
 // The C library hands a long array's memory back to the system when it is freed, and the page
 // faults on the next one cost more than a pass over the vector (benchmarks/headline.py). So such
 // an array is a view of a buffer, which joins a list of spares when its last view is gone. Buffers
-// come from NumPy's own allocator, and the GIL guards the list.
+// come from NumPy's own allocator, and the GIL or a lock guards the list.
 #include "pool.h"
 
 namespace {
@@ -28,6 +28,15 @@ Index spare_bytes;
 Index returns;
 // How many solvers, one within another, this thread is in.
 thread_local int solver_depth;
+
+// Held while the list is in use. Nothing that is done under it can start a garbage collection.
+struct SparesLock {
+#ifdef Py_GIL_DISABLED
+    static inline PyMutex mutex = {};
+    SparesLock() { PyMutex_Lock(&mutex); }
+    ~SparesLock() { PyMutex_Unlock(&mutex); }
+#endif
+};
 
 PyArrayObject* take_spare(Index k) {
     PyArrayObject* buffer = spares[k].buffer;
@@ -55,19 +64,31 @@ void return_buffer(Object capsule) {
         Py_DECREF(buffer);
         return;
     }
+    [[maybe_unused]] SparesLock lock;
     spares[spare_count++] = {buffer, ++returns};
     spare_bytes += PyArray_DIM(buffer, 0);
     trim(most_bytes);
 }
 
-// The latest spare of that size is the likeliest to be in a cache.
-PyArrayObject* get_buffer(npy_intp bytes) {
+void trim_locked(Index most_bytes) {
+    [[maybe_unused]] SparesLock lock;
+    trim(most_bytes);
+}
+
+// The latest spare of that size is the likeliest to be in a cache. Null if there is none.
+PyArrayObject* find_spare(npy_intp bytes) {
+    [[maybe_unused]] SparesLock lock;
     for (Index k = spare_count - 1; k >= 0; --k)
         if (PyArray_DIM(spares[k].buffer, 0) == bytes) return take_spare(k);
+    return nullptr;
+}
+
+PyArrayObject* get_buffer(npy_intp bytes) {
+    if (PyArrayObject* spare = find_spare(bytes)) return spare;
     Object buffer = PyArray_SimpleNew(1, &bytes, NPY_UINT8);
-    if (!buffer && spare_count) {
+    if (!buffer) {
         PyErr_Clear();
-        trim(0);
+        trim_locked(0);
         buffer = PyArray_SimpleNew(1, &bytes, NPY_UINT8);
     }
     return (PyArrayObject*)buffer;
@@ -77,8 +98,10 @@ PyArrayObject* get_buffer(npy_intp bytes) {
 Index buffered_bytes(PyArray_Descr* dtype, int axes, const npy_intp* shape) {
     if (!PyDataType_ISNUMBER(dtype)) return 0;
     Index bytes = PyDataType_ELSIZE(dtype);
-    for (int axis = 0; axis < axes; ++axis)
-        if (shape[axis] < 0 || __builtin_mul_overflow(bytes, shape[axis], &bytes)) return 0;
+    for (int axis = 0; axis < axes; ++axis) {
+        if (shape[axis] <= 0 || shape[axis] > WORKING_BYTES / bytes) return 0;
+        bytes *= shape[axis];
+    }
     return LEAST_BYTES <= bytes && bytes < WORKING_BYTES ? bytes : 0;
 }
 
@@ -142,8 +165,11 @@ KERNEL(enter_solver) {
 
 KERNEL(leave_solver) {
     if (solver_depth) --solver_depth;
-    if (!solver_depth) trim(RESTING_BYTES);
+    if (!solver_depth) trim_locked(RESTING_BYTES);
     return Py_None;
 }
 
-KERNEL(spare_memory) { return call.own(PyLong_FromSsize_t(spare_bytes)); }
+KERNEL(spare_memory) {
+    [[maybe_unused]] SparesLock lock;
+    return call.own(PyLong_FromSsize_t(spare_bytes));
+}

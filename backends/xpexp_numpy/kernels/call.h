@@ -11,7 +11,6 @@
 //     }
 #pragma once
 
-#define Py_LIMITED_API 0x030b0000
 #define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
 #define PY_ARRAY_UNIQUE_SYMBOL xpexp_numpy_api
 #ifndef IMPORTS_NUMPY

@@ -135,13 +135,22 @@ KERNEL(has_avx2) {
     return Py_False;
 }
 
-extern "C" __attribute__((visibility("default"))) Object PyInit_kernels() {
+// The build gives MODULE_NAME, which differs for each instruction set.
+#define QUOTED(name) #name
+#define TEXT_OF(name) QUOTED(name)
+#define JOINED(first, second) first##second
+#define INITIALISER_OF(name) JOINED(PyInit_, name)
+
+PyMODINIT_FUNC INITIALISER_OF(MODULE_NAME)() {
     import_array();
     if (functions().back().ml_name) functions().push_back({});  // an empty entry ends the list
-    static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "kernels", nullptr, -1,
+    static PyModuleDef definition = {PyModuleDef_HEAD_INIT, TEXT_OF(MODULE_NAME), nullptr, -1,
                                      functions().data()};
     Object module = PyModule_Create(&definition);
     for (auto [name, value] : constants())
         if (module && PyModule_AddIntConstant(module, name, value)) Py_CLEAR(module);
+#ifdef Py_GIL_DISABLED
+    if (module && PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED)) Py_CLEAR(module);
+#endif
     return module;
 }
