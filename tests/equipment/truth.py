@@ -1,28 +1,12 @@
-"""Independent answers, and the material that sits beside the project."""
+"""Independent answers."""
 
-import importlib.util
 from pathlib import Path
 
 import numpy as np
-import pytest
 import scipy.linalg
 import scipy.sparse
 
 ROOT = Path(__file__).parents[2]
-
-
-def shared(name):
-    path = ROOT.parent / "shared" / name
-    if not path.exists():
-        pytest.skip(f"../shared/{name} is absent")
-    return path
-
-
-def shared_module(name):
-    spec = importlib.util.spec_from_file_location(name, shared(f"{name}.py"))
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
 
 
 def phi_sum(A, vectors, t):

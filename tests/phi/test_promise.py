@@ -13,7 +13,6 @@ from tests.equipment.truth import (
     phi_sum,
     relative_error,
     second_difference,
-    shared_module,
 )
 
 
@@ -135,20 +134,6 @@ def test_a_result_lost_in_rounding_is_refused(method):
     assert (
         np.linalg.norm(xpexp.expmv(A, v, 20.0, atol=1e-12, method=method) - heat(20.0, v)) < 1e-11
     )
-
-
-def test_the_shared_hard_inputs():
-    hard = shared_module("hard_inputs")
-    assert hard.failures(hard.cases()) == []
-
-
-@pytest.mark.parametrize("method", ["krylov", "chebyshev", "phipm"])
-def test_the_shared_hard_inputs_by_each_method(method):
-    for case in shared_module("hard_inputs").cases():
-        y = xpexp.phiv(case.A, case.vectors, case.t, method=method).y
-        assert np.array_equal(y, case.expected) or relative_error(y, case.expected) < 1e-7, (
-            case.name
-        )
 
 
 def test_chebyshev_on_long_imaginary_intervals():

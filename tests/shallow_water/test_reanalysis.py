@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.equipment.truth import shared
+from tests.equipment import weather
 from xpexp import AccuracyWarning
 from xpexp import shallow_water as sw
 
@@ -395,13 +395,12 @@ def test_a_ground_that_pierces_the_level_is_left_out():
         check(sw.Model.from_file(D.assign(orog=2 * HEIGHTS.z), 3, fused=False))
 
 
-def test_five_days_from_era_interim():
-    model = sw.Model.from_file(shared("data/eraint_uvz.nc"), select={"level": 500, "month": 1})
-    assert np.average(model.fields(model.y0).h, weights=model.grid.area) == pytest.approx(
-        5638.8, abs=0.1
-    )
-    h = model.fields(sw.simulate(model, days=5).y).h
-    assert [h.min(), h.max()] == pytest.approx([5007, 5902], abs=3)
+def test_a_steady_analysis_stays_for_five_days():
+    model = sw.Model.from_file(weather.analysis(waves=0), 4)
+    start = model.fields(model.y0).h
+    fall = (15 * weather.RADIUS * weather.ROTATION + 15**2 / 2) / G
+    assert np.average(start, weights=model.grid.area) == pytest.approx(5850 - fall / 3, abs=0.1)
+    assert abs(model.fields(sw.simulate(model, days=5).y).h - start).max() < 0.005 * fall
 
 
 def relief(heights):

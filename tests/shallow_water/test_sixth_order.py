@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.equipment import spectral
-from tests.equipment.truth import noise, shared
+from tests.equipment import spectral, weather
+from tests.equipment.truth import noise
 from xpexp import shallow_water as sw
 from xpexp.shallow_water.cases import CASES
 from xpexp.shallow_water.equations.operators import WideOperators
@@ -106,8 +106,7 @@ def test_sixty_days_without_growth_of_energy(case, level):
     if case in CASES:
         model = sw.Model.from_case(case, level, order=6)
     else:
-        select = {"level": 500, "month": 1}
-        model = sw.Model.from_file(shared("data/eraint_uvz.nc"), level, select, order=6)
+        model = sw.Model.from_file(weather.analysis(waves=10), level, order=6)
     energy = []
     run = sw.simulate(
         model,
