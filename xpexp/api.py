@@ -19,6 +19,7 @@ from .ode.schemes import Scheme
 from .phi import Ellipse, Workspace
 from .phi.call import PhiCall, PhiResult
 from .phi.evaluation import evaluate
+from .phi.tiny import tiny_action
 from .plans import Plan
 from .typing import ArrayLike, Observation, OperatorLike, ShiftedSolver
 
@@ -172,7 +173,8 @@ def expmv(
     >>> xpexp.expmv([[0.0, -1], [1, 0]], [1.0, 0], t=np.pi / 3)
     array([0.5      , 0.8660254])
     """
-    return phiv(A, [v], t, **options).y
+    y = tiny_action(A, v, t, options)
+    return phiv(A, [v], t, **options).y if y is None else y
 
 
 def plan(A: OperatorLike | Diagonal, t: ArrayLike | Array = 1.0, **options: Any) -> Plan:
