@@ -42,7 +42,9 @@ def test_a_wrong_operation_is_named():
 
 @pytest.mark.parametrize("per_row", [0.5, 9, 150])
 def test_the_portable_sparse_product(per_row):
-    matrix = scipy.sparse.random_array((200, 200), density=per_row / 200, random_state=0).tocsr()
+    matrix = scipy.sparse.random_array(
+        (200, 200), density=per_row / 200, random_state=np.random.default_rng(0)
+    ).tocsr()
     x = noise(200, dtype=complex)
     assert np.allclose(Backend(np).sparse(matrix, complex) @ x, matrix @ x, atol=1e-12)
 
@@ -70,7 +72,9 @@ def test_the_kernels_have_the_constants_of_their_defaults():
 
 def test_results_do_not_depend_on_the_threads(monkeypatch):
     backend, x, found = get_backend("numpy"), noise(200_000), []
-    matrix = scipy.sparse.random_array((x.size, x.size), density=2e-5, random_state=0).tocsr()
+    matrix = scipy.sparse.random_array(
+        (x.size, x.size), density=2e-5, random_state=np.random.default_rng(0)
+    ).tocsr()
     for count in 1, 2, 7:
         monkeypatch.setattr(threads, "count", lambda count=count: count)
         with backend.working():
