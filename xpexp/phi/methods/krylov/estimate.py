@@ -12,12 +12,17 @@ from ....errors import ConvergenceError
 from ....linalg.arnoldi import Projection
 from ....linalg.host import one_thread
 from ....linalg.phi_dense import expm
+from ....linalg.phi_scalar import phi_table
 from ...march import TRUNCATION_FRACTION
+from .modes import Modes, modes_of
 
 #: The equal parts of a substep, over each of which the defect is integrated.
 _PARTS = 16
 #: Growth by this factor beyond that of the eigenvalues casts doubt on the error estimate.
 _TRANSIENT_GROWTH = 3.0
+#: The modes are used where their rounding is below this fraction of the tolerance. A dense
+#: exponential keeps the digits of a tiny defect, and of a result that has decayed.
+_MODAL_ROUNDING = 0.01
 
 
 class Limits(NamedTuple):
@@ -42,8 +47,17 @@ class Reach(NamedTuple):
     defects: np.ndarray
     error: float
     ratio: float
-    #: exp(H) over one part.
-    flow: np.ndarray
+    #: exp(H) over one part, or the modes of H.
+    flow: np.ndarray | Modes
+
+
+class _Path(NamedTuple):
+    """Through the equal parts of a span."""
+
+    #: The coordinates at the end of each, and the integral of the defect over it.
+    coordinates: np.ndarray
+    defects: np.ndarray
+    flow: np.ndarray | Modes
 
 
 class ErrorMade(NamedTuple):
@@ -54,10 +68,27 @@ class ErrorMade(NamedTuple):
 
 
 def reach_within(projection: Projection, limits: Limits, span: float) -> Reach:
-    """The longest run of equal parts of `span` that keeps within the limits.
+    """The longest run of equal parts of `span` that keeps within the limits."""
+    path = _by_modes(projection, limits, span) or _by_exponential(projection, span)
+    errors = np.cumsum(path.defects)
+    lengths = np.linalg.norm(path.coordinates, axis=1)
+    taus = span * np.arange(1, _PARTS + 1) / _PARTS
+    allowed = np.maximum(limits.atol + limits.rtol * lengths, 0.01 * limits.eps * lengths)
+    ratios = errors / (TRUNCATION_FRACTION * taus * allowed + 1e-300)
+    passing = np.flatnonzero(
+        (ratios <= 1) & (lengths >= limits.shortest) & (lengths < limits.longest)
+    )
+    if not passing.size:
+        start = np.eye(1, projection.size)[0]
+        return Reach(0.0, start, path.defects[:0], 0.0, math.inf, path.flow)
+    k = int(passing[-1])
+    tau = span if k == _PARTS - 1 else float(taus[k])
+    defects = path.defects[: k + 1]
+    return Reach(tau, path.coordinates[k], defects, float(errors[k]), float(ratios[k]), path.flow)
 
-    A row h e_mᵀ below H makes the exponential integrate the defect too.
-    """
+
+def _by_exponential(projection: Projection, span: float) -> _Path:
+    """A row h e_mᵀ below H makes the exponential integrate the defect too."""
     size = projection.size
     bordered = np.zeros((size + 1, size + 1), projection.matrix.dtype)
     bordered[:size, :size] = projection.matrix
@@ -67,23 +98,26 @@ def reach_within(projection: Projection, limits: Limits, span: float) -> Reach:
     path[0, 0] = 1
     for k in range(_PARTS):
         path[k + 1] = step @ path[k, :size]
-    defects = np.abs(path[1:, size])
-    errors = np.cumsum(defects)
-    lengths = np.linalg.norm(path[1:, :size], axis=1)
-    taus = span * np.arange(1, _PARTS + 1) / _PARTS
-    allowed = np.maximum(limits.atol + limits.rtol * lengths, 0.01 * limits.eps * lengths)
-    ratios = errors / (TRUNCATION_FRACTION * taus * allowed + 1e-300)
-    passing = np.flatnonzero(
-        (ratios <= 1) & (lengths >= limits.shortest) & (lengths < limits.longest)
-    )
-    if not passing.size:
-        return Reach(0.0, path[0, :size], defects[:0], 0.0, math.inf, step[:size])
-    k = int(passing[-1])
-    tau = span if k == _PARTS - 1 else float(taus[k])
-    coordinates = path[k + 1, :size]
-    return Reach(
-        tau, coordinates, defects[: k + 1], float(errors[k]), float(ratios[k]), step[:size]
-    )
+    return _Path(path[1:, :size], np.abs(path[1:, size]), step[:size])
+
+
+def _by_modes(projection: Projection, limits: Limits, span: float) -> _Path | None:
+    """Over a part of length d, the defect integrates to h e_mᵀ d φ₁(dH) times the coordinates."""
+    modes = modes_of(projection)
+    if modes is None:
+        return None
+    part = span / _PARTS
+    amplitudes = np.exp(part * np.arange(_PARTS + 1)[:, None] * modes.rates) * modes.vectors[0]
+    shortest = np.linalg.norm(amplitudes[1:], axis=1).min()
+    allowed = span * (limits.atol + limits.rtol * shortest)
+    if not modes.rounding(span) < _MODAL_ROUNDING * allowed:
+        return None
+    weights = projection.residual * part * phi_table(part * modes.rates, 1)[1] * modes.vectors[-1]
+    with one_thread(projection.size):
+        coordinates = amplitudes[1:] @ modes.vectors.T
+    if projection.matrix.dtype.kind != "c":
+        coordinates = coordinates.real
+    return _Path(coordinates, np.abs(amplitudes[:-1] @ weights), modes)
 
 
 def furthest_reach(projection: Projection, limits: Limits, span: float) -> Reach:
@@ -101,6 +135,12 @@ def furthest_reach(projection: Projection, limits: Limits, span: float) -> Reach
 def error_made(projection: Projection, reach: Reach, eps: float, atol: float) -> ErrorMade:
     """The defects, as amplified by the rest of the substep, and rounding."""
     parts = len(reach.defects)
+    if isinstance(reach.flow, Modes):
+        modes = reach.flow
+        amplification = modes.amplification(reach.tau)
+        truncation = _amplified(reach.defects, amplification)
+        of_vectors = eps * amplification * (2 + reach.tau * float(abs(modes.rates).max()))
+        return ErrorMade(truncation + of_vectors + modes.rounding(reach.tau), False)
     with one_thread(projection.size):
         amplification = max(_norm(np.linalg.matrix_power(reach.flow, parts)), 1.0)
         hump = max(amplification, _norm(reach.flow))
@@ -108,8 +148,7 @@ def error_made(projection: Projection, reach: Reach, eps: float, atol: float) ->
         if hump > _TRANSIENT_GROWTH:
             radius = float(abs(np.linalg.eigvals(reach.flow)).max())
             transient_growth = hump > _TRANSIENT_GROWTH * max(radius, 1) ** parts
-    still_to_go = np.linspace(1 - 0.5 / parts, 0.5 / parts, parts)
-    truncation = float(reach.defects @ amplification**still_to_go)
+    truncation = _amplified(reach.defects, amplification)
     matrix = reach.tau * projection.matrix
     # ‖exp(H + δ) − exp(H)‖ ≤ ‖δ‖ max ‖exp(sH)‖², to first order. It is cheap, but often far out.
     rounding = eps * amplification**2 * (2 + float(abs(matrix).sum(axis=0).max()))
@@ -118,10 +157,21 @@ def error_made(projection: Projection, reach: Reach, eps: float, atol: float) ->
     return ErrorMade(truncation + rounding, transient_growth)
 
 
+def _amplified(defects: np.ndarray, amplification: float) -> float:
+    """Their sum at the end of a substep, over the whole of which an error grows by that factor."""
+    parts = len(defects)
+    still_to_go = np.linspace(1 - 0.5 / parts, 0.5 / parts, parts)
+    return float(defects @ amplification**still_to_go)
+
+
 def growth_rate(projection: Projection, may_decay: bool) -> float:
     """The rate at which an earlier error is taken to grow."""
-    with one_thread(projection.size):
-        values, vectors = np.linalg.eig(projection.matrix)
+    modes = modes_of(projection)
+    if modes is None:
+        with one_thread(projection.size):
+            values, vectors = np.linalg.eig(projection.matrix)
+    else:
+        values, vectors, _ = modes
     # A Ritz value shows growth only by as much as it exceeds its residual.
     certain = (values.real - np.abs(projection.residual * vectors[-1])).max()
     slowest = min(values.real.max(), 0.0) if may_decay else 0.0
