@@ -30,6 +30,9 @@ MARGIN = 0.04
 _MOST_FAILURES = 8
 #: Products that make the ellipse surer are spent if they add at most this fraction to the series.
 _INSURANCE = 0.1
+#: A basis adapts to its vector. Unless it restarts more than once, it takes at most about this
+#: fraction of the series' products. It is for speed, and moves benchmarks/structured.py.
+_BASIS_FRACTION = 0.8
 #: The host's work on a problem, and on an estimate beside its vectors, in calls.
 _SETUP_CALLS = 40
 _ESTIMATE_CALLS = 100
@@ -62,6 +65,8 @@ class ChebyshevMethod(Method):
             is_unsuited = may_suit_a_basis and problem.total_size < _LEAST_SIZE
             if is_unsuited or self._learnt.failures > _MOST_FAILURES:
                 return None
+            if _has_dear_products(problem):
+                return None
             if self._learnt.estimate is None:
                 time += _estimate_time(problem) / (problem.uses * problem.repeats)
         return time + forecast_products(problem) * term_time(problem)
@@ -91,22 +96,17 @@ class ChebyshevMethod(Method):
 
     def _regions(self, problem: Problem) -> Iterator[_Region]:
         """Those to try in turn. Each is asked for only once the one before has failed."""
-        has_rival = problem.time_limit < math.inf
-        spectrum = problem.operator.spectrum
-        if spectrum is not None:
-            for factor in _ENLARGEMENTS:
-                yield _around(problem, factor * problem.scale * spectrum)
-            if has_rival:
-                raise Declined("the spectrum is not where it was said to be")
-
+        yield from _given_regions(problem)
         bound = Bound(problem)
-        tried: int | None = None
-        for sign in 1, -1:
-            ends = bound.ends(sign)
-            is_short = ends is not None and _needs_no_estimate(problem, ends)
-            if ends is not None and is_short and bound.sign_by_probes() == sign:
-                tried = sign
-                yield _around(problem, ends)
+        sign = _sign_for_a_short_series(problem, bound)
+        ends = bound.ends(sign)
+        if ends is not None:
+            yield _around(problem, ends)
+        yield from self._estimated_regions(problem, bound, tried=sign)
+
+    def _estimated_regions(self, problem: Problem, bound: Bound, tried: int) -> Iterator[_Region]:
+        """The bound goes first where an estimate shows it to be close. `tried` is its sign."""
+        has_rival = problem.time_limit < math.inf
         for products in ESTIMATE_PRODUCTS, CAREFUL_PRODUCTS:
             fit = self._fit(problem, products)
             if has_rival and not _is_economical(problem, fit):
@@ -135,8 +135,35 @@ def _around(problem: Problem, points: np.ndarray) -> _Region:
     return _Region(points, enclose(points, problem.dtype.kind != "c"))
 
 
+def _given_regions(problem: Problem) -> Iterator[_Region]:
+    spectrum = problem.operator.spectrum
+    if spectrum is None:
+        return
+    for factor in _ENLARGEMENTS:
+        yield _around(problem, factor * problem.scale * spectrum)
+    if problem.time_limit < math.inf:
+        raise Declined("the spectrum is not where it was said to be")
+
+
+def _sign_for_a_short_series(problem: Problem, bound: Bound) -> int:
+    """The operator's sign, if the bound then needs no estimate beside it, and otherwise 0."""
+    for sign in 1, -1:
+        ends = bound.ends(sign)
+        is_short = ends is not None and _needs_no_estimate(problem, ends)
+        if is_short and bound.sign_by_probes() == sign:
+            return sign
+    return 0
+
+
 def _estimate_time(problem: Problem) -> float:
     return _ESTIMATE_CALLS * problem.backend.costs.call + ESTIMATE_PRODUCTS * vector_time(problem)
+
+
+def _has_dear_products(problem: Problem) -> bool:
+    """Whether those that a basis saves outweigh its inner products, as for a large dense matrix."""
+    if problem.repeats > 1 or term_time(problem) < _BASIS_FRACTION * vector_time(problem):
+        return False
+    return _BASIS_FRACTION * forecast_products(problem) < 2 * problem.max_basis
 
 
 def _needs_no_estimate(problem: Problem, bound: np.ndarray) -> bool:
