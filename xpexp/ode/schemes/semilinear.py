@@ -245,7 +245,7 @@ def _embedded_in_etd65() -> dict[int, list[float]]:
 #: The weights integrate the polynomial through N at six equally spaced times. The last five stages
 #: are exact for a quadratic forcing. What the order conditions leave free in them was fitted to
 #: least local error on small Kuramoto-Sivashinsky, Korteweg-de Vries, Schrödinger and Allen-Cahn
-#: problems.
+#: problems: see benchmarks/fit_etd65.py.
 ETD65 = SemilinearTableau(
     "etd65",
     order=6,

@@ -223,10 +223,12 @@ def _times_phi(k: int, c: float, series: np.ndarray) -> np.ndarray:
     return total
 
 
-def check_classical_order(what: str, tableau: BaseTableau, weights: Weights, order: int) -> None:
-    """Compare the power series in h of a semilinear step with that of the solution."""
+def classical_defects(
+    tableau: BaseTableau, weights: Weights, order: int, u: Sequence[float] = (0.3, -0.2, 0.1)
+) -> np.ndarray:
+    """The power series in h of a semilinear step from u, less that of the solution."""
     start = np.zeros((order + 1, 3))
-    start[0] = 0.3, -0.2, 0.1
+    start[0] = u
     exact = start.copy()
     for n in range(order):
         exact[n + 1] = (_L @ exact[n] + _nonlinear(exact)[n]) / (n + 1)
@@ -241,8 +243,11 @@ def check_classical_order(what: str, tableau: BaseTableau, weights: Weights, ord
         value = _times_phi(0, nodes[i], start)
         value[1:] += forced[:-1]  # times h
         differences[i] = _nonlinear(value) - first
+    return value - exact
 
-    for n, miss in enumerate(abs(value - exact).max(axis=1)):
+
+def check_classical_order(what: str, tableau: BaseTableau, weights: Weights, order: int) -> None:
+    for n, miss in enumerate(abs(classical_defects(tableau, weights, order)).max(axis=1)):
         if not miss < _ROUNDING:
             raise InputError(
                 f"{what} misses an order {n} condition by {miss:.1e}; correct it or declare a "
