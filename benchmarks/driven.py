@@ -1,6 +1,7 @@
 """Driven quantum systems against QuTiP's solvers and SciPy's DOP853, at an error of 1e-7."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -97,17 +98,49 @@ def open_solvers(H: Any, jumps: list[Any], meter: Any, end: float) -> dict[str, 
     return {"xpexp": ours, **theirs}
 
 
+def transmons(count: int = 60) -> tuple[Any, ...]:
+    """Four levels that decay, under one pulse, at each of many detunings."""
+    a = qutip.destroy(4).to("csr")
+    still = [d * a.dag() * a - a.dag() ** 2 * a**2 for d in np.linspace(-1, 1, count)]
+    return still, a + a.dag(), lambda t: 0.4 * math.exp(-((t - 15) ** 2) / 40), 0.1 * a, 30.0
+
+
+def sweep_solvers(
+    still: list[Any], drive: Any, pulse: Any, jump: Any, end: float
+) -> dict[str, Any]:
+    """Each gives the mean level of every member at 200 times."""
+    start = qutip.fock_dm(4, 0)
+    meter = qutip.num(4)
+    times = np.linspace(0, end, 200)
+
+    def ours(rtol: float) -> np.ndarray:
+        stack = np.array([qutip.liouvillian(H, [jump]).full() for H in still])
+        A = [stack, (qutip.liouvillian(drive).full(), pulse)]
+        starts = np.tile(start.full().ravel(), (len(still), 1))
+        options = {"t_eval": times, "observe": meter.full().ravel(), "rtol": rtol}
+        return xpexp.propagate(A, (0, end), starts, batch=True, **options).y
+
+    def mesolve(method: str, rtol: float) -> np.ndarray:
+        options = {"e_ops": [meter], "options": {"method": method, "rtol": rtol, "atol": rtol / 4}}
+        runs = (qutip.mesolve([H, [drive, pulse]], start, times, [jump], **options) for H in still)
+        return np.array([run.expect[0] for run in runs])
+
+    theirs = {f"mesolve {m}": functools.partial(mesolve, m) for m in ("adams", "vern7", "vern9")}
+    return {"xpexp": ours, **theirs}
+
+
 def main() -> None:
     groups = [
         ("driven", (spin_chain, particle), solvers, "DOP853"),
         ("open", (resonator, qubit), open_solvers, "mesolve vern9"),
+        ("sweep", (transmons,), sweep_solvers, "mesolve vern9"),
     ]
     for name, problems, contenders, reference in groups:
         rows = []
         for problem in problems:
             entered = contenders(*problem())
             error = relative_to(entered[reference](1e-12))
-            rows += race(problem.__name__, entered, error, (1e-7,), loosest=1e-5)
+            rows += race(problem.__name__, entered, error, (1e-7,), patience=4, loosest=1e-5)
         report(name, summary(rows, [who for who in entered if who != "xpexp"]), rows)
 
 
