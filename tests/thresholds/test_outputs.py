@@ -33,8 +33,8 @@ def a_steep_switch():
 
 
 def a_forcing_with_rounding():
-    """It is constant but for its last bit, which changes with the state."""
-    flow, depth = filling(lambda h: 1e-3 * (1 + (3 * (h / 3) - h)))
+    """It is constant but for its last bits, which change with the state."""
+    flow, depth = filling(lambda h: 1e-3 + 1e-18 * np.floor(h / 7))
     assert (flow @ depth)[-1] == pytest.approx(1, rel=1e-3)
 
 
