@@ -216,6 +216,14 @@ class Kernel:
             for k, value in enumerate(values):
                 emit(f"{name}.{kind}", value, base, number=number + k * bits // 8)
             return
+        if name in ("atom", "red") and "add" in modifiers and "shared" not in modifiers:
+            *old, address, value = operands
+            base, _, offset = address.strip("[]").partition("+")
+            [old] = registers(old[0]) if old else [temporary]
+            emit(
+                f"atom.add.{kinds[0]}", old, *registers(f"{base} {value}"), number=int(offset or 0)
+            )
+            return
         x = [register for operand in operands for register in registers(operand)]
         if name == "mov" and operands[0][0] == "{":
             width = bits // (len(x) - 1)

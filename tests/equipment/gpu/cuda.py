@@ -1,6 +1,7 @@
 """What CuPy asks of CUDA's runtime and driver. Each method has the name of CuPy's own function.
 
-Work is done at once, so a wait is only counted. The devices cannot reach each other's memory.
+Work joins its stream's queue. It is done at once or, if `defers` is set, as late as CUDA allows.
+The devices cannot reach each other's memory.
 """
 
 import collections
@@ -13,9 +14,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .assembler import Kernel, Module
-from .machine import library
+from .machine import library, tracing
+from .queues import Queues
 
 _VERSION, _DEVICES = 13000, 2
+_NOT_READY = 600
+#: The handles of the legacy default stream, and of each thread's own.
+_LEGACY, _PER_THREAD = (0, 1), 2
 _INVALID_VALUE, _NO_MEMORY, _INVALID_DEVICE, _DURING_CAPTURE = 1, 2, 101, 900
 #: By their numbers in `cudaDeviceAttr`: the largest block, shared memory, the warp, the
 #: multiprocessors and the compute capability.
@@ -39,6 +44,7 @@ class Counts:
     copies: int = 0
     largest_download: int = 0
     downloaded: int = 0
+    largest_upload: int = 0
     #: The most that CuPy's pool held.
     peak_bytes: int = 0
     kernels: collections.Counter = field(default_factory=collections.Counter)
@@ -58,6 +64,11 @@ class Cuda:
         #: For each allocation, its device (None for the host's) and its memory.
         self._memory = {}
         self._capturing = {}
+        self.queues, self.defers = Queues(), False
+        #: Each event's latest record, and each graph's latest launch.
+        self._marks = {}
+        self._traffic = None
+        self._blocking = collections.defaultdict(set)
 
     def _check(self, condition, status=_INVALID_VALUE):
         if not condition:
@@ -84,6 +95,35 @@ class Cuda:
         finally:
             self.counts.peak_bytes = max(self.counts.peak_bytes - before, 0)
             self.counts = Counts()
+
+    @contextlib.contextmanager
+    def tracing(self):
+        """Gives a list that gets the `Traffic` of each kernel."""
+        self.queues.finish_all()
+        self._traffic = traffic = []
+        try:
+            yield traffic
+            self.queues.finish_all()
+        finally:
+            self._traffic = None
+
+    def _stream(self, handle):
+        if handle == _PER_THREAD:
+            return self.getDevice(), threading.get_ident()
+        return (self.getDevice(), "legacy") if handle in _LEGACY else handle
+
+    def _put(self, stream, work=None, after=()):
+        """The legacy stream waits for its device's blocking streams, and they wait for it."""
+        name, legacy = self._stream(stream), self._stream(0)
+        if name == legacy:
+            after = [*after, *map(self.queues.latest, self._blocking[legacy])]
+        elif stream == _PER_THREAD or name in self._blocking[legacy]:
+            self._blocking[legacy].add(name)
+            after = [*after, self.queues.latest(legacy)]
+        task = self.queues.put(name, work, after)
+        if not self.defers:
+            self.queues.finish(task)
+        return task
 
     # Devices
 
@@ -145,6 +185,7 @@ class Cuda:
 
     def free(self, pointer):
         if pointer:
+            self.queues.finish_all()
             library().claim(pointer, pointer, pointer + self._memory.pop(pointer)[1].size, 0)
 
     freeHost = free
@@ -154,11 +195,14 @@ class Cuda:
         import cupy
 
         memory = cupy.get_default_memory_pool().malloc(size and size + _GUARD)
-        if size:
-            library().claim(
-                memory.ptr, memory.ptr + size, memory.ptr + size + _GUARD, self.getDevice()
-            )
-            ctypes.memset(memory.ptr, 0xFF, min(size, _POISONED))
+        start, device = memory.ptr, self.getDevice()
+
+        def claim():
+            library().claim(start, start + size, start + size + _GUARD, device)
+            ctypes.memset(start, 0xFF, min(size, _POISONED))
+
+        if size:  # the pool hands out a block while its stream may still be using it
+            self._put(cupy.cuda.get_current_stream().ptr, claim)
         return memory
 
     def _find(self, pointer):
@@ -184,14 +228,22 @@ class Cuda:
 
     def memcpyAsync(self, target, source, size, kind, stream):
         self._queue(stream, size, target, source)
-        if self._find(target)[0] is None:
+        (to, to_end), (home, end) = self._find(target), self._find(source)
+        if to is None:
             self.counts.largest_download = max(self.counts.largest_download, size)
             self.counts.downloaded += size
-        ctypes.memmove(target, source, size)
+        elif home is None:
+            self.counts.largest_upload = max(self.counts.largest_upload, size)
+        # Pageable memory is read before the call returns, and written before it does.
+        source = source if end else ctypes.string_at(source, size)
+        task = self._put(stream, lambda: ctypes.memmove(target, source, size))
+        if not to_end:
+            self.queues.finish(task)
 
     def memcpy(self, target, source, size, kind):
         self.memcpyAsync(target, source, size, kind, 0)
-        self.counts.syncs += None in (self._find(target)[0], self._find(source)[0])
+        if None in (self._find(target)[0], self._find(source)[0]):
+            self.streamSynchronize()
 
     def memcpyPeer(self, target, target_device, source, source_device, size, stream=0):
         self.memcpyAsync(target, source, size, None, stream)
@@ -200,25 +252,63 @@ class Cuda:
 
     def memset(self, pointer, value, size, stream=0):
         self._queue(stream, size, pointer)
-        ctypes.memset(pointer, value, size)
+        self._put(stream, lambda: ctypes.memset(pointer, value, size))
 
     memsetAsync = memset
 
     # Streams, events and graphs
 
-    def streamCreate(self, *options):
-        return self._keep(self.getDevice())
+    def streamCreate(self, non_blocking=0, priority=0):
+        handle = self._keep(self.getDevice())
+        if not non_blocking:
+            self._blocking[self._stream(0)].add(handle)
+        return handle
 
     streamCreateWithFlags = streamCreateWithPriority = streamCreate
-    eventCreate = eventCreateWithFlags = streamCreate
-    streamDestroy = eventDestroy = graphDestroy = graphExecDestroy = moduleUnload = _drop
-    streamQuery = eventQuery = eventRecord = streamWaitEvent = graphUpload = _nothing
+
+    def streamDestroy(self, stream):
+        self.queues.finish(self.queues.latest(stream))
+        for streams in self._blocking.values():
+            streams.discard(stream)
+        self._drop(stream)
+
+    def eventCreate(self, *options):
+        return self._keep(self.getDevice())
+
+    eventCreateWithFlags = eventCreate
+
+    def eventDestroy(self, handle):
+        self._marks.pop(handle, None)
+        self._drop(handle)
+
+    graphExecDestroy = eventDestroy
+    graphDestroy = moduleUnload = _drop
+    graphUpload = _nothing
+
+    def eventRecord(self, event, stream):
+        self._marks[event] = self._put(stream)
+
+    def streamWaitEvent(self, stream, event, *flags):
+        self._put(stream, after=[self._marks.get(event)])
+
+    def eventQuery(self, event):
+        return 0 if self.queues.is_done(self._marks.get(event)) else _NOT_READY
+
+    def streamQuery(self, stream):
+        return 0 if self.queues.is_done(self.queues.latest(self._stream(stream))) else _NOT_READY
 
     def streamSynchronize(self, stream=0):
         self._check(stream not in self._capturing, _DURING_CAPTURE)
         self.counts.syncs += 1
+        self.queues.finish(self._put(stream))
 
-    deviceSynchronize = eventSynchronize = streamSynchronize
+    def eventSynchronize(self, event):
+        self.counts.syncs += 1
+        self.queues.finish(self._marks.get(event))
+
+    def deviceSynchronize(self):
+        self.counts.syncs += 1
+        self.queues.finish_all()
 
     def streamBeginCapture(self, stream):
         self._check(stream in self._objects, _DURING_CAPTURE)  # not a default stream
@@ -235,8 +325,11 @@ class Cuda:
 
     def graphLaunch(self, graph, stream):
         self.counts.graphs += 1
-        for launch in self._objects[graph]:
-            self._run(stream, *launch)
+        with self.queues.lock:  # the launches of one graph run in order, whatever their streams
+            self._put(stream, after=[self._marks.get(graph)])
+            for launch in self._objects[graph]:
+                self._run(stream, *launch)
+            self._marks[graph] = self._put(stream)
 
     # Kernels
 
@@ -272,5 +365,11 @@ class Cuda:
                 f"{kernel.name}: it, the stream and the thread have different devices"
             )
         self.counts.places.add((device, stream))
-        if fault := kernel.run(image, shape, shared, device, self.reverse):
-            raise KernelError(fault)
+        reverse, traffic = self.reverse, self._traffic
+
+        def run():
+            with contextlib.nullcontext() if traffic is None else tracing(kernel.name, traffic):
+                if fault := kernel.run(image, shape, shared, device, reverse):
+                    raise KernelError(fault)
+
+        self._put(stream, run)

@@ -41,6 +41,7 @@ def _gemm(cuda, _, left_op, right_op, m, n, k, alpha, *operands):
         transposed = _read(address, code, leading, rows)[:columns].T
         return transposed.conj() if op == 2 else transposed
 
+    cuda.queues.finish_all()
     beta, code = operands[6], operands[8]
     alpha, beta, out = _read(alpha, code, 1), _read(beta, code, 1), matrix(0, *operands[7:10], m, n)
     with np.errstate(all="ignore"):

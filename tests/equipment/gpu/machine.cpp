@@ -1,6 +1,7 @@
 // Runs assembled PTX, a warp at a time. A warp goes as far as it can before the next one starts, so
 // a missing barrier gives a wrong result in one of the two orders.
 #include <cfenv>
+#include <utility>
 
 #include "operations.h"
 
@@ -85,6 +86,16 @@ void claim(u64 start, u64 end, u64 guarded, int device) {
     if (start < end) arrays[start] = {end, device};
 }
 
+void start_trace() { trace = {true}; }
+
+void end_trace(int64_t* figures) {
+    figures[0] = 32 * trace.sectors.size();
+    figures[1] = trace.threads;
+    figures[2] = trace.accesses;
+    figures[3] = trace.most_accesses;
+    trace = {false};
+}
+
 // Null, or what went wrong at the instruction `*at`. `shape` is the grid's and then the block's.
 const char* launch(const Header* header, Instruction* program, const u64* initial,
                    const char* constant, const int64_t* shape, int64_t more_shared, int device,
@@ -128,6 +139,13 @@ const char* launch(const Header* header, Instruction* program, const u64* initia
                     run_warp(warp, program, *at), alive |= warp.live;
                 }
             }
+            if (!trace.is_on) continue;
+            trace.threads += threads;
+            for (Warp& warp : warps)
+                for (int64_t& count : warp.accesses) {
+                    trace.accesses += count;
+                    trace.most_accesses = std::max(trace.most_accesses, std::exchange(count, 0));
+                }
         }
     } catch (Fault& found) {
         return (fault = found).what.c_str();

@@ -1,5 +1,6 @@
 """Builds and loads the device's C++."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -8,6 +9,7 @@ import subprocess
 import tempfile
 from ctypes import c_char_p, c_int, c_int64, c_uint64, c_void_p, py_object
 from pathlib import Path
+from typing import NamedTuple
 
 HERE = Path(__file__).parent
 #: The library and CuPy's PTX are kept here, since they take a while to compile.
@@ -34,7 +36,32 @@ def library():
         ("find_operation", c_void_p, c_char_p),
         ("claim", None, c_uint64, c_uint64, c_uint64, c_int),
         ("launch", c_char_p, *[c_void_p] * 5, c_int64, c_int, c_int, c_void_p),
+        ("start_trace", None),
+        ("end_trace", None, c_void_p),
         ("bridge", c_void_p, py_object, c_int, c_int64),
     ]:
         getattr(loaded, name).restype, getattr(loaded, name).argtypes = result, parameters
     return loaded
+
+
+class Traffic(NamedTuple):
+    """One launch's use of the device's memory."""
+
+    kernel: str
+    #: In whole sectors of 32 bytes. One that is read, or written, several times counts once.
+    bytes: int
+    threads: int
+    #: Loads and stores, in all and by the busiest thread.
+    accesses: int
+    most_accesses: int
+
+
+@contextlib.contextmanager
+def tracing(kernel, found):
+    library().start_trace()
+    try:
+        yield
+    finally:
+        figures = (c_int64 * 4)()
+        library().end_trace(figures)
+        found.append(Traffic(kernel, *figures))

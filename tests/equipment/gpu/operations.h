@@ -115,13 +115,22 @@ template <class T> void accesses(std::string suffix) {
     operations["ld." + suffix] = [](Warp& warp, Instruction& in, Lanes lanes) {
         u64 *to = warp[in.operands[0]], *from = warp[in.operands[1]];
         each(lanes, [&](int lane) {
-            to[lane] = *(T*)warp.reach(in, from[lane] + in.number, sizeof(T), lane);
+            to[lane] = *(T*)warp.reach(in, from[lane] + in.number, sizeof(T), lane, false);
         });
     };
     operations["st." + suffix] = [](Warp& warp, Instruction& in, Lanes lanes) {
         u64 *from = warp[in.operands[0]], *to = warp[in.operands[1]];
         each(lanes, [&](int lane) {
-            *(T*)warp.reach(in, to[lane] + in.number, sizeof(T), lane) = from[lane];
+            *(T*)warp.reach(in, to[lane] + in.number, sizeof(T), lane, true) = from[lane];
+        });
+    };
+    operations["atom.add." + suffix] = [](Warp& warp, Instruction& in, Lanes lanes) {
+        u64 *old = warp[in.operands[0]], *at = warp[in.operands[1]], *more = warp[in.operands[2]];
+        each(lanes, [&](int lane) {
+            T& total = *(T*)warp.reach(in, at[lane] + in.number, sizeof(T), lane, true);
+            T before = total;
+            total += more[lane];
+            old[lane] = before;
         });
     };
 }

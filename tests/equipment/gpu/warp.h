@@ -4,6 +4,7 @@
 #include <cstring>
 #include <map>
 #include <string>
+#include <unordered_set>
 #include <vector>
 
 using u64 = uint64_t;
@@ -32,6 +33,13 @@ struct Array {
 };
 static std::map<u64, Array> arrays;
 
+// The fields of `Traffic` in machine.py, while it is being counted.
+static struct {
+    bool is_on;
+    std::unordered_set<u64> sectors;
+    int64_t threads, accesses, most_accesses;
+} trace;
+
 struct Block {
     int device;
     std::vector<char> shared, constant;
@@ -45,11 +53,16 @@ struct Warp {
     // Those that have not exited, and those that wait for the rest of the warp.
     Lanes live, waiting;
     int place[32];
+    int64_t accesses[32];
 
     u64* operator[](int64_t number) { return &registers[32 * number]; }
 
-    char* reach(Instruction& instruction, u64 address, u64 bytes, int lane) {
+    char* reach(Instruction& instruction, u64 address, u64 bytes, int lane, bool stores) {
         if (address % bytes) throw Fault{"a misaligned access"};
+        if (trace.is_on && address >> SPACE == GLOBAL) {
+            trace.sectors.insert(address / 32 * 2 + stores);
+            ++accesses[lane];
+        }
         if (instruction.cached[0] <= address && address + bytes <= instruction.cached[1])
             return (char*)address;
         u64 space = address >> SPACE, offset = address << 4 >> 4;
