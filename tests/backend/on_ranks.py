@@ -148,6 +148,21 @@ def errors_reach_every_rank():
         shutil.rmtree(folder)
 
 
+def many_backends():
+    """Ranks drop theirs at different times. Those that are alive never share a communicator."""
+    held, hook, seen = [], sys.excepthook, set()
+    for k in range(60):
+        other = xpexp.distributed()
+        handle = other.team._comm.py2f()
+        assert handle not in {each.team._comm.py2f() for each in (backend, *held)}
+        assert other.team.everyone(k) == [k] * comm.size
+        held = [*held, other][-1 - team.rank :]
+        seen.add(handle)
+    assert len(seen) <= comm.size + 2 and sys.excepthook is hook
+    half = comm.Split(team.rank % 2)
+    assert xpexp.distributed(comm=half).team.size == half.size
+
+
 def one_rank_fails():
     v = np.full(len(mine), 1.0)
     xpexp.expmv(lambda x: 1 / 0 if team.rank == 1 else matvec(x), v, backend=backend)

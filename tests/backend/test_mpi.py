@@ -21,7 +21,7 @@ def on_ranks(ranks, *arguments):
     [
         (1, "numpy", *EVERYTHING),
         (2, "numpy", "cuda-aware", *EVERYTHING),  # NumPy's buffers stand in for the device's
-        (3, "numpy", *EVERYTHING, "errors_reach_every_rank"),
+        (3, "numpy", *EVERYTHING, "errors_reach_every_rank", "many_backends"),
         (2, "strict", "phi_functions", "reductions"),
         pytest.param((2, "strict", "odes", "shallow_water"), marks=pytest.mark.slow),
         pytest.param((2, "simulated", "shallow_water"), marks=pytest.mark.slow),

@@ -7,8 +7,10 @@ import os
 import pickle
 import sys
 import time
+import uuid
+import weakref
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,22 +71,63 @@ def distributed(
     array([0.36787944])
     """
     mpi = _import_mpi()
-    comm = (comm or mpi.COMM_WORLD).Dup()
-    if abort_on_error and comm.size > 1:
-        report = sys.excepthook
-
-        def report_and_abort(*exception: Any) -> None:
-            report(*exception)
-            abort(1)
-
-        sys.excepthook = report_and_abort
-    machine = comm.Split_type(mpi.COMM_TYPE_SHARED)
-    local = get_backend(backend).for_rank(machine.rank, machine.size)
+    channel = _channel_like(mpi, comm or mpi.COMM_WORLD)
+    if abort_on_error and channel.comm.size > 1 and not isinstance(sys.excepthook, _Aborting):
+        sys.excepthook = _Aborting(sys.excepthook)
+    local = get_backend(backend).for_rank(channel.local_rank, channel.local_size)
     wrapped = copy.copy(local)
-    wrapped.team = MpiTeam(mpi, comm, local, cuda_aware)
-    wrapped.team.sharing = machine.size
-    machine.Free()
+    wrapped.team = MpiTeam(mpi, channel.comm, local, cuda_aware)
+    wrapped.team.sharing = channel.local_size
+    weakref.finalize(wrapped.team, _idle.__setitem__, channel.name, channel)
     return wrapped
+
+
+class _Channel(NamedTuple):
+    """A team's own communicator, so that its messages meet no others."""
+
+    comm: Any
+    #: The same on each of its ranks.
+    name: str
+    #: Among the ranks on this machine.
+    local_rank: int
+    local_size: int
+
+
+#: Those whose teams are gone. MPI has only some thousands. To free one takes all its ranks at once,
+#: which do not drop their teams at the same time, so it is used again.
+_idle: dict[str, _Channel] = {}
+
+
+def _channel_like(mpi: Any, comm: Any) -> _Channel:
+    """One with the ranks of `comm` that is idle on them all, or else a new one."""
+    offered = {}
+    for name in list(_idle):
+        channel = _idle.pop(name, None)  # another thread may have taken it
+        if channel is not None:
+            offered[name] = channel
+    try:
+        alike = {name for name, c in offered.items() if c.comm.Compare(comm) == mpi.CONGRUENT}
+        agreed = set.intersection(*comm.allgather(alike))
+        if agreed:
+            return offered.pop(min(agreed))
+    finally:
+        _idle.update(offered)
+    own = comm.Dup()
+    machine = own.Split_type(mpi.COMM_TYPE_SHARED)
+    channel = _Channel(own, own.bcast(uuid.uuid4().hex), machine.rank, machine.size)
+    machine.Free()
+    return channel
+
+
+class _Aborting:
+    """An exception hook that ends every rank."""
+
+    def __init__(self, report: Any) -> None:
+        self._report = report
+
+    def __call__(self, *exception: Any) -> None:
+        self._report(*exception)
+        abort(1)
 
 
 def _import_mpi() -> Any:
