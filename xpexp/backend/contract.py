@@ -19,8 +19,10 @@ from .costs import HOST
 from .factors import Factors
 from .gram import gram_schmidt
 from .operator import Operator, Term, Terms
-from .sparse import GatherMatrix, SparseOperator
+from .sparse import DeviceCsr, GatherMatrix, SparseOperator
+from .summation import Summation
 from .team import Team
+from .window import Window
 
 _portable_kernels: dict[str, Callable[..., Any]] = {}
 _DTYPES = (
@@ -70,7 +72,7 @@ def portable_kernel(name: str) -> Callable[..., Any]:
 
 
 @functools.cache
-def _least_safe_square(dtype: np.dtype) -> float:
+def least_safe_square(dtype: np.dtype) -> float:
     """A sum of squares below this may have lost terms to underflow, which a GPU flushes to zero."""
     return float(np.finfo(dtype).tiny) ** 0.6
 
@@ -95,7 +97,7 @@ class Backend:
       defaults are their test oracles.
     - **Compound** operations are made of those, and save launches or waits on a device that
       queues its work: `orthogonalise`, `project_out`, `recur_through`, `add_deflated` and
-      `norms_and_largest`.
+      `norms_and_largest`, and the objects that `window` and `summation` make.
     - **Named kernels** serve one model each. `kernels` lists those that the backend offers.
 
     Dtypes are always named as NumPy dtypes. An operation returns its result, and may reuse the
@@ -156,14 +158,17 @@ class Backend:
 
     def sparse(self, matrix: SparseMatrix, dtype: DTypeLike) -> SparseOperator:
         """A SciPy sparse matrix, or one for which `is_sparse` holds, on this device."""
-        return GatherMatrix(self, matrix.tocsr(), dtype)
+        is_on_device = isinstance(matrix, DeviceCsr)
+        return GatherMatrix(
+            self, self.host_sparse(matrix) if is_on_device else matrix.tocsr(), dtype
+        )
 
     def solver(self, factors: Factors) -> Solve:
         """The solve with factors made on the host, for arrays of this device."""
         return lambda b: self.asarray(factors.solve(self.to_host(b)))
 
     def is_sparse(self, matrix: Any) -> bool:
-        return is_scipy_sparse(matrix)
+        return is_scipy_sparse(matrix) or (isinstance(matrix, DeviceCsr) and matrix.backend is self)
 
     def device_of(self, x: Any) -> Any:
         """Where an array or sparse matrix of this library lies. None for its other objects."""
@@ -183,7 +188,13 @@ class Backend:
 
     def host_sparse(self, matrix: Any) -> SparseMatrix:
         """A matrix for which `is_sparse` holds, as SciPy's."""
+        if isinstance(matrix, DeviceCsr):
+            return matrix.on_host()
         return self.sparse(matrix, matrix.dtype).host_matrix()
+
+    def readable_sparse(self, matrix: Any) -> SparseMatrix:
+        """A matrix for which `is_sparse` holds, with SciPy's interface. It may stay where it is."""
+        return self.host_sparse(matrix)
 
     def synchronize(self) -> None:
         """Wait for the work that has been queued on the device."""
@@ -363,6 +374,14 @@ class Backend:
             current, previous = operator.recur(current, previous, terms.at(k)), current
         return current, previous
 
+    def window(self, capacity: int, dtype: np.dtype) -> Window:
+        """What orthogonalises the rows of a Krylov basis, one after another."""
+        return Window(self, capacity, dtype)
+
+    def summation(self, operator: Operator, first: Array, terms: Terms) -> Summation:
+        """A recurrence with these terms, set up for many vectors."""
+        return Summation(operator, first, terms)
+
     def add_deflated(
         self, base: Array, increments: Sequence[Array], dual: Array, direction: Array
     ) -> Array:
@@ -423,7 +442,7 @@ class Backend:
         return self.norms([x])[0]
 
     def _root(self, x: Array, square: float) -> float:
-        safe = _least_safe_square(self.dtype_of(x)) < square < math.inf
+        safe = least_safe_square(self.dtype_of(x)) < square < math.inf
         return math.sqrt(square) if safe else self._rescaled_norm(x)
 
     def _rescaled_norm(self, x: Array) -> float:

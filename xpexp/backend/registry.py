@@ -19,6 +19,7 @@ from ..errors import (
 )
 from .contract import Backend, is_scipy_sparse
 from .operator import Operator
+from .sparse import DeviceCsr
 
 _factories: dict[str, Callable[[], Backend]] = {}
 _instances: dict[str, Backend] = {}
@@ -158,7 +159,7 @@ def _owner(kind: type) -> str | None:
 
 def home_of(x: Any) -> Backend | None:
     """The backend on which `x` lives, or None for lists, numbers and callables."""
-    if isinstance(x, Operator):
+    if isinstance(x, Operator | DeviceCsr):
         return x.backend
     if isinstance(x, np.ndarray) or is_scipy_sparse(x):
         return get_backend("numpy")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,6 +14,37 @@ from .operator import Box, Operator
 
 if TYPE_CHECKING:
     from .contract import Backend
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceCsr:
+    """A CSR matrix in a backend's arrays, with as much of SciPy's interface as the solvers read.
+
+    A library's own sparse matrix passes to them as this, so that it stays on its device.
+    """
+
+    backend: Backend
+    data: Array
+    indices: Array
+    indptr: Array
+    shape: tuple[int, int]
+    format = "csr"
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.backend.dtype_of(self.data)
+
+    def tocsr(self, copy: bool = False) -> DeviceCsr:
+        if not copy:
+            return self
+        data, indices, indptr = map(self.backend.copy, (self.data, self.indices, self.indptr))
+        return replace(self, data=data, indices=indices, indptr=indptr)
+
+    def on_host(self) -> SparseMatrix:
+        import scipy.sparse
+
+        arrays = map(self.backend.to_host, (self.data, self.indices, self.indptr))
+        return scipy.sparse.csr_array(tuple(arrays), shape=self.shape, copy=True)
 
 
 class SparseOperator(Operator):
@@ -92,6 +124,11 @@ class SparseOperator(Operator):
             top=float((centres.imag + radii).max()),
         )
 
+    def absolute_sums(self) -> tuple[float, float]:
+        """The largest sums of magnitudes in a column and in a row: ‖A‖₁ and ‖A‖∞."""
+        sizes = abs(self.host_matrix())
+        return float(sizes.sum(axis=0).max()), float(sizes.sum(axis=1).max())
+
     def diagonal(self) -> Array | None:
         if self.values.shape[0] > self.size:
             return None
@@ -100,6 +137,49 @@ class SparseOperator(Operator):
         if np.count_nonzero(entries) != matrix.count_nonzero():
             return None
         return self.backend.asarray(entries)
+
+
+class LibraryCsr(SparseOperator):
+    """A base for an array library's own product. It takes SciPy's matrix or a `DeviceCsr`."""
+
+    multiplies_blocks = True
+
+    def __init__(self, backend: Backend, matrix: SparseMatrix, dtype: DTypeLike) -> None:
+        super().__init__(backend, matrix, dtype)
+        columns = backend.asarray(matrix.indices)
+        starts = backend.asarray(matrix.indptr)
+        kind = np.result_type(backend.dtype_of(columns), backend.dtype_of(starts))
+        self._columns = backend.asarray(columns, kind)
+        self._starts = backend.asarray(starts, kind)
+
+    def _rows(self) -> Array:
+        """That of each entry."""
+        backend = self.backend
+        entries = self._columns.shape[0]
+        numbers = backend.xp.arange(entries, dtype=self._starts.dtype, device=backend.device)
+        return backend.xp.searchsorted(self._starts[1:], numbers, side="right")
+
+    def _host_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.backend.to_host(self._columns), self.backend.to_host(self._starts)
+
+    def diagonal(self) -> Array | None:
+        backend = self.backend
+        xp = backend.xp
+        if self.values.shape[0] > self.size:
+            return None
+        if backend.to_host(xp.any((self._rows() != self._columns) & (self.values != 0))):
+            return None
+        return self.apply(backend.zeros(self.size, self.dtype) + 1)
+
+    def absolute_sums(self) -> tuple[float, float]:
+        sizes = abs(self.values)
+        columns = self._sums_by(self._columns, sizes, self.shape[1])
+        rows = self._sums_by(self._rows(), sizes, self.size)
+        return self.backend.largest(columns), self.backend.largest(rows)
+
+    def _sums_by(self, places: Array, values: Array, count: int) -> Array:
+        """For each of `count` places, the sum of the values that have it."""
+        raise NotImplementedError
 
 
 class GatherMatrix(SparseOperator):

@@ -77,8 +77,7 @@ class Arnoldi:
         self._lagged = lagged
         self._eps = precision(dtype)
         if lagged:
-            # Room for what `orthogonalise` records of each vector.
-            self._log = backend.zeros(capacity * (capacity + 3), dtype)
+            self._window = backend.window(capacity, dtype)
 
     def restart(self, x: Array, norm: float) -> None:
         """Start from x, whose norm is given."""
@@ -93,11 +92,9 @@ class Arnoldi:
         self.orthogonality_loss = self._eps
         if self._lagged:
             self._squares = np.ones(self.capacity + 1)
-            # The inverse of the Gram matrix of the rows in the window.
-            self._inverse = self.backend.xp.reshape(self._log[:0], (0, 0))
-            self._unfetched: list[Array] = []
-            self._logged = 0
-            self._all_in_log = True
+            self._window.restart()
+            #: The columns of H that are on the host.
+            self._fetched = 0
 
     def extend(self, size: int) -> None:
         """Add vectors until there are `size`, or there is no room or nothing left to find."""
@@ -111,7 +108,7 @@ class Arnoldi:
         """The relation for Z = scale · A. It is cut short at a breakdown."""
         size = self.size
         if self._lagged:
-            if self._unfetched:
+            if self._fetched < size:
                 self._fetch()
             squares = self._squares[: size + 1].copy()
             # A row's length is the fraction of the product that was new, so this has no units.
@@ -182,30 +179,20 @@ class Arnoldi:
         product = self._product(rows[self.size], row)
         if product is not row:
             rows[new] = product
-        width = min(self._inverse.shape[0] + 1, self.window)
-        out = self._log[self._logged : self._logged + 2 * width + 2]
-        self._inverse, record = self.backend.orthogonalise(
-            rows, new - width, new + 1, self._inverse, out
-        )
-        self._unfetched.append(record)
-        self._logged += 2 * width + 2
-        self._all_in_log &= record is out
+        self._window.add(rows, new, self.window)
 
     def _fetch(self) -> None:
-        """Bring the new scalars to the host, in one transfer. `Backend.gram_schmidt` lists them."""
-        records = self._unfetched
-        joined = self._log[: self._logged] if self._all_in_log else self.backend.xp.concat(records)
-        fetched = self.backend.to_host(joined).astype(self.hessenberg.dtype)
+        """Bring the new scalars to the host. `Backend.gram_schmidt` lists them."""
+        numbers, widths = self._window.fetch()
+        fetched = numbers.astype(self.hessenberg.dtype)
         at = 0
-        for j, record in enumerate(records, start=self.size - len(records)):
-            width = record.shape[0] // 2 - 1
+        for j, width in enumerate(widths, start=self._fetched):
             length = 1 / fetched[at + width]
             self.hessenberg[j + 1 - width : j + 1, j] = -length * fetched[at : at + width]
             self.hessenberg[j + 1, j] = length
             self._squares[j] = fetched[at + width + 1].real
             at += 2 * width + 2
-        self._unfetched = []
-        self._logged = 0
+        self._fetched = self.size
         self._squares[self.size] = self._last_square(fetched[at - width :])
 
     def _last_square(self, projections: np.ndarray) -> float:

@@ -90,6 +90,19 @@ def _orthogonalise(b: Backend, dtype: str, window: int) -> dict[str, Array]:
     return found
 
 
+def _window(b: Backend, dtype: str, most: int) -> dict[str, Array]:
+    """As in `_orthogonalise`, with the records fetched twice."""
+    rows = _block(b, 8, 300, dtype)
+    window = b.window(7, np.dtype(dtype))
+    window.restart()
+    found = {}
+    for new in range(1, 8):
+        window.add(rows, new, most if new < 7 else 2)
+        if new in (2, 7):
+            found[f"window's records {new}"] = b.asarray(window.fetch().numbers.copy())
+    return found | {f"window's row {j}": rows[j] for j in range(8)}
+
+
 def _project_out(b: Backend, dtype: str, size: int, scale: float) -> dict[str, Array]:
     rows = b.block(4, size, dtype)
     found = {}
@@ -146,6 +159,38 @@ def _sparse(b: Backend, dtype: str, per_row: float | str) -> dict[str, Array]:
     }
 
 
+def _shaped_matrix(shape: str, size: int) -> Any:
+    """Real ones that a backend may store, or share out, in a way of their own."""
+    offsets = [-size + 1, -17, -1, 0, 1, 17]
+    matrix = scipy.sparse.diags_array([1.0, 2, 3, -4, 5, 6], offsets=offsets, shape=(size, size))
+    matrix = matrix.tolil()
+    if shape == "stencil":  # constant diagonals, with gaps and a stretch that varies
+        matrix[np.arange(17, size, 17), np.arange(16, size - 1, 17)] = 0
+        matrix[np.arange(40, 90), np.arange(40, 90)] = _noise(50)
+    else:
+        matrix[3] = _noise(size)
+        matrix[size - 1, :40] = _noise(40)
+    return matrix.tocsr()
+
+
+def _shaped(b: Backend, dtype: str, shape: str) -> dict[str, Array]:
+    size = 300
+    A = b.sparse(_shaped_matrix(shape, size), dtype)
+    rows = _block(b, 2, size, dtype)
+    first = b.asarray(np.array([0.5, 1, 0], dtype))
+    weights = b.asarray(_noise(5, 1, dtype=dtype))
+    terms = Terms(0.01, 0.3, [-1, -2, -1, -1, -1], [], weights, [0] * 5)
+    y, *norms = b.summation(A, first, terms)(rows[0])
+    return {
+        "apply": A.apply(rows[0]),
+        "apply_block": A.apply_block(b.asarray(_noise(size, 3, dtype=dtype))),
+        "summation": y,
+        "summation's norms": b.asarray(np.array(norms, dtype)),
+        "magnitude": b.asarray(np.array([A.magnitude()], dtype)),
+        **_through(b, A, rows, _block(b, 3, size, dtype)),
+    }
+
+
 def _sweep_with_rates(b: Backend, stencil: Any, flow: Flow, packed: np.ndarray) -> Array:
     """J x plus a diagonal's product, which is added here if the stencil does not take it."""
     x, rates, previous = (b.asarray(row.copy()) for row in packed[1:4])
@@ -198,9 +243,11 @@ def _agree(operate: Callable[..., dict[str, Array]], arguments: tuple, backend: 
 _CASES: list[tuple[Callable[..., dict[str, Array]], tuple]] = [
     *((_vectors, (dtype, size)) for dtype in _REAL + _COMPLEX for size in (1, 255, 2100)),
     *((_orthogonalise, (dtype, window)) for dtype in _REAL + _COMPLEX for window in (2, 4)),
+    *((_window, (dtype, most)) for dtype in ("float32", "complex128") for most in (2, 7)),
     *((_project_out, (dtype, *c)) for dtype in _REAL + _COMPLEX for c in [(2100, 1), (50, 1e-25)]),
     (_mixed_precision, ("float32",)),
     *((_sparse, (dtype, k)) for dtype in _REAL + _COMPLEX for k in (0.5, 9, 150, "banded")),
+    *((_shaped, (dtype, shape)) for dtype in _REAL + _COMPLEX for shape in ("stencil", "hubs")),
     *((_stencil, (dtype, 2, k, nu)) for dtype in _REAL for k in (0, 3, 6) for nu in (0.0, 1e-3)),
     *((_stencil, (dtype, 6, 3, 10.0)) for dtype in _REAL),
 ]

@@ -9,8 +9,10 @@ import numpy as np
 from ....backend import Array, Block, Operator, Term, Terms
 from ....backend.blocks import set_row
 from ....backend.contract import scalar
+from ....linalg.field_of_values import ESTIMATE_PRODUCTS
 from ...problem import MANY_OUTPUTS, PANEL, Problem, taylor
 from ..degree import forecast_degree
+from ..krylov import vector_time
 from .ellipse import Ellipse, expansion, flatness, radius, right_edge, tail_sums
 
 #: The most coefficients in one table, which is 320 MB.
@@ -23,6 +25,8 @@ _TERMS_A_LOOK = 64
 _CALLS_A_TERM = 5
 #: A fixed series leaves a tail of this fraction of the tolerance, in case its vector decays.
 _FIXED_FRACTION = 0.01
+#: It is reviewed once its calls have taken this many times as long as an estimate of the spectrum.
+_REVIEW_RATIO = 30
 #: A norm is remembered as a whole power of this times the tolerance, which a checkpoint can hold.
 _NORM_BASE = 1.2
 
@@ -259,7 +263,8 @@ def term_time(problem: Problem) -> float:
     size = problem.total_size / problem.backend.team.size
     # A step's vectors are smooth, which shortens its rivals' bases and not the series.
     is_cheap = operator.recurs_in_one_call and not problem.is_in_step
-    calls = 0.2 if is_cheap else _CALLS_A_TERM
+    is_in_a_graph = problem.backend.queues_work and (operator.single or operator).replayable
+    calls = 0.2 if is_cheap or is_in_a_graph else _CALLS_A_TERM
     return calls * costs.call + size * (operator.entries_per_row + 2) * costs.entry
 
 
@@ -298,7 +303,7 @@ class FixedSeries:
     """exp(Z) to one degree, which serves any vector that does not decay far more than most."""
 
     def __init__(self, problem: Problem, ellipse: Ellipse) -> None:
-        self._operator = problem.operator
+        backend = problem.backend
         self._atol = problem.atol
         self._rtol = problem.rtol
         [v] = problem.vectors
@@ -313,25 +318,24 @@ class FixedSeries:
         self._tail = float(coefficients.tails[degree, 0])
         table = coefficients.table[: degree + 1]
         model = Recurrence(problem.operator, problem.scale, ellipse, v, table)
-        self._first_weights = problem.backend.asarray(np.append(table[0], [1, 0]), problem.dtype)
-        self._steps = model.alpha, model.beta, [*map(model.gamma, range(degree))]
-        self._weights = problem.backend.asarray(table[1:], problem.dtype), [0] * degree
+        first = backend.asarray(np.append(table[0], [1, 0]), problem.dtype)
+        gammas = [*map(model.gamma, range(degree))]
+        weights = backend.asarray(table[1:], problem.dtype)
+        terms = Terms(model.alpha, model.beta, gammas, [], weights, [0] * degree)
+        self._summation = backend.summation(problem.operator, first, terms)
+        #: After so many calls, an estimate of the spectrum adds little, and may shorten the series.
+        self.calls_to_review = (
+            _REVIEW_RATIO * ESTIMATE_PRODUCTS * vector_time(problem) / (degree * term_time(problem))
+        )
 
     def __call__(self, v: Array) -> Array | None:
-        operator = self._operator
-        backend = operator.backend
-        rows = backend.multiples(self._first_weights, v)
-        sums = rows[:1]
-        terms = Terms(*self._steps, sums, *self._weights)
-        last_two = backend.recur_through(operator, rows[1], rows[2], terms)
-        vectors = [v, sums[0], *map(operator.clear_ghosts, last_two)]
-        before, after, latest, earlier = backend.norms(vectors)
+        y, before, after, latest, earlier = self._summation(v)
         # As in `Series`: terms within their bound on the ellipse show that it holds what matters.
         is_bounded = latest <= 3 * before and earlier <= 3 * before
         error = (3 * self._tail + self._rounding) * before
         is_accurate = error <= self._atol + self._rtol * after < math.inf
         is_scaled = before > 1 / _UNSCALED**2
-        return backend.copy(sums[0]) if is_bounded and is_accurate and is_scaled else None
+        return y if is_bounded and is_accurate and is_scaled else None
 
 
 def _summed(
