@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import math
+from collections.abc import Callable
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -15,10 +17,17 @@ from .errors import InputError
 from .linalg.convert import is_stored
 from .linalg.operators import Diagonal
 from .phi.call import PhiCall, read_times
-from .phi.evaluation import evaluated
+from .phi.evaluation import Evaluation, evaluated
 from .phi.method import Fixed
+from .phi.methods.chebyshev.series import FixedSeries
+from .phi.solver import Solver
+from .phi.split import column, pose, rays
 from .phi.workspace import Workspace
 from .typing import ArrayLike
+
+#: On a device that queues its work, a first call chooses as if there were to be this many. A fixed
+#: series is then one graph from the second on, where a Krylov basis would wait at every call.
+_DEVICE_REPEATS = 8
 
 
 class _Ready(NamedTuple):
@@ -27,6 +36,8 @@ class _Ready(NamedTuple):
     apply: Fixed
     backend: Backend
     kind: tuple[object, ...]
+    #: Whether another form might now be faster, in view of the calls so far. It only forecasts.
+    is_outgrown: Callable[[], bool]
 
 
 def _kind(v: object) -> tuple[object, ...]:
@@ -52,6 +63,8 @@ class Plan:
         self._workspace._owns_operator = is_stored(self._call.A) and self._call.solve is None
         self._ready: _Ready | None = None
         self._calls = 0
+        self._least_repeats = 1
+        self._has_declined = False
 
     def _check(self) -> None:
         """Raise now for a fault in A or in the options, by a call that has nothing to compute."""
@@ -97,18 +110,24 @@ class Plan:
     def __call__(self, *vectors: ArrayLike | Array | None) -> Array:
         """exp(tA) v for one vector, and Σ t^l φ_l(tA) v_l for several."""
         self._calls += 1
-        ready = self._ready
-        # The choice is made again each time that the calls have doubled, since a dearer set-up may
-        # repay itself by then.
         if self._calls.bit_count() == 1:
-            self._workspace._repeats = self._calls
-            self._ready = None
-        elif ready is not None and len(vectors) == 1 and _kind(vectors[0]) == ready.kind:
+            self._review()
+        ready = self._ready
+        if ready is not None and len(vectors) == 1 and _kind(vectors[0]) == ready.kind:
             with ready.backend.working():
                 y = ready.apply(ready.backend.asarray(vectors[0]))
             if y is not None:
                 return y
+        self._has_declined |= ready is not None and len(vectors) == 1
         return self._evaluate(*vectors)
+
+    def _review(self) -> None:
+        """Each time that the calls have doubled, since a dearer set-up may repay itself by then."""
+        self._workspace._repeats = max(self._calls, self._least_repeats)
+        ready = self._ready
+        if ready is not None and (self._has_declined or ready.is_outgrown()):
+            self._ready = None
+        self._has_declined = False
 
     def _evaluate(self, *vectors: ArrayLike | Array | None, **changes: Any) -> Array:
         call = dataclasses.replace(
@@ -120,11 +139,14 @@ class Plan:
 
             return evaluate_on(library, call).y
         result, evaluation = evaluated(call)
+        if evaluation.backend.queues_work:
+            self._least_repeats = _DEVICE_REPEATS
         may_be_fixed = self._workspace._owns_operator and call.max_matvecs is None
         if self._ready is None and may_be_fixed and not call.progress:
             fixed = evaluation.fixed()
             if fixed is not None:
-                self._ready = _Ready(fixed, evaluation.backend, _kind(result.y))
+                is_outgrown = _test_of_age(evaluation, fixed, self._workspace)
+                self._ready = _Ready(fixed, evaluation.backend, _kind(result.y), is_outgrown)
         return result.y
 
     def matvec(self, v: ArrayLike | Array) -> Array:
@@ -156,6 +178,30 @@ class Plan:
         method = "auto" if call.solve is not None else call.method
         changes: dict[str, Any] = {"t": t, "spectrum": spectrum, "solve": None, "method": method}
         return Plan(dataclasses.replace(call, A=_adjoint_of(call.A), **changes))
+
+
+def _test_of_age(evaluation: Evaluation, fixed: Fixed, workspace: Workspace) -> Callable[[], bool]:
+    """`_Ready.is_outgrown`: the choice of a method has changed, or a series' ellipse may."""
+    operands = evaluation.operands
+    [ray] = rays(operands.times.reshape(-1))
+    with operands.backend.working():
+        posed = pose(operands, column(operands, 0), ray)
+    assert posed is not None
+    # A forecast asks only which vectors there are, and the caller's is not to be held.
+    placeholder = operands.backend.zeros(0, operands.dtype)
+    problem = dataclasses.replace(posed.problem, vectors=[placeholder], workspace=workspace)
+    method = operands.call.method
+    review = math.inf
+    if isinstance(fixed, FixedSeries) and fixed.calls_to_review > workspace._repeats:
+        review = fixed.calls_to_review
+
+    def chosen() -> str | None:
+        with problem.backend.working():
+            choice = Solver(method).choice(problem)
+        return None if choice is None else choice.method.name
+
+    first = chosen()
+    return lambda: workspace._repeats >= review or chosen() != first
 
 
 def _adjoint_of(A: Any) -> Any:

@@ -203,3 +203,36 @@ def test_scipy_finds_the_dtype_of_an_operator_that_has_none():
 def test_vectors_with_more_digits_than_the_matrix():
     step = xpexp.plan(-np.eye(2, dtype="f4"), rtol=1e-12)
     assert np.allclose(step(np.ones(2)), np.exp(-1), rtol=1e-11)
+
+
+def full_calls(step, vectors, monkeypatch):
+    """The numbers of the calls that were not served by the fixed form."""
+    found = []
+    evaluated = plans.evaluated
+    monkeypatch.setattr(plans, "evaluated", lambda c: found.append(step._calls) or evaluated(c))
+    for v in vectors:
+        step(v)
+    return found
+
+
+@pytest.mark.host_only
+def test_a_series_is_reviewed_once(monkeypatch):
+    step = xpexp.plan(second_difference(2000), 2.0, method="chebyshev")
+    first, second = full_calls(step, [noise(2000)] * 2100, monkeypatch)
+    assert first == 1 and second >= 128
+
+
+@pytest.mark.host_only
+def test_a_dearer_form_takes_over_once_it_is_repaid(monkeypatch):
+    step = xpexp.plan(second_difference(150), 2.0)
+    kinds = []
+    for _ in range(300):
+        step(noise(150))
+        kinds.append(type(step._ready.apply).__name__)
+    assert (kinds[0], kinds[-1]) == ("FixedSeries", "FixedExponential")
+
+
+@pytest.mark.host_only
+def test_it_is_fixed_again_for_another_kind_of_vector(monkeypatch):
+    step = xpexp.plan(second_difference(2000), 2.0, method="chebyshev")
+    assert full_calls(step, [noise(2000), *[1j * noise(2000)] * 9], monkeypatch) == [1, 2, 3, 4]
