@@ -22,6 +22,25 @@ hypothesis.settings.register_profile("quick", derandomize=True, max_examples=100
 hypothesis.settings.register_profile("thorough", max_examples=1200, **_settings)
 hypothesis.settings.load_profile("quick")
 
+#: Between them they run every kernel of the solvers, and both stencils.
+_SAMPLED_CHECKS = {
+    "vectors-float64-255",
+    "orthogonalise-float64-4",
+    "sparse-float64-9",
+    "shaped-float64-stencil",
+    "shaped-float64-hubs",
+    "shaped-complex128-stencil",
+    "stencil-float32-2-3-0.001",
+    "stencil-float32-6-3-10.0",
+    "expmv-krylov",
+    "expmv-chebyshev",
+    "solve_ivp-semilinear",
+    "expmv-rational",
+    "propagate",
+    "expm",
+    "solve_ivp-batch",
+}
+
 
 def pytest_addoption(parser):
     parser.addoption(
@@ -33,14 +52,49 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "gpu_sample: quick even on the simulated GPU")
     if not config.getoption("--require-gpu"):
-        gpu.install()
+        if gpu.install():
+            gpu.simulated.defers = True
         return
     config.option.solve_on = "cupy"
     try:
         xpexp.get_backend("cupy")
     except xpexp.BackendUnavailableError as error:
         pytest.exit(f"no GPU: {error}", 1)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The simulated GPU is slow, and so is NVRTC. Only a sample of their tests is quick."""
+    for item in items if gpu.simulated else ():
+        if _takes_cupy(item) and not _is_in_sample(item):
+            item.add_marker(pytest.mark.slow)
+
+
+def _parameters(item):
+    return item.callspec.params if hasattr(item, "callspec") else {}
+
+
+def _takes_cupy(item):
+    named = (_parameters(item).get(name, "") for name in ("backend", "fused_backend"))
+    has_fixture = {"device", "cupy"} & {*item.fixturenames}
+    return has_fixture or any(isinstance(name, str) and "cupy" in name for name in named)
+
+
+def _is_in_sample(item):
+    if item.originalname == "test_conformance":
+        parameters = _parameters(item)
+        return parameters["fused_backend"] == "cupy" and parameters["name"] in _SAMPLED_CHECKS
+    return item.get_closest_marker("gpu_sample") is not None
+
+
+@pytest.fixture(autouse=True)
+def idle_gpu():
+    """A kernel's fault is raised in the test that launched it."""
+    yield
+    if gpu.simulated:
+        gpu.simulated.queues.finish_all()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -19,15 +19,19 @@ def test_cupys_own_operations_agree_with_numpy(device, dtype):
     assert np.allclose(found, compute(np, x), rtol=300 * np.finfo(dtype).eps, atol=0)
 
 
+@pytest.mark.gpu_sample
 def test_a_read_past_an_array_is_a_fault(device, simulated):
     kernels, x = device.module(launch.VECTORS, float), device.asarray(np.ones(300))
     kernels.launch("add_partials", 1, x, 300, x)
     with pytest.raises(KernelError, match="out of bounds"):
         kernels.launch("add_partials", 1, x, 301, x)
+        device.synchronize()
     with device.cupy.cuda.Device(1):
         far = device.cupy.empty(1)
+        device.cupy.cuda.Device().synchronize()
     with pytest.raises(KernelError, match="another device"):
         kernels.launch("add_partials", 1, x, 300, far)
+        device.synchronize()
 
 
 def test_a_missing_barrier_shows_in_one_order(device, simulated, monkeypatch):
@@ -50,6 +54,7 @@ def test_a_shuffle_that_some_threads_miss_is_a_fault(device, simulated):
     }"""
     with pytest.raises(KernelError, match="only some threads"):
         device.cupy.RawKernel(code, "parted")((1,), (32,), (device.zeros(32, "int32"),))
+        device.synchronize()
 
 
 def test_cupy_flushes_subnormal_numbers(device):
