@@ -7,6 +7,12 @@ from xpexp.backend import BackendUnavailableError
 _INSTALL = 'in the xpexp checkout run pip install ".[cuda12]" or ".[cuda13]", to match nvidia-smi'
 _INSUFFICIENT_DRIVER = 35
 _NO_DEVICE = 100
+#: CuPy's own kernels include this header of CUDA's.
+_PROBE = """
+#if !__has_include(<cuda_fp16.h>)
+#error cuda_fp16.h is not found
+#endif
+"""
 
 
 def working_cupy() -> Any:
@@ -16,6 +22,11 @@ def working_cupy() -> Any:
         cause = "is not installed" if error.name == "cupy" else f"cannot be imported ({error})"
         raise BackendUnavailableError(f"CuPy {cause}; {_INSTALL}") from error
     runtime = cupy.cuda.runtime
+    if runtime.is_hip:
+        raise BackendUnavailableError(
+            "this CuPy is built for ROCm, and the kernels are written for CUDA; on an AMD GPU pass "
+            "PyTorch's or JAX's arrays, or use the numpy backend"
+        )
     try:
         status = 0 if runtime.getDeviceCount() else _NO_DEVICE
     except runtime.CUDARuntimeError as error:
@@ -38,13 +49,23 @@ def working_cupy() -> Any:
 
 
 def check_compiler(cupy: Any) -> None:
-    """A device can be present without the compiler or the headers that every operation needs."""
+    """A device can be present without the compiler or the headers that every operation needs.
+
+    Nothing is loaded or run, since the current device may be another process's alone.
+    """
     try:
-        cupy.cuda.nvrtc.getVersion()
+        oldest = min(cupy.cuda.nvrtc.getSupportedArchs())
     except (ImportError, RuntimeError, OSError) as error:
         raise BackendUnavailableError(f"CuPy cannot load NVRTC ({error}); {_INSTALL}") from error
+    capability = int(cupy.cuda.Device().compute_capability)
+    if capability < oldest:
+        raise BackendUnavailableError(
+            f"the GPU has compute capability {capability / 10}, and this NVRTC starts at "
+            f"{oldest / 10}; install the extra cuda12, whatever nvidia-smi shows"
+        )
     try:
-        cupy.ElementwiseKernel("", "int32 x", "x = 0", "xpexp_probe")(cupy.empty(1, "int32"))
+        options = cupy._core.core.assemble_cupy_compiler_options(())
+        cupy.cuda.compiler.compile_using_nvrtc(_PROBE, options)
     except (cupy.cuda.compiler.CompileException, RuntimeError, OSError) as error:
         cause = str(error).strip().partition("\n")[0]
         raise BackendUnavailableError(

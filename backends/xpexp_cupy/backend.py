@@ -9,22 +9,29 @@ from typing import Any
 
 import numpy as np
 
-from xpexp.backend import Array, Backend, Operator, OutOfMemoryError, SparseOperator, Terms
+from xpexp.backend import Array, Backend, Operator, SparseOperator, Terms
+from xpexp.backend.costs import DEVICE
 from xpexp.backend.factors import Factors
+from xpexp.backend.summation import Summation
 from xpexp.typing import Solve
 
 from .availability import check_compiler, working_cupy
-from .csr import CsrMatrix
-from .graphs import Graphs
+from .csr import CsrMatrix, OnColumns
+from .graphs import Graphs, paired
 from .launch import Module, source
+from .streams import using_stream
+from .summation import GraphSummation
 from .vectors import FusedVectors
+from .working import Working
 
 
 class CupyBackend(FusedVectors):
     """CuPy on one GPU, by default the current one. Without `graphs`, every kernel is launched."""
 
     queues_work = True
+    costs = DEVICE
     kernels = {  # noqa: RUF012
+        "phi.table": "xpexp_cupy.functions:phi_table",
         "shallow_water.stencil": "xpexp_cupy.shallow_water.stencil:CudaStencil",
         "shallow_water.wide_stencil": "xpexp_cupy.shallow_water.wide_stencil:CudaWideStencil",
         "batch.flow": "xpexp_cupy.batch.kernels:flow",
@@ -89,16 +96,14 @@ class CupyBackend(FusedVectors):
         with self.working():
             self.cupy.cuda.get_current_stream().synchronize()
 
+    def working(self) -> Working:
+        return Working(self.cupy, self.device.id)
+
     @contextlib.contextmanager
-    def working(self) -> Iterator[None]:
-        try:
-            with super().working(), self.cupy.cuda.Device(self.device.id):
-                yield
-        except self.cupy.cuda.memory.OutOfMemoryError as error:
-            raise OutOfMemoryError(
-                f"the GPU is out of memory ({error}); use fewer output times, single precision, "
-                "more GPUs with MPI, or the numpy backend"
-            ) from error
+    def on_stream(self, handle: int) -> Iterator[None]:
+        """`working`, on the CUDA stream of another library."""
+        with self.working(), using_stream(self.cupy, handle):
+            yield
 
     def module(self, name: str, dtype: Any, constants: Mapping[str, int] | None = None) -> Module:
         key = name, np.dtype(dtype)
@@ -111,8 +116,11 @@ class CupyBackend(FusedVectors):
         return np.dtype(dtype)
 
     def asarray(self, x: Any, dtype: Any = None) -> Array:
-        if isinstance(x, self.cupy.ndarray) and x.device.id != self.device.id:
-            x = x.get()  # the devices need not reach each other
+        if isinstance(x, self.cupy.ndarray):
+            if x.data.device_id != self.device.id:
+                x = x.get()  # the devices need not reach each other
+            elif dtype is None and type(x) is self.cupy.ndarray and x.flags.c_contiguous:
+                return x
         with self.working():
             return self.cupy.asarray(x, dtype=dtype, order="C")
 
@@ -133,13 +141,31 @@ class CupyBackend(FusedVectors):
         # A band's recurrence is serial, so the host is the place for it.
         if factors.superlu is None:
             return super().solver(factors)
-        # It loads cuBLAS, which nothing else here needs.
-        linalg = importlib.import_module("cupyx.scipy.sparse.linalg")
-        return linalg.SuperLU(factors.superlu).solve
+        if self.device.id not in factors.on_devices:
+            # It loads cuBLAS, which nothing else here needs.
+            linalg = importlib.import_module("cupyx.scipy.sparse.linalg")
+            with self.working():
+                uploaded = linalg.SuperLU(factors.superlu)
+            self.synchronize()  # another stream may be the next to use them
+            factors.on_devices[self.device.id] = uploaded.solve
+        return factors.on_devices[self.device.id]
 
     def recur_through(
         self, operator: Operator, current: Array, previous: Array, terms: Terms
     ) -> tuple[Array, Array]:
-        if not (operator.replayable and self.graphs.replay(operator, current, previous, terms)):
+        single = operator.single
+        if type(single) is CsrMatrix and single.size:
+            operator = OnColumns(single, operator.size // single.size)
+        if not operator.replayable:
             return super().recur_through(operator, current, previous, terms)
-        return (previous, current) if len(terms.gammas) % 2 else (current, previous)
+        if self.graphs.replay(operator, current, previous, terms):
+            return (previous, current) if len(terms.gammas) % 2 else (current, previous)
+        term: Any
+        for term in paired(terms):
+            current, previous = operator.recur(current, previous, term), current
+        return current, previous
+
+    def summation(self, operator: Operator, first: Array, terms: Terms) -> Summation:
+        if not operator.replayable or self.team is not Backend.team:
+            return super().summation(operator, first, terms)
+        return GraphSummation(operator, first, terms)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xpexp.backend import Array, Term
+from xpexp.backend import Array, Block, Term
 from xpexp.errors import InputError, InputTypeError
 
 THREADS = 256
@@ -23,8 +23,10 @@ _ARGUMENTS = np.dtype([("words", np.int64, WORDS)])
 
 def source(name: str, dtype: np.dtype, constants: Mapping[str, int] | None = None) -> str:
     """The text of <name>.cu, a path within this package, for one dtype."""
+    real = "double" if np.finfo(dtype).bits == 64 else "float"
     defined = {
-        "REAL": "double" if np.finfo(dtype).bits == 64 else "float",
+        "REAL": real,
+        "REAL2": f"{real}2",
         "IS_COMPLEX": int(dtype.kind == "c"),
         "THREADS": THREADS,
         "BATCH": BATCH,
@@ -60,6 +62,19 @@ class Step(Words):
     SUMS = 9
     WEIGHTS = 10
     COUNT = 11
+    OWED = 12
+
+
+class PairedTerm(NamedTuple):
+    """A `Term` that also adds `current` to the sums, with the weights that are `owed`."""
+
+    alpha: complex
+    beta: complex
+    gamma: complex
+    sums: Block
+    weights: Array
+    first: int
+    owed: Array
 
 
 def _pack(argument: Any) -> bytes:
@@ -74,6 +89,11 @@ def _pack(argument: Any) -> bytes:
     return struct.pack("q", argument.data.ptr)
 
 
+def by_value(packed: bytes) -> np.ndarray:
+    """As the one argument of a kernel."""
+    return np.frombuffer(packed.ljust(8 * WORDS, b"\0"), _ARGUMENTS)
+
+
 class Launch(NamedTuple):
     module: "Module"
     kernel: str
@@ -82,7 +102,7 @@ class Launch(NamedTuple):
     takes_step: bool
 
     def slot(self) -> np.ndarray:
-        return np.frombuffer(self.words.packed.ljust(8 * WORDS, b"\0"), _ARGUMENTS)
+        return by_value(self.words.packed)
 
     def start(self) -> None:
         self.module.function(self.kernel)(self.grid, (THREADS,), (self.slot(),))
@@ -98,6 +118,16 @@ def recording() -> Iterator[list[Launch]]:
     token = _recorded.set(launches)
     try:
         yield launches
+    finally:
+        _recorded.reset(token)
+
+
+@contextlib.contextmanager
+def unrecorded() -> Iterator[None]:
+    """For set-up, which has to run even if it is first needed during a recording."""
+    token = _recorded.set(None)
+    try:
+        yield
     finally:
         _recorded.reset(token)
 
@@ -132,8 +162,9 @@ class Module:
             )
         return x
 
-    def step(self, current: Array, previous: Array, size: int, term: Term) -> Step:
+    def step(self, current: Array, previous: Array, size: int, term: Term | PairedTerm) -> Step:
         count = term.weights.shape[0] - term.first
+        owed = self.array(term.owed[term.first :], count) if isinstance(term, PairedTerm) else None
         return Step(
             self.array(current, size),
             self.array(previous, size),
@@ -142,6 +173,7 @@ class Module:
             self.array(term.sums[term.first :], count * size),
             self.array(term.weights[term.first :], count),
             count,
+            owed,
         )
 
     def function(self, kernel: str) -> Any:

@@ -12,12 +12,16 @@ from tests.equipment import processes
 from tests.equipment.truth import ROOT, heat, noise, relative_error, second_difference
 from xpexp import shallow_water as sw
 from xpexp.shallow_water.equations import wide_stencil
-from xpexp_cupy import availability, launch
+from xpexp_cupy import availability, launch, survey
 from xpexp_cupy.shallow_water.stencil import LAYOUT
 
 pytestmark = pytest.mark.host_only
-MODULES = [(launch.VECTORS, d) for d in ("float32", "float64", "complex64", "complex128")]
+DTYPES = "float32", "float64", "complex64", "complex128"
+MODULES = [(f"kernels/{n}", d) for n in ("vectors", "sparse", "survey") for d in DTYPES]
 MODULES += [(f"shallow_water/{n}stencil", d) for n in ("", "wide_") for d in ("float32", "float64")]
+#: The kernels that a series replays from a table.
+IN_GRAPHS = {"csr_recurrence", "diagonals_recurrence", "sum_pieces", "dot_partials", "add_partials"}
+IN_GRAPHS |= {"diffuse", "advance", "advance_adjoint", "carry", "differentiate", "turn", "gather"}
 
 
 @pytest.fixture
@@ -25,13 +29,20 @@ def cupy():
     return pytest.importorskip("cupy", reason="CuPy is not installed")
 
 
+def source_of(name, dtype):
+    constants = LAYOUT | wide_stencil.LAYOUT | {"MOST_DIAGONALS": survey.MOST_DIAGONALS}
+    return launch.source(name, np.dtype(dtype), constants)
+
+
+def resident_blocks(registers):
+    """Of 256 threads, on a multiprocessor of an A100 or H100."""
+    return min(65536 // (launch.THREADS * (registers + -registers % 8)), 8)
+
+
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
 @pytest.mark.parametrize(("name", "dtype"), MODULES)
 def test_kernels_compile_without_spills(cupy, name, dtype, architecture):
-    nvrtc, code = (
-        cupy.cuda.nvrtc,
-        launch.source(name, np.dtype(dtype), LAYOUT | wide_stencil.LAYOUT),
-    )
+    nvrtc, code = cupy.cuda.nvrtc, source_of(name, dtype)
     program = nvrtc.createProgram(code, f"{name}.cu", [], [])
     try:
         options = [*launch.OPTIONS, f"-arch={architecture}", "--ptxas-options=-v"]
@@ -43,9 +54,31 @@ def test_kernels_compile_without_spills(cupy, name, dtype, architecture):
     spills = re.findall(
         r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill", log
     )
-    assert len(spills) >= 2 * len(re.findall(r"^KERNEL", code, re.MULTILINE))
+    assert len(spills) >= 2 * len(re.findall(r"^(BOUNDED_)?KERNEL\(", code, re.MULTILINE))
     assert set(spills) == {("0", "0", "0")}
-    assert max(map(int, re.findall(r"Used (\d+) registers", log))) * launch.THREADS <= 65536
+    used = re.findall(r"entry function '(\w+)'.*?Used (\d+) registers", log, re.DOTALL)
+    blocks = {kernel: resident_blocks(int(registers)) for kernel, registers in used}
+    assert min(blocks.values()) >= 1
+    for kernel in blocks.keys() & IN_GRAPHS:
+        assert blocks[f"{kernel}_replayed"] >= 0.75 * blocks[kernel], kernel
+
+
+@pytest.mark.parametrize(("dtype", "load"), [("float32", "v4.[fb]32"), ("float64", "v2.[fb]64")])
+def test_the_sixth_order_reads_a_neighbour_in_vectors(cupy, dtype, load):
+    nvrtc = cupy.cuda.nvrtc
+    program = nvrtc.createProgram(source_of("shallow_water/wide_stencil", dtype), "a.cu", [], [])
+    nvrtc.compileProgram(program, [*launch.OPTIONS, "-arch=compute_80"])
+    kernel = nvrtc.getPTX(program).decode().split(".entry differentiate(")[1].split(".entry")[0]
+    # The centre and two neighbours, for the loop is unrolled twice. Each has 8 values.
+    assert len(re.findall(rf"ld\.global\.nc\.{load}", kernel)) >= 3 * np.dtype(dtype).itemsize // 2
+
+
+def test_the_sixth_order_takes_a_vector_that_is_not_aligned(device):
+    model = sw.Model.from_case("mountain", 2, device, order=6)
+    found = sw.simulate(model, 1 / 24, "exprb42", 3600, "krylov", precision="double").y
+    reference = sw.Model.from_case("mountain", 2, order=6)
+    wanted = sw.simulate(reference, 1 / 24, "exprb42", 3600, "krylov", precision="double").y
+    assert reference.error_norms(found.get(), wanted).linf < 1e-7
 
 
 def test_a_whole_run(fused_backend):
@@ -70,6 +103,7 @@ def test_a_whole_run(fused_backend):
         assert np.allclose(backend.to_host(y), xpexp.expmv(A, v, [0.5, 1]), atol=1e-7)
 
 
+@pytest.mark.gpu_sample
 def test_launches_check_their_arrays(device):
     A, x = device.sparse(second_difference(8), float), device.asarray(noise(16))
     for wrong, message in [
@@ -191,11 +225,35 @@ def test_a_short_basis_serves_where_memory_is_short(device, simulated, monkeypat
         xpexp.expmv(A, v, 15, method="lanczos")
 
 
-def test_missing_headers(device, monkeypatch):
-    def fail(*arguments):
-        raise RuntimeError("Failed to find CUDA headers")
+@pytest.mark.gpu_sample
+def test_a_rank_leaves_the_other_devices_alone(device, simulated):
+    loaded = len(simulated._objects)
+    with simulated.measuring() as counts:
+        backend = type(device)().for_rank(1, 2)
+    try:
+        assert (counts.launches, counts.peak_bytes, len(simulated._objects)) == (0, 0, loaded)
+        assert backend.device.id == 1
+    finally:
+        device.device.use()
 
-    monkeypatch.setattr(device.cupy, "ElementwiseKernel", fail)
+
+@pytest.mark.gpu_sample
+def test_rocm(cupy, monkeypatch):
+    monkeypatch.setattr(cupy.cuda.runtime, "is_hip", True)
+    with pytest.raises(xpexp.BackendUnavailableError, match=r"ROCm.*PyTorch's or JAX's"):
+        availability.working_cupy()
+
+
+@pytest.mark.gpu_sample
+def test_a_gpu_that_the_compiler_has_dropped(device, monkeypatch):
+    monkeypatch.setattr(device.cupy.cuda.nvrtc, "getSupportedArchs", lambda: (130, 140))
+    with pytest.raises(xpexp.BackendUnavailableError, match=r"starts at 13.0.*cuda12"):
+        type(device)()
+
+
+@pytest.mark.gpu_sample
+def test_missing_headers(device, monkeypatch):
+    monkeypatch.setattr(device.cupy._core.core, "assemble_cupy_compiler_options", lambda _: ())
     with pytest.raises(
         xpexp.BackendUnavailableError, match=r"cannot compile.*headers.*pip install"
     ):
@@ -213,6 +271,7 @@ def test_no_driver(simulated):
     assert "no GPU" in result.stdout + result.stderr
 
 
+@pytest.mark.gpu_sample
 def test_no_device(cupy, monkeypatch):
     def fail():
         raise cupy.cuda.runtime.CUDARuntimeError(100)

@@ -1,5 +1,5 @@
-// Placed before each of the other files. REAL is float or double, and IS_COMPLEX is 0 or 1.
-// A block has THREADS threads.
+// Placed before each of the other files. REAL is float or double, REAL2 is CUDA's pair of them, and
+// IS_COMPLEX is 0 or 1. A block has THREADS threads.
 
 typedef REAL real;
 typedef long long length;
@@ -24,6 +24,12 @@ template <class To, class From> __device__ inline To as(From x) {
     return converted;
 }
 
+// A load through the read-only cache. Nothing in the same launch may write to that memory.
+template <class T> __device__ inline T read(const T* at) { return __ldg(at); }
+template <class T> __device__ inline T shuffle_down(T a, int lanes) {
+    return __shfl_down_sync(0xffffffff, a, lanes);
+}
+
 #if IS_COMPLEX
 struct alignas(2 * sizeof(real)) number {
     real re, im;
@@ -40,7 +46,12 @@ __device__ inline number make_number(real re, real im = 0) { return {re, im}; }
 __device__ inline real real_part(number a) { return a.re; }
 __device__ inline real magnitude(number a) { return hypot(a.re, a.im); }
 __device__ inline number shuffle_down(number a, int lanes) {
-    return {__shfl_down_sync(0xffffffff, a.re, lanes), __shfl_down_sync(0xffffffff, a.im, lanes)};
+    return {shuffle_down(a.re, lanes), shuffle_down(a.im, lanes)};
+}
+__device__ inline real imaginary_part(number a) { return a.im; }
+__device__ inline number read(const number* at) {
+    auto both = __ldg((const REAL2*)at);
+    return {both.x, both.y};
 }
 #else
 typedef real number;
@@ -49,28 +60,39 @@ __device__ inline number conjugate(number a) { return a; }
 __device__ inline number make_number(real re, real = 0) { return re; }
 __device__ inline real real_part(number a) { return a; }
 __device__ inline real magnitude(number a) { return fabs(a); }
-__device__ inline number shuffle_down(number a, int lanes) {
-    return __shfl_down_sync(0xffffffff, a, lanes);
-}
+__device__ inline real imaginary_part(number) { return 0; }
 #endif
 
 __device__ inline number times(number a, number b) { return mad(a, b, number()); }
 __device__ inline length thread_index() { return (length)blockIdx.x * THREADS + threadIdx.x; }
 
 // A kernel's arguments are a struct of 8-byte words: pointers, lengths and doubles. A launch passes
-// it by value. In a graph it is read from a table, so that one graph serves any arguments.
-struct Slot {
-    length words[WORDS - 1], is_used;
-};
-
-#define KERNEL(name, Arguments)                                                   \
-    static_assert(sizeof(Arguments) < sizeof(Slot), "raise WORDS");               \
-    __device__ __forceinline__ void run_##name(const Arguments& a);               \
-    extern "C" __global__ void name(const Arguments a) { run_##name(a); }         \
-    extern "C" __global__ void name##_replayed(const Slot* __restrict__ slot) {   \
-        if (slot->is_used) run_##name(Arguments(*(const Arguments*)slot->words)); \
-    }                                                                             \
+// it by value. A graph that is to serve any arguments has them in a table, each after a word that
+// says whether to run. They are read where they are used, since a copy would be held in registers.
+#define KERNEL_WITH(name, Arguments, bounds)                                             \
+    static_assert(sizeof(Arguments) <= 8 * WORDS, "raise WORDS");                        \
+    __device__ __forceinline__ void run_##name(const Arguments& a);                      \
+    extern "C" __global__ void bounds name(const Arguments a) { run_##name(a); }         \
+    extern "C" __global__ void bounds name##_replayed(const length* __restrict__ slot) { \
+        if (slot[0]) run_##name(*(const Arguments*)(slot + 1));                          \
+    }                                                                                    \
     __device__ __forceinline__ void run_##name(const Arguments& a)
+#define KERNEL(name, Arguments) KERNEL_WITH(name, Arguments, )
+
+// The blocks that a multiprocessor holds, if each thread takes so many of its 65,536 registers.
+__device__ constexpr int resident_blocks(int registers) {
+    bool is_large = __CUDA_ARCH__ == 800 || __CUDA_ARCH__ == 900 || __CUDA_ARCH__ == 1000;
+    int most = (is_large ? 2048 : 1024) / THREADS;
+    int fitting = 65536 / (registers * THREADS);
+    return fitting < most ? fitting : most;
+}
+
+// The compiler would spend registers on early loads from the table, and lose resident threads by
+// that. This holds it to so many in single precision, and in double.
+#define BOUNDED_KERNEL(name, Arguments, in_single, in_double) \
+    KERNEL_WITH(                                              \
+        name, Arguments,                                      \
+        __launch_bounds__(THREADS, resident_blocks(sizeof(real) == 4 ? in_single : in_double)))
 
 struct Scalar {
     double re, im;
@@ -87,18 +109,27 @@ struct Step {
     number* sums;
     const number* weights;
     length count;
+    // The weights of `current`, if the step before has left the sums to this one.
+    const number* owed;
 
     // Takes it at entry i, where the operator gives `product`.
     __device__ void take(length i, number product) const {
-        number next = mad(beta.value(), current[i], times(gamma.value(), previous[i]));
-        previous[i] = next = mad(alpha.value(), product, next);
-        for (int k = 0; k < count; ++k)
-            sums[k * size + i] = mad(weights[k], next, sums[k * size + i]);
+        number here = current[i];
+        number sum = count ? sums[i] : number();  // a load cannot be moved ahead of a store
+        number next = mad(beta.value(), here, times(gamma.value(), previous[i]));
+        next = mad(alpha.value(), product, next);
+        previous[i] = next;
+#pragma unroll 1
+        for (int k = 0; k < count; ++k) {
+            if (k) sum = sums[k * size + i];
+            if (owed) sum = mad(read(owed + k), here, sum);
+            sums[k * size + i] = mad(read(weights + k), next, sum);
+        }
     }
 };
 
 // Lane 0 of each group of `lanes` gets the group's result. All 32 lanes of the warp must call it.
-template <class Join> __device__ inline number join_lanes(number value, int lanes, Join join) {
+template <class T, class Join> __device__ inline T join_lanes(T value, int lanes, Join join) {
     for (int step = lanes / 2; step > 0; step /= 2) value = join(value, shuffle_down(value, step));
     return value;
 }
@@ -117,8 +148,8 @@ struct Larger {
 };
 
 // The first of each `threads` threads gets their result. Every thread of the block must call it.
-template <class Join> __device__ inline number join_threads(number value, int threads, Join join) {
-    __shared__ number warps[THREADS / 32];
+template <class T, class Join> __device__ inline T join_threads(T value, int threads, Join join) {
+    __shared__ T warps[THREADS / 32];
     value = join_lanes(value, 32, join);
     if (threadIdx.x % 32 == 0) warps[threadIdx.x / 32] = value;
     __syncthreads();

@@ -1,4 +1,4 @@
-// Vector and CSR kernels. A reduction has two stages and no atomics, so its bits are reproducible.
+// Vector kernels. A reduction has two stages and no atomics, so its bits are reproducible.
 // A launch takes up to BATCH separate vectors.
 
 // A real vector may be in the other precision.
@@ -223,40 +223,4 @@ struct Recurrence {
 KERNEL(recurrence, Recurrence) {
     length i = thread_index();
     if (i < a.step.size) a.step.take(i, a.product[i]);
-}
-
-// Neighbouring threads share a row, so that they read neighbouring entries.
-struct Csr {
-    const int *starts, *columns;
-    const number* values;
-    length rows, shift;
-
-    // body(row, its product with x), on the first of the row's 2^shift threads.
-    template <class Body> __device__ void times(const number* x, Body body) const {
-        length row = thread_index() >> shift;
-        int lanes = 1 << shift, lane = threadIdx.x & (lanes - 1);
-        number total = {};
-        if (row < rows)
-            for (length k = (length)starts[row] + lane; k < starts[row + 1]; k += lanes)
-                total = mad(values[k], x[columns[k]], total);
-        total = join_lanes(total, lanes, Add());
-        if (row < rows && lane == 0) body(row, total);
-    }
-};
-
-struct CsrProduct {
-    const number* x;
-    number* out;
-    Csr matrix;
-};
-KERNEL(csr_product, CsrProduct) {
-    a.matrix.times(a.x, [&](length row, number product) { a.out[row] = product; });
-}
-
-struct CsrRecurrence {
-    Step step;
-    Csr matrix;
-};
-KERNEL(csr_recurrence, CsrRecurrence) {
-    a.matrix.times(a.step.current, [&](length row, number product) { a.step.take(row, product); });
 }

@@ -143,23 +143,25 @@ __device__ inline void finish(const Advance& a, const Node& node, vec force, rea
     for (int c = 0; c < 4; ++c) a.step.take(node.packed + c * PITCH, -loss[c]);
 }
 
-KERNEL(advance, Advance) {
+BOUNDED_KERNEL(advance, Advance, 80, 128) {
     Node node(a.tiles);
     if (!node.exists) return;
     const real *x = a.step.current, gravity = a.gravity, midway = a.midway;
     length i = node.packed;
     Transport here(a.state + i, x + i, gravity, midway);
-    vec gradient = {};
+    vec gradient = {}, circulation = {};
     real outflow = 0;
 #pragma unroll
     for (int d = 0; d < 6; ++d) {
         Transport there(a.state + node.around[d], x + node.around[d], gravity, midway);
         gradient = gradient + (there.energy - here.energy) * node.normal(d);
         outflow += dot(node.normal(d), here.flux + there.flux);
+        circulation = circulation + cross(node.normal(d), three(x + node.around[d]) - three(x + i));
     }
-    real half = node.inverse_area() / 2, curl = node.curl(x);
-    real absolute = a.vorticity[node.slot] + midway * curl;
     vec up = node.up();
+    real half = node.inverse_area() / 2;
+    real curl = half * dot(up, circulation);
+    real absolute = a.vorticity[node.slot] + midway * curl;
     vec force = cross(up, absolute * three(x + i) + curl * here.velocity) +
                 half * (gradient - dot(up, gradient) * up);
     finish(a, node, force, half * outflow);
@@ -177,7 +179,7 @@ struct Turned {
     }
 };
 
-KERNEL(advance_adjoint, Advance) {
+BOUNDED_KERNEL(advance_adjoint, Advance, 64, 128) {
     Node node(a.tiles);
     if (!node.exists) return;
     const real* x = a.step.current;

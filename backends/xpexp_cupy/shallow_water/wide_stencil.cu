@@ -1,7 +1,28 @@
 // The sixth-order stencils, with one thread a node. The tables of neighbours and of weights come
 // transposed, so that a warp reads them in order. The launch code defines the layout's constants.
 
+static_assert(FLUX == 0 && ENERGY == 3 && WIND == 4 && CARRIED == 8, "carry stores two fours");
+
 __device__ inline vec three(const real* at) { return {at[0], at[1], at[2]}; }
+
+// A node's four values, which move 16 bytes at a time. The launch code sees to the alignment.
+struct alignas(16) Four {
+    real at[4];
+
+    __device__ vec wind() const { return three(at); }
+    __device__ real depth() const { return at[3]; }
+};
+
+__device__ inline Four four(const float* values, length node) {
+    float4 all = read((const float4*)values + node);
+    return {{real(all.x), real(all.y), real(all.z), real(all.w)}};
+}
+__device__ inline Four four(const double* values, length node) {
+    double2 low = read((const double2*)values + 2 * node);
+    double2 high = read((const double2*)values + 2 * node + 1);
+    return {{real(low.x), real(low.y), real(high.x), real(high.y)}};
+}
+__device__ inline void store(real* values, length node, Four x) { ((Four*)values)[node] = x; }
 
 struct Rings {
     const int* others;
@@ -13,29 +34,38 @@ struct Rings {
     // sums[i * WIDE + c] = the sum over the neighbours of weight i times (neighbour − node).
     template <int WIDE>
     __device__ void differences(real* sums, const real* values, length node) const {
-        real centre[WIDE];
+        constexpr int FOURS = WIDE / 4;
+        Four centre[FOURS];
 #pragma unroll
-        for (int c = 0; c < WIDE; ++c) centre[c] = values[WIDE * node + c];
+        for (int f = 0; f < FOURS; ++f) centre[f] = four(values, FOURS * node + f);
 #pragma unroll
         for (int c = 0; c < SETS * WIDE; ++c) sums[c] = 0;
+        const real* own_weights = weights + point[node];
 #pragma unroll 2
         for (int k = 0; k < POINTS; ++k) {
-            const real* there = values + (length)WIDE * others[k * nodes + node];
+            length other = neighbour(node, k);
+            Four there[FOURS];
+#pragma unroll
+            for (int f = 0; f < FOURS; ++f) there[f] = four(values, FOURS * other + f);
 #pragma unroll
             for (int i = 0; i < SETS; ++i) {
-                real weight = weights[(k * SETS + i) * points + point[node]];
+                real weight = read(own_weights + (k * SETS + i) * points);
 #pragma unroll
                 for (int c = 0; c < WIDE; ++c)
-                    sums[i * WIDE + c] += weight * (there[c] - centre[c]);
+                    sums[i * WIDE + c] +=
+                        weight * (there[c / 4].at[c % 4] - centre[c / 4].at[c % 4]);
             }
         }
+    }
+    __device__ length neighbour(length node, int k) const {
+        return read(others + k * nodes + node);
     }
     // The sum over the first ring of (neighbour − node), at entry j of a packed vector.
     __device__ real spread(const real* values, length j) const {
         real total = 0;
 #pragma unroll
         for (int k = 0; k < 6; ++k)
-            total += values[4 * (length)others[k * nodes + j / 4] + j % 4] - values[j];
+            total += read(values + 4 * neighbour(j / 4, k) + j % 4) - read(values + j);
         return total;
     }
     __device__ vec tangent(length node, int k) const { return three(tangents + 6 * node + 3 * k); }
@@ -50,14 +80,15 @@ struct Carry {
 KERNEL(carry, Carry) {
     length node = thread_index();
     if (node >= a.count) return;
-    real rise = a.x[4 * node + 3], midway = a.midway;
-    vec wind = three(a.x + 4 * node), velocity = three(a.state + 4 * node) + midway * wind;
-    vec flux = rise * velocity + (a.state[4 * node + 3] + midway * rise) * wind;
-    real* to = a.out + CARRIED * node;
-    to[FLUX] = flux.x, to[FLUX + 1] = flux.y, to[FLUX + 2] = flux.z;
-    to[ENERGY] = dot(velocity, wind) + real(a.gravity) * rise;
-    to[WIND] = wind.x, to[WIND + 1] = wind.y, to[WIND + 2] = wind.z;
-    to[WIND + 3] = rise;
+    Four change = four(a.x, node);
+    Four state = four(a.state, node);
+    real midway = a.midway;
+    vec velocity = state.wind() + midway * change.wind();
+    real depth = state.depth() + midway * change.depth();
+    vec flux = change.depth() * velocity + depth * change.wind();
+    real energy = dot(velocity, change.wind()) + real(a.gravity) * change.depth();
+    store(a.out, 2 * node, {{flux.x, flux.y, flux.z, energy}});
+    store(a.out, 2 * node + 1, change);
 }
 
 struct Diagnose {
@@ -81,7 +112,7 @@ KERNEL(diagnose, Diagnose) {
 
 // The undamped rates, negated, and the filter of x.
 struct Differences {
-    const real *state, *vorticity, *x, *carried, *mean, *rates;
+    const real *state, *vorticity, *carried, *mean, *rates;
     double midway;
     real *loss, *filtered;
     Rings rings;
@@ -93,16 +124,20 @@ KERNEL(differentiate, Differences) {
     a.rings.differences<CARRIED>(along, a.carried, node);
     vec one = a.rings.tangent(node, 0), two = a.rings.tangent(node, 1);
     real curl = dot(two, three(along + WIND)) - dot(one, three(across + WIND));
-    real absolute = a.vorticity[node] + 2 * real(a.midway) * curl, *loss = a.loss + 4 * node;
-    vec swept = absolute * three(a.x + 4 * node) + curl * three(a.state + 4 * node);
+    real absolute = a.vorticity[node] + 2 * real(a.midway) * curl;
+    Four change = four(a.carried, 2 * node + 1);
+    vec swept = absolute * change.wind() + curl * four(a.state, node).wind();
     vec force = cross(cross(one, two), swept) + along[ENERGY] * one + across[ENERGY] * two;
-    loss[3] = dot(one, three(along + FLUX)) + dot(two, three(across + FLUX)) - *a.mean;
-    loss[0] = force.x, loss[1] = force.y, loss[2] = force.z;
+    real outflow = dot(one, three(along + FLUX)) + dot(two, three(across + FLUX)) - *a.mean;
+    Four loss = {{force.x, force.y, force.z, outflow}};
+    Four filtered;
 #pragma unroll
     for (int c = 0; c < 4; ++c) {
-        if (a.rates) loss[c] -= a.rates[4 * node + c] * a.x[4 * node + c];
-        a.filtered[4 * node + c] = sharp[WIND + c];
+        if (a.rates) loss.at[c] -= a.rates[4 * node + c] * change.at[c];
+        filtered.at[c] = sharp[WIND + c];
     }
+    store(a.loss, node, loss);
+    store(a.filtered, node, filtered);
 }
 
 // Adds the damping and takes the step, with one thread an entry.
@@ -127,28 +162,34 @@ struct Turn {
     Rings rings;
 };
 KERNEL(turn, Turn) {
-    length node = thread_index(), i = 4 * node;
+    length node = thread_index();
     if (node >= a.rings.nodes) return;
+    Four here = four(a.x, node);
     vec up = cross(a.rings.tangent(node, 0), a.rings.tangent(node, 1));
-    vec q = dot(three(a.state + i), cross(three(a.x + i), up)) * up;
-    real swirl[4] = {q.x, q.y, q.z, 0};
+    vec q = dot(four(a.state, node).wind(), cross(here.wind(), up)) * up;
+    Four spread = {};
 #pragma unroll
-    for (int c = 0; c < 4; ++c) {
-        a.swirl[i + c] = swirl[c];
-        a.spread[i + c] = real(a.viscosity) * a.inverse_area[node] * a.rings.spread(a.x, i + c);
+    for (int k = 0; k < 6; ++k) {
+        Four there = four(a.x, a.rings.neighbour(node, k));
+#pragma unroll
+        for (int c = 0; c < 4; ++c) spread.at[c] += there.at[c] - here.at[c];
     }
+#pragma unroll
+    for (int c = 0; c < 4; ++c) spread.at[c] *= real(a.viscosity) * a.inverse_area[node];
+    store(a.swirl, node, {{q.x, q.y, q.z, 0}});
+    store(a.spread, node, spread);
 }
 
 struct Gather {
     Step step;
-    const real *weights, *leak, *state, *vorticity, *rates, *swirl, *spread, *total;
+    const real *x, *weights, *leak, *state, *vorticity, *rates, *swirl, *spread, *total;
     double gravity;
     Rings rings;
 };
 KERNEL(gather, Gather) {
     length node = thread_index(), i = 4 * node;
     if (node >= a.rings.nodes) return;
-    const real* x = a.step.current;
+    const real* x = a.x;
     vec one = a.rings.tangent(node, 0), two = a.rings.tangent(node, 1), up = cross(one, two);
     vec turned = a.vorticity[node] * cross(three(x + i), up);
     vec flux = -*a.total * three(a.leak + 3 * node);
@@ -156,14 +197,16 @@ KERNEL(gather, Gather) {
     const length points = a.rings.points;
 #pragma unroll 1
     for (int k = 0; k <= POINTS; ++k) {
-        length j = k < POINTS ? 4 * (length)a.rings.others[k * a.rings.nodes + node] : i;
+        length other = k < POINTS ? a.rings.neighbour(node, k) : node;
+        Four there = four(x, other);
+        Four spread = four(a.spread, other);
         const real* w = a.weights + k * ADJOINT_SETS * points + a.rings.point[node];
         vec gradient = w[0] * one + w[points] * two + w[2 * points] * up;
-        energy += dot(gradient, three(x + j));
-        flux = flux + x[j + 3] * gradient;
-        turned = turned + cross(three(a.swirl + j), gradient);
+        energy += dot(gradient, there.wind());
+        flux = flux + there.depth() * gradient;
+        turned = turned + cross(four(a.swirl, other).wind(), gradient);
 #pragma unroll
-        for (int c = 0; c < 4; ++c) rates[c] += w[3 * points] * a.spread[j + c];
+        for (int c = 0; c < 4; ++c) rates[c] += w[3 * points] * spread.at[c];
     }
     vec wind = three(a.state + i);
     vec force = turned + energy * wind + a.state[i + 3] * flux;

@@ -41,9 +41,14 @@ class CudaWideStencil(WideStencil):
     def _checked(self, x: Array) -> Array:
         return self._kernels.array(x, self.size)
 
+    def _aligned(self, x: Array) -> Array:
+        """For loads of 16 bytes. A row of a Krylov basis with a forcing may start anywhere."""
+        checked: Any = self._checked(x)
+        return self.backend.combine([1], [x]) if checked.data.ptr % 16 else x
+
     def carry(self, flow: Flow, x: Array, midway: float) -> Array:
         count = self.size // 4
-        fields = (self._checked(flow.state), self._checked(x))
+        fields = (self._aligned(flow.state), self._aligned(x))
         out = self.backend.empty(count * CARRIED, self.dtype)
         self._launch("carry", count, *fields, float(flow.gravity), midway, count, out)
         return out
@@ -51,7 +56,7 @@ class CudaWideStencil(WideStencil):
     def diagnose(self, state: Array, rotation: float, gravity: float) -> tuple[Array, Array]:
         vorticity = self.backend.zeros(self.size // 4, self.dtype)
         frequency = self.backend.empty(self.nodes, self.dtype)
-        inputs = self.wavenumber, self._checked(state), 2.0 * rotation, float(gravity)
+        inputs = self.wavenumber, self._aligned(state), 2.0 * rotation, float(gravity)
         self._launch("diagnose", self.nodes, *inputs, vorticity, frequency)
         return vorticity, frequency
 
@@ -59,7 +64,8 @@ class CudaWideStencil(WideStencil):
         self, flow: Flow, x: Array, carried: Array, mean: Array, midway: float
     ) -> tuple[Array, Array]:
         loss, filtered = self.backend.empty((2, self.size), self.dtype)
-        fields = flow.state, self._kernels.array(flow.vorticity, self.size // 4), x, carried
+        vorticity = self._kernels.array(flow.vorticity, self.size // 4)
+        fields = self._aligned(flow.state), vorticity, carried
         mean = self._kernels.array(mean, 1)
         rates = None if flow.rates is None else self._checked(flow.rates)
         self._launch("differentiate", self.nodes, *fields, mean, rates, midway, loss, filtered)
@@ -80,7 +86,7 @@ class CudaWideAdjointStencil(WideAdjointStencil, CudaWideStencil):
 
     def turn(self, flow: Flow, x: Array) -> tuple[Array, Array]:
         swirl, spread = self.backend.empty((2, self.size), self.dtype)
-        inputs = self.inverse_area, self._checked(flow.state), self._checked(x)
+        inputs = self.inverse_area, self._aligned(flow.state), self._aligned(x)
         self._launch("turn", self.nodes, *inputs, float(flow.viscosity), swirl, spread)
         return swirl, spread
 
@@ -98,13 +104,14 @@ class CudaWideAdjointStencil(WideAdjointStencil, CudaWideStencil):
             "gather",
             self.nodes,
             self._kernels.step(x, previous, self.size, term),
+            self._aligned(x),
             self.adjoint_weights,
             self.leak_density,
             self._checked(flow.state),
             self._kernels.array(flow.vorticity, self.size // 4),
             None if flow.rates is None else self._checked(flow.rates),
-            self._checked(swirl),
-            self._checked(spread),
+            self._aligned(swirl),
+            self._aligned(spread),
             self._kernels.array(total, 1),
             float(flow.gravity),
         )
