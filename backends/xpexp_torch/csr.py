@@ -1,28 +1,39 @@
 """torch's CSR matrix."""
 
+import functools
 import warnings
 from typing import Any
 
-import numpy as np
 import torch
 
-from xpexp.backend import Array, Backend, SparseOperator
+from xpexp.backend import Array, Backend
+from xpexp.backend.sparse import LibraryCsr
 
 
-class CsrMatrix(SparseOperator):
-    multiplies_blocks = True
+def csr_tensor(starts: Any, columns: Any, values: Any, shape: tuple[int, int]) -> Any:
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # that it is in beta
+        return torch.sparse_csr_tensor(starts, columns, values, size=shape, check_invariants=False)
 
+
+@functools.cache
+def has_csr(device: Any) -> bool:
+    """Apple's GPUs have none."""
+    starts = torch.arange(2, device=device)
+    one = torch.ones(1, dtype=torch.float32, device=device)
+    try:
+        csr_tensor(starts, starts[:1], one, (1, 1)) @ one
+    except RuntimeError:  # NotImplementedError is one
+        return False
+    return True
+
+
+class CsrMatrix(LibraryCsr):
     def __init__(self, backend: Backend, matrix: Any, dtype: Any) -> None:
         super().__init__(backend, matrix, dtype)
-        self._pattern = matrix.indices, matrix.indptr
-        kind = np.result_type(*self._pattern)
-        self._columns, self._starts = (backend.asarray(x, kind) for x in self._pattern)
         self._bind()
 
     def _bind(self) -> None:
-        arrays: Any = self._starts, self._columns, self.values
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # that it is in beta
-            self.native = torch.sparse_csr_tensor(*arrays, size=self.shape, check_invariants=False)
+        self.native = csr_tensor(self._starts, self._columns, self.values, self.shape)
 
     def apply(self, x: Array, out: Array | None = None) -> Array:
         return self.native @ x
@@ -30,5 +41,5 @@ class CsrMatrix(SparseOperator):
     def apply_block(self, x: Array) -> Array:
         return self.native @ x
 
-    def _host_pattern(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._pattern
+    def _sums_by(self, places: Any, values: Any, count: int) -> Array:
+        return values.new_zeros(count).index_add_(0, places, values)
