@@ -109,4 +109,28 @@ def bench(arguments: Namespace) -> None:
                 if not row["agrees"]:
                     failed.add(backend.name)
             report.say(line)
+        _report_costs(backend, arguments.level, report)
     report.finish(f"{', '.join(failed)} disagrees with numpy; run xpexp check" if failed else "")
+
+
+#: Those of `Costs`' fields that are measured, and what each is the time of.
+_COSTS = {
+    "call": "a call",
+    "wait": "a wait",
+    "entry": "a number moved",
+    "flop": "a dense operation",
+    "transfer": "a byte on the bus",
+}
+
+
+def _report_costs(backend: Backend, level: int, report: _Report) -> None:
+    from ..testing.costs import measured_costs
+
+    costs = measured_costs(backend, level)
+    rows = report.states[backend.name]["costs"] = {}
+    report.say(f"  {'microseconds for':<21}{'measured':>10}{'assumed':>11}")
+    for name, label in _COSTS.items():
+        measured = getattr(costs, name)
+        assumed = getattr(backend.costs, name)
+        rows[name] = {"measured": measured, "assumed": assumed}
+        report.say(f"  {label:<21}{measured:>10.2g}{assumed:>11.2g}")

@@ -14,6 +14,8 @@ from ..backend import Array, Backend
 #: A job is repeated for about this many seconds, or this many times, and the shortest run counts.
 _BUDGET = 2.0
 _MOST_RUNS = 50
+#: A job that measures bandwidth is queued this many times for each wait.
+_QUEUED = 8
 
 
 class Job(NamedTuple):
@@ -31,16 +33,30 @@ class Timing(NamedTuple):
     job: Job
 
 
+def _bandwidth_jobs(backend: Backend, level: int) -> Iterator[Job]:
+    """At level 6 each moves over 230 MB, which no cache holds.
+
+    The matrix has five diagonals that vary, so a product moves at least seven numbers a row.
+    """
+    side = 2 ** (level + 5)
+    size = side**2
+    entries = 1 + np.cos(np.arange(size, dtype=float)) / 2
+    offsets = [-side, -1, 0, 1, side]
+    bands = scipy.sparse.dia_array(([entries] * 5, offsets), shape=(size, size))
+    A = backend.sparse(bands.tocsr(), float)
+    v = backend.asarray(entries)
+    long = backend.xp.concat([v] * 4)
+    yield Job("copy", lambda: backend.combine([1], [long])[:1], 0.0, 8 * entries.nbytes)
+    yield Job("product", lambda: A.apply(v), 1e-14, 7 * entries.nbytes)
+
+
 def _jobs(backend: Backend, level: int) -> Iterator[Job]:
     """At level 6, the matrix is that of 512² points, and the batch has 4,096 members."""
+    yield from _bandwidth_jobs(backend, level)
     side = 2 ** (level + 3)
-    vector = 8 * 4 ** (level + 3)
     line = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(side, side))
     A = backend.sparse(scipy.sparse.kronsum(line, line, format="csr"), float)
     v = backend.asarray(1 + np.cos(np.arange(side**2) ** 2.0) / 2)
-    long = backend.xp.concat([v] * 32)  # so that no cache holds it
-    yield Job("copy", lambda: backend.combine([1], [long])[:1], 0.0, 64 * vector)
-    yield Job("product", lambda: A.apply(v), 1e-14, 7 * vector)
     yield Job("φ action", lambda: expmv(A, v, 50), 2e-7)
 
     def reaction() -> Array:
@@ -73,10 +89,12 @@ def time_jobs(backend: Backend, level: int) -> Iterator[Timing]:
     for job in _jobs(backend, level):
         result = backend.to_host(job.run())
         times: list[float] = []
-        while sum(times) < _BUDGET and len(times) < _MOST_RUNS:
+        queued = _QUEUED if job.traffic else 1
+        while queued * sum(times) < _BUDGET and len(times) < _MOST_RUNS:
             with backend.working():
                 start = time.perf_counter()
-                job.run()
+                for _ in range(queued):
+                    job.run()
                 backend.synchronize()
-                times.append(time.perf_counter() - start)
+                times.append((time.perf_counter() - start) / queued)
         yield Timing(min(times), result, job)
