@@ -146,7 +146,7 @@ class Tape:
         if is_scipy_sparse(x):
             return x.astype(library.held_dtype(x.dtype), copy=False)
         if self.owns(x):
-            return library.host_sparse(x) if library.is_sparse(x) else library.inward(x)
+            return library.readable_sparse(x) if library.is_sparse(x) else library.inward(x)
         if type(x) in (list, tuple):
             return type(x)(map(self.inward, x))
         if isinstance(x, Diagonal):

@@ -26,8 +26,9 @@ def adjoint_of(engine: Backend, matrix: Any, sign: float = 1.0) -> Any:
     """sign · matrixᴴ, for a stored matrix as the engine takes it."""
     if isinstance(matrix, Diagonal):
         return Diagonal(sign * engine.xp.conj(engine.asarray(matrix.d)))
-    if is_scipy_sparse(matrix):
-        return scipy.sparse.csr_array(sign * matrix.conj().T)
+    if engine.is_sparse(matrix):
+        host = matrix if is_scipy_sparse(matrix) else engine.host_sparse(matrix)
+        return scipy.sparse.csr_array(sign * host.conj().T)
     if has_product(matrix) or is_function(matrix):
         raise DerivativeError(
             "a gradient needs A(t) to return a matrix or a Diagonal, not a product"

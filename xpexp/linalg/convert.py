@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backend import Array, Backend, Operator
 from ..backend.registry import home_of, move, narrowed
+from ..backend.sparse import DeviceCsr
 from ..errors import InputError, InputTypeError, warn
 from ..typing import DTypeLike
 from .indices import check_indices
@@ -244,6 +245,8 @@ class OperatorSource:
             return matrix.tocsr(copy=True)
         if borrow:
             return matrix
+        if isinstance(matrix, DeviceCsr):
+            return matrix.tocsr(copy=True)
         # The matrix's own `copy` checks its format again, which takes longer than a small product.
         own = copy.copy(matrix)
         own.data = matrix.data.copy()

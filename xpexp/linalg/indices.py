@@ -54,6 +54,9 @@ def _passes_quickly(starts: Any, indices: Any, length: int) -> bool:
 
 def _check_range(indices: Array, length: int, name: str, kind: str) -> None:
     array: Any = indices
+    if not isinstance(array.dtype, np.dtype):  # a tensor's indices are integers, and have no view
+        is_wrong = ((array < 0) | (array >= length)).any()
+        array = np.array([int(array.min()), int(array.max())] if is_wrong else [], int)
     if array.dtype.kind not in "iu":
         raise InputError(f"{name} is malformed: its indices must be integers, not {array.dtype}")
     if not array.size:

@@ -9,6 +9,7 @@ from types import ModuleType
 
 import numpy as np
 
+from ..backend import Backend
 from ..typing import Array
 from .host import host_kernel
 
@@ -42,6 +43,14 @@ def phis(z: Array, order: int, xp: ModuleType = np) -> list[Array]:
 def phi(z: Array, order: int, xp: ModuleType = np) -> Array:
     """φ_order of each entry of `z`."""
     return phis(z, order, xp)[order]
+
+
+def device_table(backend: Backend, z: Array, order: int) -> Array:
+    """`phis` as the rows of one array, in one launch if the backend has a kernel for that."""
+    if "phi.table" not in backend.kernels:
+        return backend.xp.stack(phis(z, order, backend.xp))
+    series = _series_radius(order), SERIES_TERMS + 3 * order
+    return backend.kernel("phi.table")(backend, z, order, *series)
 
 
 @host_kernel

@@ -56,6 +56,8 @@ def norm_bound(term: Operator) -> float:
     if isinstance(term, DenseOperator):
         sizes = abs(term.values)
         sums = [backend.largest(backend.xp.sum(sizes, axis=axis)) for axis in (0, 1)]
+    elif isinstance(term, SparseOperator):
+        sums = [*term.absolute_sums()]
     else:
         sizes = abs(term.host_matrix())
         sums = [float(sizes.sum(axis=axis).max()) for axis in (0, 1)]  # type: ignore[attr-defined]

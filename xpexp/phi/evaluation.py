@@ -232,7 +232,8 @@ class Evaluation:
         if self.backend.team.size > 1 or operands.work.limit is not None or operands.call.hermitian:
             return 1
         # Reading a dense matrix once for many columns gains more than the cache does.
-        width = max(_PANEL_ENTRIES // operator.size, int(operator.entries_per_row) // 8)
+        entries = _PANEL_ENTRIES * (32 if self.backend.queues_work else 1)  # a GPU's is larger
+        width = max(entries // operator.size, int(operator.entries_per_row) // 8)
         width = min(width, self._columns)
         if width < _NARROWEST_PANEL:
             return 1

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ...backend import Array, Backend, Operator
+from ...backend.banded import banded_like
 from ...backend.registry import home_of
 from ...errors import InputError
 from ...typing import SparseMatrix
@@ -32,12 +33,20 @@ class Colouring:
     def __init__(self, backend: Backend, pattern: Pattern, dtype: np.dtype) -> None:
         rows, columns = pattern.tocoo().coords
         colours = _periodic_colours(pattern, rows, columns)
+        is_far = backend.costs.transfer and colours is not None
+        banded = banded_like(backend, pattern) if is_far else None
         if colours is None:
             colours = _greedy_colours(pattern)
         self.count = int(colours.max()) + 1
+        self._xp = backend.xp
+        if banded is not None:
+            self.colours = self._xp.arange(len(colours), device=backend.device) % self.count
+            self._columns = banded.pattern.indices
+            self._entries = self._xp.take(self.colours, self._columns) * len(colours) + banded.rows
+            self._template = backend.sparse(banded.pattern, dtype)
+            return
         #: That of each unknown.
         self.colours = backend.asarray(colours)
-        self._xp = backend.xp
         self._entries = backend.asarray(colours[columns] * len(colours) + rows)
         self._columns = backend.asarray(columns.astype(np.int64))
         self._template = backend.sparse(pattern, dtype)

@@ -21,6 +21,7 @@ import numpy as np
 from ..._lazy import cached_property
 from ...backend import Array, Operator
 from ...linalg.operators import DenseOperator
+from ...linalg.probes import probe_vector
 from ..domain import DomainError
 from .equation import Equation
 from .sparsity import Colouring, Pattern, as_pattern, guess_diagonals, longest_row, scan_columns
@@ -205,6 +206,8 @@ class Storage:
 
     @cached_property
     def _uneven(self) -> Array:
+        if self._backend.costs.transfer:
+            return 0.6 + 0.4 / 2048 * probe_vector(self._backend, self._size, self._equation.dtype)
         fractions = np.random.default_rng(0).uniform(0.2, 1, self._size)
         return self._backend.asarray(fractions, self._equation.dtype)
 

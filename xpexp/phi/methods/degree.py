@@ -34,7 +34,9 @@ def forecast_products(problem: Problem) -> float:
     norm = problem.norm
     if norm is None:
         return _UNKNOWN_PRODUCTS
-    return forecast_degree(norm / 2, 0.0, problem.digits) + norm / 100
+    # On a device the series, which has no restarts, is the rival of a factorisation.
+    restarts = 0.0 if problem.backend.costs.transfer else norm / 100
+    return forecast_degree(norm / 2, 0.0, problem.digits) + restarts
 
 
 @functools.lru_cache(maxsize=16)

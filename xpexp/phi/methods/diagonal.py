@@ -11,7 +11,7 @@ import numpy as np
 from ...backend import Array, get_backend
 from ...backend.contract import scalar
 from ...linalg.host import ONE_THREAD
-from ...linalg.phi_scalar import phi, phi_table, phis
+from ...linalg.phi_scalar import device_table, phi, phi_table
 from ..problem import Answer, Problem
 from ..step_functions import PHI1, Action, Sources, StepFunctions
 
@@ -125,7 +125,7 @@ class _Entries:
         self.places: Array | None = None
         #: The highest φ that steps have needed at each fraction.
         self.orders: dict[float, int] = {}
-        if not problem.operator.facts.is_constant:
+        if not problem.operator.facts.is_constant or "phi.table" in backend.kernels:
             return
         # Once a run, so on the host: few libraries can sort complex numbers.
         values = backend.to_host(diagonal)
@@ -157,7 +157,7 @@ class DiagonalFunctions(StepFunctions):
         values = self._entries.values
         size = values.shape[0]
         z = xp.concat([scalar(s * self.problem.scale) * values for s in fractions])
-        table = phi_table(z, order) if xp is np else xp.stack(phis(z, order, xp))
+        table = phi_table(z, order) if xp is np else device_table(self.backend, z, order)
         return [table[:, i * size : (i + 1) * size] for i in range(len(fractions))]
 
     def _table(self, s: float, order: int, keep: bool) -> Array:

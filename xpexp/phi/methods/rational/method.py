@@ -65,7 +65,7 @@ class RationalMethod(Method):
         if self._layout is None and not operator.facts.has(Resolvents):
             scattered = max(operator.entries_per_row - _UNORDERED_ENTRIES, 0) * problem.total_size
             least += 30 * _ORDERING_PASSES * scattered * HOST.entry
-        return least
+        return least * problem.backend.costs.reluctance
 
     def forecast(self, problem: Problem) -> float | None:
         operator = problem.operator
@@ -75,10 +75,14 @@ class RationalMethod(Method):
             return None
         if problem.norm is None or operator.single is not None or operator.pencil() is None:
             return None
-        effort = self._resolvents(problem).effort
+        resolvents = self._resolvents(problem)
+        effort = resolvents.effort
         if 2 * effort.entries * problem.dtype.itemsize > _MEMORY_FRACTION * _memory():
             return None
-        return _time(problem, effort.factor_time, effort.solve_time)
+        layout = resolvents.pencil and resolvents.pencil.layout
+        on_device = effort.entries if layout and not layout.banded else 0
+        solve_time = effort.solve_time + on_device * problem.backend.costs.factor_entry
+        return _time(problem, effort.factor_time, solve_time)
 
     def solve(self, problem: Problem) -> Answer:
         learnt = self._learnt
