@@ -71,3 +71,25 @@ def test_a_large_dense_matrix_gets_a_basis():
     auto, series = (xpexp.phiv(A, [noise(1400)], 3.0, method=m) for m in ("auto", "chebyshev"))
     assert relative_error(auto.y, series.y) < 1e-7
     assert auto.stats.matvecs < series.stats.matvecs
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e5])
+@pytest.mark.parametrize("is_real", [False, True])
+def test_a_spectrum_about_a_high_frequency(offset, is_real):
+    """The integral of the defect cancels there, and the error does not."""
+    L = second_difference(300)
+    v = noise(300)
+    exact = np.exp(30j * offset) * heat(30j, v)
+
+    def hamiltonian(x):
+        return L @ x + offset * x
+
+    def in_real_form(x):
+        return np.concatenate([-hamiltonian(x[300:]), hamiltonian(x[:300])])
+
+    if is_real:
+        parts = xpexp.expmv(in_real_form, np.append(v, 0 * v), 30, method="krylov", rtol=1e-6)
+        y = parts[:300] + 1j * parts[300:]
+    else:
+        y = xpexp.expmv(hamiltonian, v, 30j, method="krylov", rtol=1e-6)
+    assert relative_error(y, exact) < 1e-5

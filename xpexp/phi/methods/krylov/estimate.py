@@ -70,7 +70,8 @@ class ErrorMade(NamedTuple):
 def reach_within(projection: Projection, limits: Limits, span: float) -> Reach:
     """The longest run of equal parts of `span` that keeps within the limits."""
     path = _by_modes(projection, limits, span) or _by_exponential(projection, span)
-    errors = np.cumsum(path.defects)
+    defects = np.maximum(path.defects, _by_samples(projection, path, span))
+    errors = np.cumsum(defects)
     lengths = np.linalg.norm(path.coordinates, axis=1)
     taus = span * np.arange(1, _PARTS + 1) / _PARTS
     allowed = np.maximum(limits.atol + limits.rtol * lengths, 0.01 * limits.eps * lengths)
@@ -80,11 +81,23 @@ def reach_within(projection: Projection, limits: Limits, span: float) -> Reach:
     )
     if not passing.size:
         start = np.eye(1, projection.size)[0]
-        return Reach(0.0, start, path.defects[:0], 0.0, math.inf, path.flow)
+        return Reach(0.0, start, defects[:0], 0.0, math.inf, path.flow)
     k = int(passing[-1])
     tau = span if k == _PARTS - 1 else float(taus[k])
-    defects = path.defects[: k + 1]
+    defects = defects[: k + 1]
     return Reach(tau, path.coordinates[k], defects, float(errors[k]), float(ratios[k]), path.flow)
+
+
+def _by_samples(projection: Projection, path: _Path, span: float) -> np.ndarray:
+    """The integral of the defect's modulus over each part, if that is exponential between its ends.
+
+    Where the spectrum lies about a high frequency, the defect's own integral cancels. The error
+    does not, since the flow that carries it turns at that frequency too.
+    """
+    ends = abs(projection.residual * path.coordinates[:, -1]) + 1e-300
+    starts = np.append(1e-300, ends[:-1])
+    exponents = np.maximum(abs(np.log(ends) - np.log(starts)), 1e-8)
+    return span / _PARTS * np.maximum(starts, ends) * -np.expm1(-exponents) / exponents
 
 
 def _by_exponential(projection: Projection, span: float) -> _Path:
