@@ -36,7 +36,7 @@ def projection(kind, seed, size=40):
 def test_the_modes_agree_with_dense_exponentials(kind, seed):
     given = projection(kind, seed)
     by_modes = estimate._by_modes(given, LIMITS, 2.0)
-    dense = estimate._by_exponential(given, 2.0)
+    dense = estimate._by_exponential(given, 2.0, LIMITS.parts)
     assert by_modes.coordinates.dtype == dense.coordinates.dtype
     assert np.allclose(
         by_modes.coordinates[-1], scipy.linalg.expm(2 * given.matrix)[:, 0], 0, 1e-12

@@ -17,7 +17,7 @@ from ...march import TRUNCATION_FRACTION
 from .modes import Modes, modes_of
 
 #: The equal parts of a substep, over each of which the defect is integrated.
-_PARTS = 16
+PARTS = 16
 #: Growth by this factor beyond that of the eigenvalues casts doubt on the error estimate.
 _TRANSIENT_GROWTH = 3.0
 #: The modes are used where their rounding is below this fraction of the tolerance. A dense
@@ -35,6 +35,8 @@ class Limits(NamedTuple):
     #: The coordinates' length stays between these, so that the dtype holds the result.
     shortest: float
     longest: float
+    #: Another number of them gives other rounding errors.
+    parts: int = PARTS
 
 
 class Reach(NamedTuple):
@@ -69,11 +71,11 @@ class ErrorMade(NamedTuple):
 
 def reach_within(projection: Projection, limits: Limits, span: float) -> Reach:
     """The longest run of equal parts of `span` that keeps within the limits."""
-    path = _by_modes(projection, limits, span) or _by_exponential(projection, span)
+    path = _by_modes(projection, limits, span) or _by_exponential(projection, span, limits.parts)
     defects = np.maximum(path.defects, _by_samples(projection, path, span))
     errors = np.cumsum(defects)
     lengths = np.linalg.norm(path.coordinates, axis=1)
-    taus = span * np.arange(1, _PARTS + 1) / _PARTS
+    taus = span * np.arange(1, limits.parts + 1) / limits.parts
     allowed = np.maximum(limits.atol + limits.rtol * lengths, 0.01 * limits.eps * lengths)
     ratios = errors / (TRUNCATION_FRACTION * taus * allowed + 1e-300)
     passing = np.flatnonzero(
@@ -83,7 +85,7 @@ def reach_within(projection: Projection, limits: Limits, span: float) -> Reach:
         start = np.eye(1, projection.size)[0]
         return Reach(0.0, start, defects[:0], 0.0, math.inf, path.flow)
     k = int(passing[-1])
-    tau = span if k == _PARTS - 1 else float(taus[k])
+    tau = span if k == limits.parts - 1 else float(taus[k])
     defects = defects[: k + 1]
     return Reach(tau, path.coordinates[k], defects, float(errors[k]), float(ratios[k]), path.flow)
 
@@ -97,19 +99,19 @@ def _by_samples(projection: Projection, path: _Path, span: float) -> np.ndarray:
     ends = abs(projection.residual * path.coordinates[:, -1]) + 1e-300
     starts = np.append(1e-300, ends[:-1])
     exponents = np.maximum(abs(np.log(ends) - np.log(starts)), 1e-8)
-    return span / _PARTS * np.maximum(starts, ends) * -np.expm1(-exponents) / exponents
+    return span / len(ends) * np.maximum(starts, ends) * -np.expm1(-exponents) / exponents
 
 
-def _by_exponential(projection: Projection, span: float) -> _Path:
+def _by_exponential(projection: Projection, span: float, parts: int) -> _Path:
     """A row h e_mᵀ below H makes the exponential integrate the defect too."""
     size = projection.size
     bordered = np.zeros((size + 1, size + 1), projection.matrix.dtype)
     bordered[:size, :size] = projection.matrix
     bordered[size, size - 1] = projection.residual
-    step = expm(span / _PARTS * bordered)[:, :size]
-    path = np.zeros((_PARTS + 1, size + 1), step.dtype)
+    step = expm(span / parts * bordered)[:, :size]
+    path = np.zeros((parts + 1, size + 1), step.dtype)
     path[0, 0] = 1
-    for k in range(_PARTS):
+    for k in range(parts):
         path[k + 1] = step @ path[k, :size]
     return _Path(path[1:, :size], np.abs(path[1:, size]), step[:size])
 
@@ -119,8 +121,10 @@ def _by_modes(projection: Projection, limits: Limits, span: float) -> _Path | No
     modes = modes_of(projection)
     if modes is None:
         return None
-    part = span / _PARTS
-    amplitudes = np.exp(part * np.arange(_PARTS + 1)[:, None] * modes.rates) * modes.vectors[0]
+    part = span / limits.parts
+    amplitudes = (
+        np.exp(part * np.arange(limits.parts + 1)[:, None] * modes.rates) * modes.vectors[0]
+    )
     shortest = np.linalg.norm(amplitudes[1:], axis=1).min()
     allowed = span * (limits.atol + limits.rtol * shortest)
     if not modes.rounding(span) < _MODAL_ROUNDING * allowed:
@@ -139,7 +143,7 @@ def furthest_reach(projection: Projection, limits: Limits, span: float) -> Reach
         reach = reach_within(projection, limits, span)
         if reach.tau >= span / 2:
             return reach
-        span = reach.tau + span / _PARTS
+        span = reach.tau + span / limits.parts
     raise ConvergenceError(
         "the Krylov substep has shrunk to nothing; loosen the tolerance, or allow more memory"
     )

@@ -18,7 +18,7 @@ from ...march import State, Substep, Value, Values, march, singly
 from ...method import Method
 from ...problem import MANY_OUTPUTS, PANEL, Answer, Problem, overflow, taylor
 from ..degree import forecast_products
-from .estimate import Limits, Reach, error_made, furthest_reach, growth_rate, reach_within
+from .estimate import PARTS, Limits, Reach, error_made, furthest_reach, growth_rate, reach_within
 
 #: Vectors that are fully orthogonalised before the operator is judged.
 TRIAL_SIZE = 10
@@ -129,11 +129,12 @@ class Krylov:
     """One march from s = 0 to the last output.
 
     `size` ends as the basis size at which a similar problem should first be checked. A basis that
-    is full holds `fewer` vectors than it could.
+    is full holds `fewer` vectors than it could, and a substep has as many more parts.
     """
 
     def __init__(self, problem: Problem, recurrence: Recurrence, size: int, fewer: int = 0) -> None:
         self.size = size
+        self._parts = PARTS + fewer
         self._problem = problem
         self._backend = problem.backend
         self._y0 = problem.zeros() if problem.vectors[0] is None else problem.vectors[0]
@@ -240,7 +241,7 @@ class Krylov:
         may_vanish = self._augmented is not None or problem.atol >= beta / longest
         shortest = 0.0 if may_vanish else 1 / longest
         rtol = problem.rtol * self._norm_ratio
-        return Limits(problem.atol / beta, rtol, problem.eps, shortest, longest)
+        return Limits(problem.atol / beta, rtol, problem.eps, shortest, longest, self._parts)
 
     def _confirmed_norm(self, y: Array, reach: Reach, beta: float, arrived: bool) -> float | None:
         """‖y‖, or None if that is so much smaller than was assumed that the tolerance is missed."""
