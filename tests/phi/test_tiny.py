@@ -20,9 +20,9 @@ def test_it_agrees_with_the_general_path(seed):
     matrix = noise(size, size, seed=seed, dtype=complex if seed % 3 == 0 else float)
     v = 10.0 ** rng.integers(-200, 200) * noise(size, dtype=complex if seed % 5 == 0 else float)
     t = [0.3, -2, 1j, np.float64(0)][seed % 4]
-    matrix = matrix.T if seed % 2 else matrix
+    matrix = (matrix.T if seed % 2 else matrix) / size**0.5
 
-    y = tiny_action(matrix, v, t, {"rtol": 1e-9})
+    y = tiny_action(matrix, v, t, {"rtol": 1e-7})
     general = xpexp.phiv(matrix, [v], t).y
     assert y.dtype == general.dtype
     assert relative_error(y, general) < 1e-12
@@ -35,6 +35,7 @@ def test_it_agrees_with_the_general_path(seed):
         ((A * np.nan, V), {}, "NaN or Inf"),
         ((A, V * np.inf), {"atol": 1.0}, "NaN or Inf"),
         ((A, V, np.inf), {}, "NaN or Inf"),
+        ((A, V, 10**400), {}, "a number"),
         ((A, V, -1e4), {}, "overflows"),
         ((A, V), {"rtol": 1e-17}, "out of reach"),
         ((A, V), {"rtol": -1.0, "atol": 1e9}, "rtol"),

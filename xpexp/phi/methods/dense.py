@@ -18,6 +18,7 @@ from ...backend.contract import scalar
 from ...errors import InputError
 from ...linalg.arnoldi import non_finite_product
 from ...linalg.host import one_thread
+from ...linalg.hump import may_hide
 from ...linalg.phi_dense import UNDERFLOW, doubling_table, graded_expm, one_norm, table_action
 from ...linalg.trajectory import equal_spacing, trajectory
 from ..problem import MANY_OUTPUTS, Answer, Problem, precision
@@ -99,7 +100,7 @@ def _augmented(z: np.ndarray, vectors: np.ndarray) -> _Augmented:
     return _Augmented(matrix, np.vstack([vectors[0], forcing * np.eye(extra, columns)]))
 
 
-def _rounding(norm: float | np.ndarray, entries: int) -> float | np.ndarray:
+def rounding_of(norm: float | np.ndarray, entries: int) -> float | np.ndarray:
     """The 2-norm error over the largest entry of |exp(Z)| |y|, for the 1-norm of Z.
 
     Each squaring doubles the relative error of whatever has not decayed.
@@ -125,6 +126,7 @@ def solve_dense(problem: Problem, pieces: int = 1) -> Answer:
         return _at_many_times(problem, _Augmented(matrix, start), size, pieces)
 
     answer = Answer([], [], "direct")
+    least = math.inf
     for s in problem.fractions:
         with one_thread(size):
             if problem.order:
@@ -137,8 +139,20 @@ def solve_dense(problem: Problem, pieces: int = 1) -> Answer:
             y = flow.dot(y)
             bound = (abs(flow) + UNDERFLOW).dot(bound)
         answer.values.append(backend.asarray(y[:size].ravel(), problem.dtype))
-        answer.errors.append(float(_rounding(s * norm, problem.operator.size) * bound[:size].max()))
+        answer.errors.append(
+            float(rounding_of(s * norm, problem.operator.size) * bound[:size].max())
+        )
+        least = min(least, float(abs(y[:size]).max()))
+    answer.doubtful = _is_doubtful(problem, start, least)
     return answer
+
+
+def _is_doubtful(problem: Problem, start: np.ndarray, least: float) -> bool:
+    """Whether a hump may take rounding past the tolerance of a value whose norm is `least`."""
+    dense = _dense_copy(problem)
+    norm = abs(problem.scale) * dense.norm
+    error = rounding_of(norm, start.size) * float(abs(start).max()) + UNDERFLOW
+    return may_hide(dense.matrix, scalar(problem.scale), norm, problem.tolerance(least) / error)
 
 
 def _on_host(problem: Problem, size: int) -> np.ndarray:
@@ -162,10 +176,10 @@ def _at_many_times(problem: Problem, system: _Augmented, size: int, pieces: int)
     sizes = abs(values)
     largest = sizes.max(axis=1)
     # Taking the times to be equally spaced moves each by about as much as rounding does.
-    errors = _rounding(2 * times * norm, values.shape[1]) * np.maximum(path.bounds, largest)
+    errors = rounding_of(2 * times * norm, values.shape[1]) * np.maximum(path.bounds, largest)
     sizes /= np.where(largest > 0, largest, 1)[:, None]
     norms = largest * np.sqrt(np.einsum("ij,ij->i", sizes, sizes))
-    answer = Answer([], [], "direct")
+    answer = Answer([], [], "direct", _is_doubtful(problem, system.start, float(norms.min())))
     rows = rows_of(problem.backend.asarray(values, problem.dtype))
     is_in_range = norms.max() < np.finfo(problem.dtype).max
     problem.deliver(answer, rows, errors.tolist(), norms.tolist() if is_in_range else ())
@@ -184,9 +198,12 @@ class FixedExponential:
         self._flow = problem.backend.asarray(flow, problem.dtype)
         # No entry of |exp(Z)| |v| exceeds ‖v‖ times the length of the longest row.
         longest = float(np.linalg.norm(flow, axis=1).max())
-        rounding = _rounding(abs(problem.scale) * dense.norm, len(flow))
+        rounding = rounding_of(abs(problem.scale) * dense.norm, len(flow))
         self._error_for_unit = longest * float(rounding + problem.eps * math.sqrt(len(flow)))
         self._error_for_unit += len(flow) * float(np.finfo(problem.dtype).tiny)
+        if may_hide(dense.matrix, scalar(problem.scale), abs(problem.scale) * dense.norm, 1.0):
+            third = dense.exponential(scalar(problem.scale) / 3)
+            self._error_for_unit += float(np.linalg.norm(third @ third @ third - flow))
 
     def __call__(self, v: Array) -> Array | None:
         y = self._flow @ v
