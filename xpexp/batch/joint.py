@@ -13,7 +13,6 @@ import numpy as np
 from ..backend import Array, Backend, Block
 from ..backend.blocks import stacked
 from ..backend.contract import precision
-from ..errors import ConvergenceError
 from ..linalg.operators import Stacked
 from ..linalg.sums import with_real_values
 from ..ode.call import IvpCall
@@ -21,6 +20,10 @@ from ..ode.looks import close_looks
 from ..ode.systems.driven import Lengths, Recurrence
 from .generator import Generator
 from .stacks import norms
+
+
+class NoLongerShared(Exception):
+    """A coefficient that was one number at the probes has given one for each member."""
 
 
 class _Term(NamedTuple):
@@ -34,7 +37,7 @@ class _Term(NamedTuple):
 
 
 class JointSystem:
-    """A `Drive` and a `Flow`. Its states are flat, and have been scaled by `units`."""
+    """A `Drive` and a `Flow`. Its states are flat, and are in the units of `start_from`."""
 
     name = "a coefficient"
     #: The knots of a `Sampled` are among the call's breaks.
@@ -111,8 +114,8 @@ class JointSystem:
 
         return apply
 
-    def units(self, y: Array) -> Array:
-        """For each member, its tolerance over `rtol`. The next step's states are in these units."""
+    def start_from(self, y: Array) -> Array:
+        """Take each member's tolerance over `rtol` as its unit for a step, and return those."""
         xp = self.backend.xp
         units = norms(self.backend, xp.reshape(y, (self._members, -1))) + self._negligible
         self._floors = self._negligible / units
@@ -125,7 +128,7 @@ class JointSystem:
             if values is None:
                 continue
             if values.shape[1] > table[:, term.columns].shape[1]:
-                raise ConvergenceError("a coefficient has ceased to be shared by the members")
+                raise NoLongerShared
             table[:, term.columns] = self.backend.to_host(values)[:, :, 0, 0]
         return table
 

@@ -18,7 +18,7 @@ from ..ode.coefficients import Polynomials
 from ..ode.piecewise.choice import COST, FIRST_WAIT, LONGEST_WAIT, fits_series, within
 from ..ode.piecewise.pieces import Pieces
 from ..ode.piecewise.series import Expansion, Series
-from .joint import JointSystem
+from .joint import JointSystem, NoLongerShared
 from .sweep import Sweep
 
 #: The entries of the states between a step's ends that are formed at once.
@@ -26,7 +26,8 @@ _HELD_ENTRIES = 2**18
 
 
 class PiecewiseSweep(Sweep):
-    _pieces: Pieces | None = None
+    #: Whether the series applies, and has not been given up.
+    _has_series = False
     _piece: Polynomials | None = None
 
     def _prepare(self, shape: tuple[int, ...]) -> None:
@@ -37,6 +38,7 @@ class PiecewiseSweep(Sweep):
         has_terms = all(matrices is not None for matrices in generator.matrices)
         if not (has_choice and has_terms and fits_series(math.prod(shape), generator.dtype)):
             return
+        self._has_series = True
         self._joint = JointSystem(self._backend, call, generator, shape, self._rtol, self._atol)
         self._pieces = Pieces(self._joint, *call.span)
         self._series = Series(self._joint)
@@ -47,13 +49,14 @@ class PiecewiseSweep(Sweep):
         self._patience = FIRST_WAIT
 
     def _step(self, y: Array) -> Array:
-        piece = self._present_piece()
-        if piece is None:
+        self._has_series = self._has_series and self._find_piece()
+        piece = self._piece
+        if not self._has_series or piece is None:
             return super()._step(y)
         stop = within(self.t, piece.end, self._longest)
         start = self.t
         magnus_stop = min(stop, self._stops[0].t, key=lambda end: abs(end - start))
-        if self._takes_magnus(abs(magnus_stop - start), COST * self._series.length(piece)):
+        if self._keep_or_try_magnus(abs(magnus_stop - start), COST * self._series.length(piece)):
             y = self._magnus_step(y, magnus_stop, scans=False)
         else:
             y = self._series_step(y, piece, stop)
@@ -61,17 +64,16 @@ class PiecewiseSweep(Sweep):
             self._longest = self._call.step_lengths.longest
         return y
 
-    def _present_piece(self) -> Polynomials | None:
-        """None once the series has been given up."""
-        if self._pieces is None or self._pieces.is_noisy or self._fates.causes.any():
-            return None
+    def _find_piece(self) -> bool:
+        """Make `_piece` the one at `t`. False if a member or a coefficient rules the series out."""
+        if self._pieces.is_noisy or self._fates.causes.any():
+            return False
         if self._piece is None or self._piece.end == self.t:
             try:
                 self._piece = self._pieces.starting(self.t, self._next_break(), self._rtol)
-            except ConvergenceError:
-                self._pieces = None
-                return None
-        return self._piece if self._pieces.blur <= self._rtol else None
+            except (ConvergenceError, NoLongerShared):
+                return False
+        return self._pieces.blur <= self._rtol
 
     def _next_break(self) -> float:
         """Or the end of the span."""
@@ -80,8 +82,8 @@ class PiecewiseSweep(Sweep):
             ahead.pop()
         return ahead[-1]
 
-    def _takes_magnus(self, room: float, paying: float) -> bool:
-        """`paying` is the length from which a Magnus step costs less than the series."""
+    def _keep_or_try_magnus(self, room: float, paying: float) -> bool:
+        """Whether it takes this step. From the length `paying` on it costs less than the series."""
         control = self._control
         if room <= paying / 2:
             return False
@@ -100,16 +102,16 @@ class PiecewiseSweep(Sweep):
     def _series_step(self, y: Array, piece: Polynomials, stop: float) -> Array:
         backend = self._backend
         xp = backend.xp
-        units = self._joint.units(y)[:, None, None]
+        units = self._joint.start_from(y)[:, None, None]
         try:
             expansion = self._series.step(piece, self.t, xp.reshape(y / units, (-1,)), stop)
         except ConvergenceError:
-            self._pieces = None
+            self._has_series = False
             return y
         y_end = xp.reshape(expansion.y, y.shape) * units
         sizes = backend.to_host(self._norms(y_end))
         if not np.isfinite(sizes).all():
-            self._pieces = None
+            self._has_series = False
             return y
         self._keep_within(expansion, units, tuple(y.shape))
         self._arrive(expansion.end, sizes)

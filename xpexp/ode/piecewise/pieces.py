@@ -50,7 +50,7 @@ _NOISY_FITS = 12
 
 
 class Drive(Protocol):
-    """The coefficients of A(t). `DrivenSystem` says what each member means."""
+    """The coefficients of A(t). `DrivenSystem` documents the attributes."""
 
     name: str
     eps: float

@@ -42,7 +42,7 @@ _DEGREES = np.arange(2 * MOST_TERMS)
 
 
 class Flow(Protocol):
-    """The equation and its tolerance. `DrivenSystem` says what each member means."""
+    """The equation and its tolerance. `DrivenSystem` documents the attributes."""
 
     backend: Backend
     dtype: np.dtype
