@@ -57,7 +57,7 @@ def solve(backend, pose, autonomous):
 @pytest.mark.parametrize(
     ("pose", "autonomous"),
     [
-        (with_jac, True),
+        pytest.param(with_jac, True, marks=pytest.mark.gpu_sample),
         (with_jac, False),
         (with_sparse_linear, True),
         (with_diagonal, False),
@@ -68,7 +68,7 @@ def test_an_adaptive_step(device, simulated, pose, autonomous):
     job = solve(device, pose, autonomous)
     with simulated.measuring() as counts:
         found = job()
-    print(counts, found.nsteps, found.nrejected)
+    print(counts.syncs, "waits in", found.nsteps + found.nrejected, "steps")
     assert found.success
     assert counts.syncs <= MOST_WAITS * (found.nsteps + found.nrejected)
     if pose in (with_jac, with_sparse_linear):
