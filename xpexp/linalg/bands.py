@@ -1,5 +1,6 @@
 """LU and Cholesky factors of a band matrix on the host."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -19,6 +20,11 @@ def band_factors(bands: np.ndarray, definite: bool) -> Factors:
         (factor,) = checked(routine("pbtrf", dtype)(bands[: width + 1]))
         pbtrs = routine("pbtrs", dtype)
         return Factors(lambda b: pbtrs(factor, b)[0])
+    eliminate = fused_host_kernel("band_lu")
+    if eliminate is not None and (found := eliminate(bands)) is not None:
+        lower, upper, inverse = found
+        by_lapack = functools.cache(lambda: _general(bands))
+        return _swept(lower.T, upper.T, inverse, None, lambda b: by_lapack().solve(b))
     if is_tridiagonal:
         parts = checked(routine("gttrf", dtype)(bands[2, :-1], bands[1], bands[0, 1:]))
         gttrs = routine("gttrs", dtype)
