@@ -111,7 +111,7 @@ ROWS = [
     Row("ode.polynomials._NOISE", 0, on("noisy_path"), 3),
     Row("ode.run._MOST_FIXED_STEPS", inf, on("too_many_fixed_steps")),
     Row("ode.schedule.BREAK_MARGIN", 0, on("break_by_rounding")),
-    Row("ode.schemes.magnus._DOUBLING", 0, on("generated", "ode", 19)),
+    Row("ode.schemes.magnus.DOUBLING", 0, on("generated", "ode", 19)),
     Row("ode.systems.driven._PHI_FRACTION", 100, on("driven_line", 5j), 1.3),
     Row("ode.systems.function_of_time._SMALL_SCAN", 1, on("driven_pulse", "function", 2, 5e-4)),
     Row("ode.systems.function_of_time._LARGE_SCAN", 1, on("driven_pulse", "function", 150, 3e-3)),

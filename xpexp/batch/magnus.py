@@ -14,8 +14,7 @@ from numpy.polynomial.chebyshev import chebvander
 from ..backend import Array, Backend
 from ..backend.contract import precision
 from ..ode.looks import OFFSET, shares
-from ..ode.schemes.magnus import _DOUBLING as DOUBLING
-from ..ode.schemes.magnus import Magnus
+from ..ode.schemes.magnus import DOUBLING, Magnus
 from .generator import Generator, mixed
 
 #: A is looked at this often in any step, and so many looks are held at once.

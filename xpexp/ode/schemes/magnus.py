@@ -22,7 +22,7 @@ from .base import Result, Scheme, Step
 
 #: Two half steps err by a fifteenth of their difference from a whole one at order 4. A stiff
 #: problem may show order 2, where it is a third.
-_DOUBLING = 1 / 3
+DOUBLING = 1 / 3
 
 
 class _Quadrature(NamedTuple):
@@ -97,7 +97,7 @@ class Magnus(Scheme):
             second = self._advance(step, first.y, 0.5, 1)
             y = second.y
             seen = whole.samples | first.samples | second.samples
-            error = backend.combine([_DOUBLING, -_DOUBLING], [y, whole.y])
+            error = backend.combine([DOUBLING, -DOUBLING], [y, whole.y])
 
         def path(fractions: Sequence[float]) -> list[Array]:
             cheaper = self.embedded or self
