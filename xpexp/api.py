@@ -6,7 +6,9 @@ from typing import Any
 
 from . import autodiff
 from ._progress import Progress
+from .autodiff.trees import is_nested
 from .backend import Array, Backend
+from .backend.autodiff import HiddenParameter
 from .batch.stacks import evaluate_stack, exponentials, is_stack
 from .errors import InputError
 from .linalg.layout import flat_action
@@ -141,7 +143,10 @@ def _evaluate(call: PhiCall) -> PhiResult:
 
         return evaluate_stack_on(library, call)
     if library is None:
-        return evaluate(call)
+        try:
+            return evaluate(call)
+        except HiddenParameter as error:
+            library = autodiff.library_behind(error)
     from .autodiff.phi import evaluate_on
 
     return evaluate_on(library, call)
@@ -373,7 +378,7 @@ def solve_ivp(
         observe=observe,
         **options,
     )
-    return _run_batch(call) if batch else run_plainly(_run, call)
+    return _solve(call, batch)
 
 
 def propagate(
@@ -467,19 +472,30 @@ backend, callback, progress, observe
         args=args,
         observe=observe,
     )
-    return _run_batch(call) if batch else run_plainly(_run, call)
+    return _solve(call, batch)
 
 
-def _run(call: IvpCall) -> OdeResult:
+def _solve(call: IvpCall, batch: bool) -> OdeResult:
+    if call.A is None and is_nested(call.y0):
+        from .autodiff.nested import run_nested
+
+        return run_nested(_solve, call, batch)
+    return _run(call, batch=True) if batch else run_plainly(_run, call)
+
+
+def _run(call: IvpCall, batch: bool = False) -> OdeResult:
     library = autodiff.library_of(call, leading=(call.A, call.mass, call.y0))
     if library is None:
-        return run(call)
-    from .autodiff.ivp import run_on
+        try:
+            return _run_batch(call) if batch else run(call)
+        except HiddenParameter as error:
+            library = autodiff.library_behind(error)
+    from .autodiff.runs import run_tracked
 
-    return run_on(library, call)
+    return run_tracked(library, call, batch)
 
 
 def _run_batch(call: IvpCall) -> OdeResult:
     from .autodiff.batches import run_batch
 
-    return run_batch(autodiff.library_of(call, leading=(call.A, call.y0)), call)
+    return run_batch(None, call)

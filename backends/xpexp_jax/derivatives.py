@@ -13,17 +13,12 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from xpexp.backend.autodiff import Pure, Rule, second_derivative
+from xpexp.backend.autodiff import Pure, Rule, second_derivative, untraceable
 from xpexp.errors import DerivativeError
 
 
 def traced() -> DerivativeError:
-    return DerivativeError(
-        "xpexp cannot run under jit, vmap, scan or a second derivative, since its steps depend on "
-        "the values. Call it outside them: it compiles your function itself. For a batch, pass the "
-        "vectors as the columns of one array, or use a Python loop. For a second derivative, take "
-        "differences of gradients"
-    )
+    return untraceable()
 
 
 def _linear(name: str, apply: Callable[..., Sequence[Any]]) -> Primitive:

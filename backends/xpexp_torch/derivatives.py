@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from xpexp.backend.autodiff import Differentiable, Pure, Rule, second_derivative
-from xpexp.errors import DerivativeError
+from xpexp.backend.autodiff import Differentiable, Pure, Rule, second_derivative, untraceable
 
 from . import transforms
 
@@ -49,10 +48,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Any, *inputs: Any) -> Any:
-        raise DerivativeError(
-            "xpexp cannot run under vmap, since its steps depend on the values; pass the vectors "
-            "as the columns of one array, or use a Python loop"
-        )
+        raise untraceable()
 
 
 class _Linear(torch.autograd.Function):

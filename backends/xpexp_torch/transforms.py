@@ -6,7 +6,7 @@ derivative of a tensor in a closure without a word, and so each operation is wat
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -42,6 +42,38 @@ def is_tracked(x: Any) -> bool:
         pyfunctorch.temporarily_restore_interpreter_stack(stack),
     ):
         return forward_ad.unpack_dual(x).tangent is not None
+
+
+def is_compiling() -> bool:
+    """Whether tensors are stand-ins, from which a graph is being made."""
+    return torch._guards.active_fake_mode() is not None
+
+
+def is_batched(x: Any) -> bool:
+    """Whether a `vmap` maps it, beneath any other transforms."""
+    while not torch._C._functorch.is_batchedtensor(x):
+        inner = torch.func.debug_unwrap(x, recurse=False)
+        if inner is x:
+            return False
+        x = inner
+    return True
+
+
+def derivatives_taken() -> int:
+    """By the transforms that are in force."""
+    return sum(each.key() != torch._C._functorch.TransformType.Vmap for each in active())
+
+
+def with_leading_axis(x: Any, axis: int | None) -> Any:
+    """That of a `vmap`, which has length 1 if `x` is not mapped."""
+    return x.unsqueeze(0) if axis is None else x.movedim(axis, 0)
+
+
+@contextlib.contextmanager
+def outer_tangents(saved: Sequence[Any]) -> Iterator[list[Any]]:
+    """For a `jvp` method. torch turns forward mode off there, and an outer one would get zero."""
+    with forward_ad._set_fwd_grad_enabled(True):
+        yield [forward_ad.unpack_dual(x).primal for x in saved]
 
 
 class _Watch(TorchFunctionMode):

@@ -1,18 +1,19 @@
 """Derivatives of the solvers, for any library that has automatic differentiation.
 
-No iteration is differentiated. Each rule solves the adjoint or the tangent problem with the same
-solvers, and a backend only makes the rules known to its library. `phi` and `ivp` hold the rules,
-and are imported once such a library's arrays are met.
+No adaptive iteration is differentiated. Each rule solves the adjoint or the tangent problem with
+the same solvers, and a backend only makes the rules known to its library. `phi` and `runs` choose
+between a rule and a plan of `traced`, and are imported once such a library's arrays are met.
 """
 
 import sys
+import traceback
 from collections.abc import Iterator
 
 import numpy as np
 
 from .._lazy import from_the_api
 from ..backend import get_backend
-from ..backend.autodiff import Differentiable
+from ..backend.autodiff import Differentiable, HiddenParameter
 from ..backend.registry import home_of, same_place
 from ..errors import InputError
 from ..linalg.operators import Diagonal
@@ -43,6 +44,20 @@ def library_of(call: PhiCall | IvpCall, leading: tuple[object, ...]) -> Differen
                 f"{home.name} {home.device}); move them to one"
             )
     return homes[0] if homes else None
+
+
+def arrays_of(call: PhiCall | IvpCall) -> list[object]:
+    """Those of any such library among its inputs, and its `args`, which may hide more."""
+    return [*(x for x, _ in _owned(vars(call))), call.args]
+
+
+def library_behind(error: HiddenParameter) -> Differentiable:
+    """The one that has refused a tracked array, in a call whose own inputs are all plain."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    library = frames[-1].f_locals.get("self")
+    if not isinstance(library, Differentiable):
+        raise error
+    return library
 
 
 def _owned(x: object) -> Iterator[tuple[object, Differentiable]]:

@@ -1,12 +1,14 @@
 """Sends a batch to its solver, by way of its library if it has one."""
 
 import dataclasses
+import functools
+from typing import Any
 
 from ..backend.autodiff import Differentiable
 from ..batch import BatchResult
 from ..batch.ensemble import Ensemble
 from ..batch.piecewise import PiecewiseSweep
-from ..errors import DerivativeError
+from ..linalg.convert import read_args
 from ..ode.call import IvpCall
 from ..ode.sampled import Sampled
 from ..ode.systems.linear import terms_of
@@ -28,9 +30,21 @@ def _with_knots(library: Differentiable | None, call: IvpCall) -> IvpCall:
     """A sweep takes `Sampled` as any function of t. No step may cross one of its knots."""
     samples = [f for _, f in terms_of(call.A) if isinstance(f, Sampled)]
     if library is not None and any(library.is_tracked(f.values) for f in samples):
-        raise DerivativeError(
-            "a batch has no derivative in the values of a Sampled; pass them in args= to a "
-            "function of t, with their times in breaks="
-        )
+        call = _with_values_in_args(call)
     knots = [t for f in samples if len(f.times) > 1 for t in f.times.tolist()]
     return dataclasses.replace(call, breaks=(*call.break_times, *knots)) if knots else call
+
+
+def _with_values_in_args(call: IvpCall) -> IvpCall:
+    """There the sweep's rule finds them. The caller's own functions do not get them."""
+    terms = terms_of(call.A)
+    values = {j: f.values for j, (_, f) in enumerate(terms) if isinstance(f, Sampled)}
+
+    def coefficient(j: int, f: Any, t: float, *args: Any) -> Any:
+        return f._with_values(args[-1][j])(t) if j in values else f(t, *args[:-1])
+
+    A = [
+        matrix if f is None else (matrix, functools.partial(coefficient, j, f))
+        for j, (matrix, f) in enumerate(terms)
+    ]
+    return dataclasses.replace(call, A=A, args=(*read_args(call.args), values))

@@ -163,7 +163,7 @@ class Tape:
         def bridged(*arguments: Any) -> Any:
             return self.inward(function(*map(self.outward, arguments)))
 
-        return _with_event_settings(function, bridged)
+        return with_event_settings(function, bridged)
 
     def outward(self, x: Any) -> Tensor:
         return x if np.isscalar(x) else self.library.outward(x)
@@ -225,10 +225,10 @@ class Arguments:
         def bound(*leading: Any) -> Any:
             return function(*leading, *self.rebuilt(self.arrays))
 
-        return _with_event_settings(function, bound)
+        return with_event_settings(function, bound)
 
 
-def _with_event_settings(event: object, wrapper: Callable[..., Any]) -> Callable[..., Any]:
+def with_event_settings(event: object, wrapper: Callable[..., Any]) -> Callable[..., Any]:
     for name in "terminal", "direction":
         if hasattr(event, name):
             setattr(wrapper, name, getattr(event, name))

@@ -25,7 +25,19 @@ def on_the_engine(tape: Tape, observe: Any) -> Any:
     return tape.inward(observe if is_function(observe) else tape.gathered(observe))
 
 
-def observed(tape: Tape, observe: Observation, states: Tensor, first: Tensor) -> Tensor:
+def observed_action(
+    tape: Tape, observe: Observation, y: Tensor, has_times: bool, is_traced: bool = False
+) -> Tensor:
+    """For the value of a φ action, which has any times as its first axis."""
+    xp = tape.library.xp
+    states = xp.moveaxis(y, 0, -1) if has_times else y[..., None]
+    values = observed(tape, observe, states, xp.sum(states, axis=-1), is_traced)
+    return xp.moveaxis(values, -1, 0) if has_times else values[..., 0]
+
+
+def observed(
+    tape: Tape, observe: Observation, states: Tensor, first: Tensor, is_traced: bool = False
+) -> Tensor:
     """Both have time as the last axis. `first` is one state, and gives the shape of none."""
     if not states.shape[-1]:
         return observed(tape, observe, first[..., None], first)[..., :0]
@@ -35,8 +47,14 @@ def observed(tape: Tape, observe: Observation, states: Tensor, first: Tensor) ->
     count = states.shape[-1]
     if is_function(observe):
         function: Any = observe
-        values = [tape.gathered(function(states[..., k])) for k in range(count)]
-        values = [x if tape.owns(x) else read_array(library, x, "observe") for x in values]
+
+        def value(state: Tensor) -> Tensor:
+            x = tape.gathered(function(state))
+            return x if tape.owns(x) else read_array(library, x, "observe")
+
+        if is_traced:
+            return xp.moveaxis(library.tracing.each(value, xp.moveaxis(states, -1, 0)), 0, -1)
+        values = [value(states[..., k]) for k in range(count)]
         if len({tuple(x.shape) for x in values}) > 1:
             raise InputError("observe must return one shape")
         return xp.stack(values, axis=-1)
@@ -55,7 +73,7 @@ def observed(tape: Tape, observe: Observation, states: Tensor, first: Tensor) ->
     if is_sparse:
         product = _sparse_product(library, C, block, dtype)
     else:
-        product = xp.astype(C, library.native(dtype)) @ block
+        product = library.tracing.products(xp.astype(C, library.native(dtype)), block)
     if expectations is None:
         return xp.reshape(product, (*C.shape[:-1], *columns, count))
     if expectations.of_ket:

@@ -88,11 +88,19 @@ class HeldOperator:
 
     def vjp_of_states(self, left: Array, right: Array) -> Changes:
         """The same for two states, each a vector in any shape or a block of columns."""
-        return self.vjp(self._columns(left), self._columns(right)) if self.indices else {}
+        return self.vjp_of_blocks([left], [right])
 
     def _columns(self, state: Array) -> list[Array]:
         block = self.engine.xp.reshape(state, (self.size, -1))
-        return [self.engine.asarray(block[:, k], self.dtype) for k in range(block.shape[1])]
+        rows = self.engine.asarray(block.T, self.dtype)
+        return [self.engine.asarray(rows[k, :]) for k in range(block.shape[1])]
+
+    def vjp_of_blocks(self, left: Sequence[Array], right: Sequence[Array]) -> Changes:
+        """The same for several pairs of states."""
+        if not self.indices:
+            return {}
+        lefts, rights = ([v for x in side for v in self._columns(x)] for side in (left, right))
+        return self.vjp(lefts, rights)
 
     def jvp(self, changes: Changes) -> Operator | None:
         """The change in A, which is None if no change touches it."""
@@ -107,8 +115,8 @@ class Stored(HeldOperator):
         self._pattern: Entries | None = None
         if self._is_diagonal:
             A = A.d
-        elif tape.is_tracked(A) and tape.library.is_sparse(A):
-            entries = tape.library.entries(A)
+        elif isinstance(A, Entries) or (tape.is_tracked(A) and tape.library.is_sparse(A)):
+            entries = A if isinstance(A, Entries) else tape.library.entries(A)
             self._pattern = entries._replace(values=None)
             A = entries.values
         self._values = tape.hold(A)
@@ -126,6 +134,15 @@ class Stored(HeldOperator):
 
     def given(self) -> Any:
         return self._with(self._values.value) if self._pattern is None else self._assembled
+
+    def gradient(self, whole: np.ndarray) -> Changes:
+        """From the gradient in every entry of a dense matrix."""
+        return self._values.gradient(self.engine.asarray(whole))
+
+    @property
+    def is_dense(self) -> bool:
+        is_sparse = self._pattern is not None or is_scipy_sparse(self.given())
+        return not is_sparse and not self._is_diagonal
 
     def adjoint(self, sign: float = 1.0) -> Any:
         matrix = adjoint_of(self.engine, self.given(), sign)

@@ -25,7 +25,7 @@ from ..errors import warn
 from ..ode.call import IvpCall, ends_of
 from .bridge import Arguments, Changes, Tape
 from .probes import random_like, sizes_of
-from .traced import traced
+from .traced.backend import traced
 
 #: The fields that may hold arrays or functions, and have no derivative.
 _OPTIONS = "rtol", "atol", "dt", "first_step", "max_step", "t_eval", "breaks"

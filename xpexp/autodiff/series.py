@@ -3,7 +3,7 @@
 With u_k = F_k(tA) v and the coefficients c_k, Clenshaw's recurrence for exp(tA)ᴴ w has the vectors
 b_k, and the derivative of the polynomial is Σ b_{k+1} u_kᴴ. A divided difference of the
 exponential is approximated by that of its series, so this errs by at most the series' tail with
-each term multiplied by k².
+each term multiplied by k². A block of columns is one vector of I ⊗ A.
 """
 
 import math
@@ -14,12 +14,14 @@ import numpy as np
 from ..backend import Array, Operator, Term
 from ..backend.contract import precision
 from ..linalg.field_of_values import ESTIMATE_PRODUCTS
+from ..linalg.operators import Stacked
 from ..phi.methods.chebyshev.ellipse import enclose, expansion, radius, tail_sums
 from ..phi.methods.chebyshev.method import MARGIN
 from ..phi.methods.chebyshev.series import Recurrence
 from ..phi.problem import Problem
 from .bridge import Changes, add_to
 from .operator import HeldOperator
+from .probes import flat
 
 #: On the ellipse, no term of the derivative exceeds this many times its coefficient's bound.
 _TERM_BOUND = 4.0
@@ -38,7 +40,9 @@ class Gradients(NamedTuple):
 class _Series:
     def __init__(self, A: HeldOperator, adjoint: Operator, t: complex, v: Array) -> None:
         self._A = A
-        self._adjoint = adjoint
+        columns = v.shape[0] // A.size
+        self._forward = A.forward if columns == 1 else Stacked(A.forward, columns)
+        self._adjoint = adjoint if columns == 1 else Stacked(adjoint, columns)
         self._engine = A.engine
         problem = Problem(A.forward, 1.0, [None], [1.0], 0.0)
         estimate = problem.field_of_values(ESTIMATE_PRODUCTS)
@@ -46,7 +50,7 @@ class _Series:
         table = expansion(ellipse, 0, (1.0,), A.dtype).table
         self.coefficients = table[:, 0]
         self.radius = radius(ellipse)
-        self.recurrence = Recurrence(A.forward, t, ellipse, v, table)
+        self.recurrence = Recurrence(self._forward, t, ellipse, v, table)
         #: The two vectors from which each stretch starts, earlier first.
         self._starts: dict[range, list[Array]] = {}
 
@@ -62,25 +66,27 @@ class _Series:
     def backward(self, w: Array) -> Gradients:
         engine = self._engine
         A = self._A
+        size = self._forward.size
         alpha = self.recurrence.alpha
         beta = self.recurrence.beta
         gamma = self.recurrence.gamma
         # A step overwrites its earlier vector, so it is given a new one that holds the factor γ.
-        no_sums = engine.block(0, A.size, A.dtype), engine.zeros(0, A.dtype)
+        no_sums = engine.block(0, size, A.dtype), engine.zeros(0, A.dtype)
         forward_term = Term(alpha, beta, 1.0, *no_sums)
         adjoint_term = Term(alpha.conjugate(), beta.conjugate(), 1.0, *no_sums)
         scaled = (self.coefficients * alpha).conj()  # so that b carries the factor of A in u_k
-        b = [engine.zeros(A.size, A.dtype), engine.combine([scaled[self.recurrence.degree]], [w])]
+        b = [engine.zeros(size, A.dtype), engine.combine([scaled[self.recurrence.degree]], [w])]
         total: Changes = {}
         for stretch, start in reversed(self._starts.items()):
             u = list(start)
             for k in stretch[:-1]:
-                u.append(A.forward.recur(u[-1], engine.combine([gamma(k)], [u[-2]]), forward_term))
+                earlier = engine.combine([gamma(k)], [u[-2]])
+                u.append(self._forward.recur(u[-1], earlier, forward_term))
             b = b[-2:]
             for k in reversed(stretch):
                 rest = engine.combine([gamma(k + 1), scaled[k]], [b[-2], w])
                 b.append(self._adjoint.recur(b[-1], rest, adjoint_term))
-            add_to(total, A.vjp(b[1:-1], u[:0:-1]))
+            add_to(total, A.vjp_of_blocks(b[1:-1], u[:0:-1]))
         return Gradients(total, engine.combine([1 / alpha.conjugate()], [b[-1]]))
 
 
@@ -89,6 +95,8 @@ def vjp(
 ) -> Gradients | None:
     """None if the series cannot vouch for them."""
     engine = A.engine
+    v = flat(engine, v)
+    w = flat(engine, w)
     series = _Series(A, adjoint, t, v)
     recurrence = series.recurrence
     v_norm, w_norm = (norm or 1.0 for norm in engine.norms([v, w]))

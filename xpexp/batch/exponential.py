@@ -2,9 +2,10 @@
 
 This is `graded_expm` of `xpexp.linalg.phi_dense` with masks in place of its branches: a Taylor
 series of the halved matrix, and squarings that keep slow rates beside fast ones. It writes to no
-array and takes one decision on the host, so that a library can differentiate and trace it.
+array, and its only decision is the length of one loop, so that a library can trace it.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -15,6 +16,7 @@ from ..backend import Array, Backend, register_kernel
 from ..linalg.phi_dense import TAYLOR_DEGREE
 
 _State = TypeVar("_State")
+_Product = Callable[[Array, Array], Array]
 
 #: For a norm up to 1/2, a series of this degree errs by 2^-9 / 9!, or 5e-9.
 _SINGLE_DEGREE = 8
@@ -22,8 +24,6 @@ _SINGLE_DEGREE = 8
 #: A device needs many members to be busy, and a bound only on its memory.
 _HOST_ENTRIES = 2**15
 _DEVICE_ENTRIES = 2**23
-#: Where the number of squarings cannot be known, there are this many. A larger norm gives NaN.
-TRACED_SQUARINGS = 64
 
 
 def taylor_degree(dtype: np.dtype) -> int:
@@ -63,7 +63,8 @@ def flow(backend: Backend, matrices: Array, vectors: Array | None = None, pieces
     """
 
     def of_piece(own: Array, starts: Any) -> Array:
-        exponentials = _exponentials(backend, own if pieces == 1 else own * (1 / pieces))
+        exponents = own if pieces == 1 else own * (1 / pieces)
+        exponentials = backend.kernel("batch.exponentials")(backend, exponents)
         if starts is None:
             return exponentials
         for _ in range(pieces):
@@ -95,7 +96,10 @@ def binary_exponents(backend: Backend, sizes: Array, least: int, most: int) -> A
 
 
 class _Graded(NamedTuple):
-    """E = rest + diagonal, with the diagonal both as d and as d − 1."""
+    """E = rest + diagonal, with the diagonal both as d and as d − 1.
+
+    The members lie along the first axis or the last, and the other has length 1.
+    """
 
     rest: Array
     diagonal: Array
@@ -104,66 +108,90 @@ class _Graded(NamedTuple):
     left: Array
 
 
-def _exponentials(backend: Backend, matrices: Array) -> Array:
+def scaled_and_squared(backend: Backend, matrices: Array, in_lanes: bool = False) -> Array:
+    """exp(M) for each M in (B, n, n).
+
+    `in_lanes` makes the members the last axis, and a product a sum of multiples. A compiler turns
+    that into vector instructions, which beat a library's product of very small matrices.
+    """
     xp = backend.xp
     dtype = backend.dtype_of(matrices)
-    norms = xp.max(xp.sum(size_of(backend, matrices), axis=1), axis=1)
+    matrices = xp.moveaxis(matrices, 0, -1)[None, ...] if in_lanes else matrices[..., None]
+    times = functools.partial(_in_lanes if in_lanes else _by_library, backend)
+
+    norms = xp.max(xp.sum(size_of(backend, matrices), axis=1), axis=1, keepdims=True)
     limit = most_halvings(dtype)
     is_in_reach = 2 * norms <= 2.0**limit
     norms = xp.where(is_in_reach, norms, xp.zeros_like(norms))
     halvings = binary_exponents(backend, 2 * norms, 0, limit)
-    squarings = backend.kernel("batch.count")(backend, xp.max(halvings))
     factors = xp.where(is_in_reach, 2.0**-halvings, xp.full_like(norms, math.nan))
-    less_identity = _taylor(backend, matrices * factors[:, None, None], taylor_degree(dtype))
+    less_identity = _taylor(times, matrices * factors[:, None, ...], taylor_degree(dtype))
 
-    identity = backend.asarray(np.eye(matrices.shape[1]), dtype)
-    less_one = xp.sum(less_identity * identity, axis=2)
-    graded = _Graded(less_identity * (1 - identity), 1 + less_one, less_one, halvings)
-
-    def square(state: _Graded) -> _Graded:
-        return _squared(backend, state, identity)
-
-    if squarings is None:
-        graded = backend.kernel("batch.repeat")(square, graded, xp.max(halvings), TRACED_SQUARINGS)
-    for _ in range(squarings or 0):
-        graded = square(graded)
-    is_short = (graded.left > 0)[:, None, None]
-    whole = graded.rest + graded.diagonal[:, :, None] * identity
-    return whole * xp.where(is_short, xp.full_like(whole, math.nan), xp.ones_like(whole))
+    is_diagonal = backend.asarray(np.eye(matrices.shape[1], dtype=bool)[..., None])
+    less_one = _diagonal(xp, less_identity)
+    rest = xp.where(is_diagonal, xp.zeros_like(less_identity), less_identity)
+    graded = backend.kernel("batch.loop")(
+        backend,
+        lambda state: _squared(backend, times, state, is_diagonal),
+        _Graded(rest, 1 + less_one, less_one, halvings),
+        xp.astype(xp.max(halvings), xp.int32),
+    )
+    whole = xp.where(is_diagonal, graded.diagonal[:, None, ...], graded.rest)
+    return xp.moveaxis(whole[0, ...], -1, 0) if in_lanes else whole[..., 0]
 
 
-def _taylor(backend: Backend, matrices: Array, degree: int) -> Array:
+def _by_library(backend: Backend, left: Array, right: Array) -> Array:
+    return products(backend, left[..., 0], right[..., 0])[..., None]
+
+
+def _in_lanes(backend: Backend, left: Array, right: Array) -> Array:
+    terms = [left[:, :, k : k + 1, :] * right[:, k : k + 1, :, :] for k in range(left.shape[1])]
+    return sum(terms[1:], terms[0])
+
+
+def _diagonal(xp: Any, matrices: Array) -> Array:
+    first, size, _, last = matrices.shape
+    return xp.reshape(matrices, (first, size * size, last))[:, :: size + 1, :]
+
+
+def _taylor(times: _Product, matrices: Array, degree: int) -> Array:
     """E − I by Paterson and Stockmeyer's rule, in blocks of four powers."""
     powers = [matrices]
     for _ in range(3):
-        powers.append(products(backend, matrices, powers[-1]))
+        powers.append(times(matrices, powers[-1]))
     total: Any = None
     for first in range(degree - 3, 0, -4):
-        total = 0 if total is None else products(backend, powers[3], total)
+        total = 0 if total is None else times(powers[3], total)
         for j in 3, 2, 1, 0:
             total = total + powers[j] * (1 / math.factorial(first + j))
     return total
 
 
-def _squared(backend: Backend, state: _Graded, identity: Array) -> _Graded:
+def _squared(backend: Backend, times: _Product, state: _Graded, is_diagonal: Array) -> _Graded:
     """With E = D + R, E² = D² + R² + (D R + R D). The smaller of d and d − 1 is squared."""
     xp = backend.xp
-    goes_on = (state.left > 0)[:, None]
-    # A member that is done is squared as zero: an overflow would put NaN in its derivative.
-    rest = xp.where(goes_on[:, :, None], state.rest, xp.zeros_like(state.rest))
-    diagonal = xp.where(goes_on, state.diagonal, xp.zeros_like(state.diagonal))
-    product = products(backend, rest, rest)
-    returning = xp.sum(product * identity, axis=2)
-    rest = product * (1 - identity) + rest * (diagonal[:, :, None] + diagonal[:, None, :])
+    goes_on = state.left > 0
+    diagonal = state.diagonal
+    product = times(state.rest, state.rest)
+    returning = _diagonal(xp, product)
+    rest = product + state.rest * (diagonal[:, :, None, :] + diagonal[:, None, :, :])
     small = state.less_one * (diagonal + 1) + returning
     squared = diagonal * diagonal + returning
     is_slow = size_of(backend, small) < 0.5
     return _Graded(
-        xp.where(goes_on[:, :, None], rest, state.rest),
-        xp.where(goes_on, xp.where(is_slow, 1 + small, squared), state.diagonal),
+        xp.where(goes_on[:, None, ...] & ~is_diagonal, rest, state.rest),
+        xp.where(goes_on, xp.where(is_slow, 1 + small, squared), diagonal),
         xp.where(is_slow, small, squared - 1),
         state.left - 1,
     )
+
+
+def _loop(
+    backend: Backend, step: Callable[[_State], _State], state: _State, count: Array
+) -> _State:
+    for _ in range(int(backend.to_host(count))):
+        state = step(state)
+    return state
 
 
 def _count(backend: Backend, x: Array) -> int | None:
@@ -180,5 +208,7 @@ def _repeat(step: Callable[[_State], _State], state: _State, needed: object, mos
 
 register_kernel("batch.flow", flow)
 register_kernel("batch.products", lambda left, right: left @ right)
+register_kernel("batch.exponentials", scaled_and_squared)
+register_kernel("batch.loop", _loop)
 register_kernel("batch.count", _count)
 register_kernel("batch.repeat", _repeat)

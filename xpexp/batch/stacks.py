@@ -22,9 +22,11 @@ from .exponential import binary_exponents, most_halvings, size_of
 from .refusals import refuse_all_but
 
 _TAKEN = "A", "vectors", "t", "rtol", "atol", "method", "backend", "checks_linearity"
-_PIECES = 3
+PIECES = 3
 #: Two results may differ by this many tolerances. Each may be further off than their difference.
 _AGREEMENT = PROMISE / 4
+#: Times are taken together, as further members, up to this many entries. It bounds the memory.
+_ENTRIES_AT_ONCE = 2**20
 
 
 def is_stack(A: Any) -> bool:
@@ -93,11 +95,16 @@ def phi_sums(backend: Backend, call: PhiCall, times: Array) -> Sums:
         def sums_in(dtype: np.dtype) -> Sums:
             own = backend.asarray(matrices, dtype)
             starts = [v if v is None else backend.asarray(v, dtype) for v in vectors]
-            each = xp.unstack(xp.reshape(backend.asarray(times, dtype), (-1,)))
-            found = [_sums_at(backend, own, starts, t, shape, rtol, call.atol) for t in each]
+            t = backend.asarray(times, dtype)
             if not times.ndim:
-                return found[0]
-            return Sums(*map(xp.stack, zip(*found, strict=True)))
+                return _sums_at(backend, own, starts, t[None], shape, rtol, call.atol)
+            found = []
+            together = max(_ENTRIES_AT_ONCE // (math.prod(shape) * shape[-1]), 1)
+            for first in range(0, t.shape[0], together):
+                count = min(together, t.shape[0] - first)
+                some = xp.reshape(t[first : first + count], (count, *[1] * len(shape)))
+                found.append(_sums_at(backend, own, starts, some, (count, *shape), rtol, call.atol))
+            return Sums(*map(xp.concat, zip(*found, strict=True)))
 
         sums = sums_in(dtype)
         has_missed = _is_known_false(backend, sums.agree)
@@ -124,14 +131,20 @@ def _sums_at(
     rtol: float,
     atol: float,
 ) -> Sums:
-    xp = backend.xp
+    """`t` broadcasts against the vectors."""
     size = shape[-1]
     start = vectors[0]
-    matrices = t * matrices
+    matrices = t[..., None] * matrices
     if start is None or any(vector is not None for vector in vectors[1:]):
         matrices, start = _augmented(backend, matrices, vectors, t, shape)
     values = _applied(backend, matrices, start, shape[:-1], 1)[..., :size]
-    again = _applied(backend, matrices, start, shape[:-1], _PIECES)[..., :size]
+    again = _applied(backend, matrices, start, shape[:-1], PIECES)[..., :size]
+    return compared(backend, values, again, rtol, atol)
+
+
+def compared(backend: Backend, values: Array, again: Array, rtol: float, atol: float) -> Sums:
+    """Two results, with vectors along the last axis."""
+    xp = backend.xp
     gaps = norms(backend, values - again)
     floor = float(np.finfo(backend.dtype_of(values)).smallest_normal) ** 0.9
     allowed = _AGREEMENT * (rtol * norms(backend, values) + (atol + floor))

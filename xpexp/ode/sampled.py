@@ -1,5 +1,6 @@
 """A coefficient that is known by its samples."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ from .._lazy import cached_property
 from ..backend import Array, get_backend
 from ..backend.autodiff import Differentiable
 from ..backend.registry import home_of
-from ..errors import InputError, InputTypeError
+from ..errors import DerivativeError, InputError, InputTypeError
 from ..linalg.convert import read_array
 from ..phi.call import read_times
 from ..typing import ArrayLike
@@ -53,6 +54,10 @@ class Sampled:
         if not isinstance(order, int | np.integer) or order not in _ORDERS:
             raise InputError(f"order must be 0, 1 or 3, not {order!r}")
         self.order = int(order)
+        if _may_be_tracked(times) and _library_of(times).is_tracked(times):
+            raise DerivativeError(
+                "the times of a Sampled cannot be tracked or traced; pass a list or NumPy's array"
+            )
         self.times = read_times(times)
         if self.times.ndim != 1 or not self.times.size or self.times.dtype.kind == "c":
             raise InputError("times must be a one-dimensional sequence of real times")
@@ -83,16 +88,64 @@ class Sampled:
 
     def __call__(self, t: ArrayLike | Array, *args: object) -> Any:
         """The value at a time, or at several with those as the last axis. It ignores `args`."""
+        home = home_of(self.values)
+        if _may_be_tracked(t) and _library_of(t).is_tracked(t):
+            return self._in_library(_library_of(t), t)
         times = np.asarray(t) if type(t) is float else read_times(t)
         if times.dtype.kind == "c":
             raise InputError("t must be real")
-        home = home_of(self.values)
-        if not isinstance(home, Differentiable):
-            return self._derivative(times, 0)[()]
-        values = 1.0 * self.values
-        weights = np.array([self._weights(each) for each in times.ravel().tolist()])
-        weights = weights.reshape(*times.shape, values.shape[-1])
-        return values @ home.asarray(weights.T, home.dtype_of(values))
+        if isinstance(home, Differentiable):
+            return self._in_library(home, times)
+        return self._derivative(times, 0)[()]
+
+    def _with_values(self, values: Any) -> "Sampled":
+        """The same times, and what is known of them, with other values of a library's."""
+        other = copy.copy(self)
+        other.values = values
+        if self.order == 3 and len(self.times) > 1:
+            other._to_slopes = self._to_slopes
+        return other
+
+    def _in_library(self, library: Differentiable, times: Any) -> Any:
+        """In its own operations, so that the values or the times may be tracked or traced."""
+        xp = library.xp
+        constant = library.tracing.constant
+        values = 1.0 * (self.values if _may_be_tracked(self.values) else constant(self.values))
+        real = np.finfo(library.dtype_of(values)).dtype
+        on_host = isinstance(times, np.ndarray)
+        own = np if on_host else xp
+        knots = self.times if on_host else constant(self.times)
+        last = values.shape[-1] - 1 if self.order == 0 else max(len(self.times) - 2, 0)
+        after = own.searchsorted(knots, own.reshape(times, (-1,)), side="right")
+        places = own.reshape(own.clip(after - 1, 0, last), times.shape)
+
+        def at(array: Any, shift: int) -> Any:
+            return array[..., constant(np.asarray(places + shift)) if on_host else places + shift]
+
+        def like_values(x: Any) -> Any:
+            return constant(np.asarray(x, real)) if on_host else xp.astype(x, library.native(real))
+
+        if self.order == 0 or len(self.times) == 1:
+            return at(values, 0)
+        width = knots[places + 1] - knots[places]
+        s = (times - knots[places]) / width
+        s = like_values(own.where(s < 0, 0 * width, own.where(s > 1, 1 + 0 * width, s)))
+        rise = at(values, 1) - at(values, 0)
+        line = at(values, 0) + s * rise
+        if self.order == 1:
+            return line
+        # Hermite's cubic, from the spline's slopes at the two ends.
+        to_slopes = constant(self._to_slopes.astype(library.dtype_of(values)))
+        slopes = library.tracing.products(values, to_slopes)
+        left, right = (like_values(width) * at(slopes, shift) - rise for shift in (0, 1))
+        return line + s * (1 - s) * ((1 - s) * left - s * right)
+
+    @cached_property
+    def _to_slopes(self) -> np.ndarray:
+        """``values @`` this is the spline's slope at each of the times."""
+        from scipy.interpolate import CubicSpline
+
+        return CubicSpline(self.times, np.eye(len(self.times)), axis=-1)(self.times, 1)
 
     @cached_property
     def _powers(self) -> np.ndarray:
@@ -162,6 +215,12 @@ class Sampled:
 
 def _may_be_tracked(x: object) -> bool:
     return isinstance(home_of(x), Differentiable)
+
+
+def _library_of(x: object) -> Differentiable:
+    home = home_of(x)
+    assert isinstance(home, Differentiable)
+    return home
 
 
 def _on_host(values: object) -> np.ndarray:
