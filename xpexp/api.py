@@ -8,7 +8,7 @@ from . import autodiff
 from ._progress import Progress
 from .autodiff.trees import is_nested
 from .backend import Array, Backend
-from .backend.autodiff import HiddenParameter
+from .backend.autodiff import is_read_by_dynamo
 from .batch.stacks import evaluate_stack, exponentials, is_stack
 from .errors import InputError
 from .linalg.layout import flat_action
@@ -110,26 +110,28 @@ def phiv(
     >>> xpexp.phiv([[-1.0]], [[0.0], [1.0]], t=2).y  # y' = 1 − y from 0
     array([0.86466472])
     """
+    options: dict[str, Any] = {
+        "rtol": rtol,
+        "atol": atol,
+        "method": method,
+        "hermitian": hermitian,
+        "max_matvecs": max_matvecs,
+        "backend": backend,
+        "spectrum": spectrum,
+        "workspace": workspace,
+        "max_basis_bytes": max_basis_bytes,
+        "progress": progress,
+        "mass": mass,
+        "solve": solve,
+        "args": args,
+    }
+    if is_read_by_dynamo():
+        from .autodiff.traced import dynamo
+
+        operands = {"A": A, "vectors": vectors, "t": t, "observe": observe, "columns": columns}
+        return dynamo.phiv(phiv, operands | options)
     flat = flat_action(A, vectors, columns)
-    call = PhiCall.read(
-        flat.A,
-        flat.vectors,
-        t,
-        rtol=rtol,
-        atol=atol,
-        method=method,
-        hermitian=hermitian,
-        max_matvecs=max_matvecs,
-        backend=backend,
-        spectrum=spectrum,
-        workspace=workspace,
-        max_basis_bytes=max_basis_bytes,
-        progress=progress,
-        mass=mass,
-        solve=solve,
-        args=args,
-        observe=flat.observation(observe),
-    )
+    call = PhiCall.read(flat.A, flat.vectors, t, observe=flat.observation(observe), **options)
     result = _evaluate(call)
     return flat.restored(result) if observe is None else result
 
@@ -142,11 +144,9 @@ def _evaluate(call: PhiCall) -> PhiResult:
         from .autodiff.stacks import evaluate_stack_on
 
         return evaluate_stack_on(library, call)
+    library = library or autodiff.library_in_closures(call)
     if library is None:
-        try:
-            return evaluate(call)
-        except HiddenParameter as error:
-            library = autodiff.library_behind(error)
+        return evaluate(call)
     from .autodiff.phi import evaluate_on
 
     return evaluate_on(library, call)
@@ -178,7 +178,7 @@ def expmv(
     >>> xpexp.expmv([[0.0, -1], [1, 0]], [1.0, 0], t=np.pi / 3)
     array([0.5      , 0.8660254])
     """
-    y = tiny_action(A, v, t, options)
+    y = None if is_read_by_dynamo() else tiny_action(A, v, t, options)
     return phiv(A, [v], t, **options).y if y is None else y
 
 
@@ -250,6 +250,10 @@ def expm(A: ArrayLike | Array, *, backend: str | Backend | None = None) -> Array
     array([[0.9136, 0.0864],
            [0.6667, 0.3333]])
     """
+    if is_read_by_dynamo():
+        from .autodiff.traced import dynamo
+
+        return dynamo.expm(expm, A, backend)
     library = autodiff.library_of(PhiCall(A, (), backend=backend), leading=(A,))
     if library is None:
         return exponentials(A, backend)
@@ -476,6 +480,10 @@ backend, callback, progress, observe
 
 
 def _solve(call: IvpCall, batch: bool) -> OdeResult:
+    if is_read_by_dynamo():
+        from .autodiff.traced import dynamo
+
+        return dynamo.solve(_solve, call, batch)
     if call.A is None and is_nested(call.y0):
         from .autodiff.nested import run_nested
 
@@ -485,11 +493,9 @@ def _solve(call: IvpCall, batch: bool) -> OdeResult:
 
 def _run(call: IvpCall, batch: bool = False) -> OdeResult:
     library = autodiff.library_of(call, leading=(call.A, call.mass, call.y0))
+    library = library or autodiff.library_in_closures(call, batch)
     if library is None:
-        try:
-            return _run_batch(call) if batch else run(call)
-        except HiddenParameter as error:
-            library = autodiff.library_behind(error)
+        return _run_batch(call) if batch else run(call)
     from .autodiff.runs import run_tracked
 
     return run_tracked(library, call, batch)

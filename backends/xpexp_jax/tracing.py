@@ -28,6 +28,9 @@ class LibraryTracing(Tracing):
             return True
         return bool(tracers) and isinstance(jax.lax.neg(0), jax.core.Tracer)
 
+    def may_track(self) -> bool:
+        return not jax.core.trace_ctx.is_top_level()
+
     def has_values(self, x: Tensor) -> bool:
         return not isinstance(x, jax.core.Tracer)
 

@@ -4,6 +4,7 @@ They are found by watching its operations, and others are put in their places in
 that goes past unseen still raises an error, since the function's result is then tracked.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -89,9 +90,11 @@ def lifted(f: Callable[..., Any], examples: Sequence[tuple[Any, ...]]) -> Lifted
         # Its arguments are no part of its closure, even where one of them is there as well.
         plain = tree_map_only(torch.Tensor, lambda x: x.detach().clone(), example)
         find.ignore(plain)
-        with find:
-            result = _called(f, plain)
-        find.see(result)
+        # The first state may be outside the function's domain at a later time.
+        with contextlib.suppress(ArithmeticError, ValueError):
+            with find:
+                result = _called(f, plain)
+            find.see(result)
     arrays = list(find.found.values())
 
     def call(values: Sequence[Tensor], *arguments: Any) -> Any:

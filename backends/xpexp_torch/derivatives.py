@@ -7,7 +7,14 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from xpexp.backend.autodiff import Differentiable, Pure, Rule, second_derivative, untraceable
+from xpexp.backend.autodiff import (
+    Differentiable,
+    Pure,
+    Rule,
+    is_read_by_dynamo,
+    second_derivative,
+    untraceable,
+)
 
 from . import transforms
 
@@ -56,6 +63,8 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def forward(apply: Any, count: int, *tensors: Any) -> Any:
+        if is_read_by_dynamo():  # a compiled function has called for the backward pass
+            apply = torch.compiler.disable(apply)
         return tuple(apply([x if x is None else x.detach() for x in tensors[:count]]))
 
     @staticmethod

@@ -34,6 +34,9 @@ class LibraryTracing(Tracing):
             return True
         return transforms.derivatives_taken() > 1 and any(map(transforms.is_tracked, tensors))
 
+    def may_track(self) -> bool:
+        return not torch.is_inference_mode_enabled()
+
     def has_values(self, x: Tensor) -> bool:
         return not transforms.is_compiling() and not transforms.is_batched(x)
 

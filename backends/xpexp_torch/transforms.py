@@ -61,7 +61,8 @@ def is_batched(x: Any) -> bool:
 
 def derivatives_taken() -> int:
     """By the transforms that are in force."""
-    return sum(each.key() != torch._C._functorch.TransformType.Vmap for each in active())
+    interpreters = torch._C._functorch.get_interpreter_stack() or []
+    return sum(each.key() != torch._C._functorch.TransformType.Vmap for each in interpreters)
 
 
 def with_leading_axis(x: Any, axis: int | None) -> Any:

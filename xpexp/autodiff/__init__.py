@@ -6,14 +6,14 @@ between a rule and a plan of `traced`, and are imported once such a library's ar
 """
 
 import sys
-import traceback
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from .._lazy import from_the_api
 from ..backend import get_backend
-from ..backend.autodiff import Differentiable, HiddenParameter
+from ..backend.autodiff import Differentiable
 from ..backend.registry import home_of, same_place
 from ..errors import InputError
 from ..linalg.operators import Diagonal
@@ -51,13 +51,15 @@ def arrays_of(call: PhiCall | IvpCall) -> list[object]:
     return [*(x for x, _ in _owned(vars(call))), call.args]
 
 
-def library_behind(error: HiddenParameter) -> Differentiable:
-    """The one that has refused a tracked array, in a call whose own inputs are all plain."""
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    library = frames[-1].f_locals.get("self")
-    if not isinstance(library, Differentiable):
-        raise error
-    return library
+def library_in_closures(call: PhiCall | IvpCall, batch: bool = False) -> Differentiable | None:
+    """For a call on plain arrays. Inside a trace of JAX's, its functions may still hold tracers."""
+    jax = sys.modules.get("jax")
+    if jax is None or jax.core.trace_ctx.is_top_level() or call.backend is not None:
+        return None
+    from .closures import holds_tracked
+
+    library: Any = get_backend("jax")
+    return library if holds_tracked(library, call, batch) else None
 
 
 def _owned(x: object) -> Iterator[tuple[object, Differentiable]]:

@@ -1,7 +1,6 @@
 """A call whose functions hold tracked arrays, as one that has those in `args`.
 
-Such an array shows itself when a function's result turns out to be tracked. The call is then made
-again, with one more argument, which each function's wrapper takes off.
+The call gets one more argument, which holds them all, and which each function's wrapper takes off.
 """
 
 import dataclasses
@@ -86,11 +85,25 @@ def example_state(library: Differentiable, call: IvpCall) -> Tensor:
     return y[..., None] if call.vectorized else y
 
 
-def lifted_run(library: Differentiable, call: IvpCall, batch: bool) -> IvpCall | None:
+def holds_tracked(library: Differentiable, call: PhiCall | IvpCall, batch: bool) -> bool:
+    """Whether a closure is seen to hold anything at the start."""
+    if not library.tracing.may_track():
+        return False
+    try:
+        if isinstance(call, PhiCall):
+            return lifted_action(library, call) is not None
+        return lifted_run(library, call, batch, looks=1) is not None
+    except Exception:  # the solver will meet the same fault, and name it
+        return False
+
+
+def lifted_run(
+    library: Differentiable, call: IvpCall, batch: bool, looks: int = _LOOKS
+) -> IvpCall | None:
     """None if no closure is found to hold anything."""
     captured = _Captured(library, call.args)
     y = example_state(library, call)
-    times: list[Any] = example_times(library, call, _LOOKS)
+    times: list[Any] = example_times(library, call, looks)
     fields: dict[str, Any] = {}
     if is_function(call.A):
         fields["A"] = captured.function(call.A, [(t,) for t in times])

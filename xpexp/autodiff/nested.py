@@ -17,7 +17,7 @@ from ..ode.call import IvpCall
 from ..ode.run import OdeResult
 from .bridge import with_event_settings
 from .traced.backend import traced
-from .trees import Tree, is_nested
+from .trees import Tree, is_container
 
 
 class _Flat:
@@ -113,13 +113,11 @@ def run_nested(run: Callable[[IvpCall, bool], OdeResult], call: IvpCall, batch: 
     if call.events is not None:
         fields["events"] = [*map(layout.of_flat_state, call.event_functions)]
     for name in "rtol", "atol":
-        if is_nested(getattr(call, name)):
+        if is_container(getattr(call, name)):
             fields[name] = layout.flat(getattr(call, name), name, broadcasts=True)
-    if isinstance(call.linear, Diagonal) and not hasattr(call.linear.d, "shape"):
-        d = call.linear.d
-        if not np.isscalar(d):
-            layout.keep_complex(d)
-            fields["linear"] = Diagonal(layout.flat(d, "linear", broadcasts=True))
+    if isinstance(call.linear, Diagonal) and is_container(call.linear.d):
+        layout.keep_complex(call.linear.d)
+        fields["linear"] = Diagonal(layout.flat(call.linear.d, "linear", broadcasts=True))
     observe: Any = call.observe
     if is_function(observe):
         fields["observe"] = lambda y: observe(layout.nested(y))

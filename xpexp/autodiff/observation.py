@@ -9,6 +9,7 @@ import scipy.sparse
 from ..backend.autodiff import Differentiable, Tensor
 from ..backend.registry import home_of
 from ..backend.sparse import GatherMatrix
+from ..batch.exponential import move_axis
 from ..errors import InputError
 from ..linalg.convert import is_function, read_array
 from ..linalg.observer import columns_of, holding
@@ -30,9 +31,9 @@ def observed_action(
 ) -> Tensor:
     """For the value of a φ action, which has any times as its first axis."""
     xp = tape.library.xp
-    states = xp.moveaxis(y, 0, -1) if has_times else y[..., None]
+    states = move_axis(xp, y, 0, -1) if has_times else y[..., None]
     values = observed(tape, observe, states, xp.sum(states, axis=-1), is_traced)
-    return xp.moveaxis(values, -1, 0) if has_times else values[..., 0]
+    return move_axis(xp, values, -1, 0) if has_times else values[..., 0]
 
 
 def observed(
@@ -53,7 +54,7 @@ def observed(
             return x if tape.owns(x) else read_array(library, x, "observe")
 
         if is_traced:
-            return xp.moveaxis(library.tracing.each(value, xp.moveaxis(states, -1, 0)), 0, -1)
+            return move_axis(xp, library.tracing.each(value, move_axis(xp, states, -1, 0)), 0, -1)
         values = [value(states[..., k]) for k in range(count)]
         if len({tuple(x.shape) for x in values}) > 1:
             raise InputError("observe must return one shape")

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .._lazy import cached_property
-from ..backend import Array, Backend, Operator
+from ..backend import Array, Backend, Operator, register_kernel
 from ..backend.autodiff import Entries
 from ..backend.contract import is_scipy_sparse
 from ..backend.registry import home_of
@@ -19,7 +19,7 @@ from ..linalg.operators import Diagonal, MatrixFree
 from ..typing import OperatorLike
 from .bridge import Arguments, Changes, Tape, add_to, has_product
 from .function import Function
-from .probes import random_like
+from .probes import flat, random_like
 
 
 def adjoint_of(engine: Backend, matrix: Any, sign: float = 1.0) -> Any:
@@ -43,6 +43,27 @@ def times(operator: Operator, y: Array) -> Array:
         return operator.apply_block(y)
     product = operator.apply(backend.asarray(backend.xp.reshape(y, (-1,))))
     return backend.xp.reshape(product, y.shape)
+
+
+def sampled_blocks(
+    backend: Backend,
+    rows: Array,
+    columns: Array,
+    left: Sequence[Array],
+    right: Sequence[Array],
+    width: int,
+) -> Array:
+    """The entries (rows, columns) of Σ left[k] right[k]ᴴ, for flattened blocks of that width."""
+    xp = backend.xp
+    total: Any = 0
+    for x, y in zip(left, right, strict=True):
+        own = xp.take(xp.reshape(x, (-1, width)), rows, axis=0)
+        other = xp.take(xp.reshape(y, (-1, width)), columns, axis=0)
+        total = total + xp.sum(own * xp.conj(other), axis=1)
+    return total
+
+
+register_kernel("blocks.sampled", sampled_blocks)
 
 
 class HeldOperator:
@@ -134,6 +155,15 @@ class Stored(HeldOperator):
 
     def given(self) -> Any:
         return self._with(self._values.value) if self._pattern is None else self._assembled
+
+    def vjp_of_blocks(self, left: Sequence[Array], right: Sequence[Array]) -> Changes:
+        engine = self.engine
+        width = math.prod(left[0].shape) // self.size
+        if self._pattern is None or width == 1 or not self.indices:
+            return super().vjp_of_blocks(left, right)
+        blocks = ([flat(engine, engine.asarray(x, self.dtype)) for x in xs] for xs in (left, right))
+        sampled = engine.kernel("blocks.sampled")
+        return self._values.gradient(sampled(engine, *self._places, *blocks, width))
 
     def gradient(self, whole: np.ndarray) -> Changes:
         """From the gradient in every entry of a dense matrix."""

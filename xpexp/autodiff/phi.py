@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from typing import Any
 
 from ..backend.autodiff import Differentiable, HiddenParameter, untraceable
@@ -15,7 +14,7 @@ from .bridge import Tape
 from .closures import lifted_action
 from .observation import observed_action, on_the_engine
 from .operator import hold_operator
-from .phi_rule import ActionRule
+from .phi_rule import ActionRule, Solved, by_series
 from .traced.actions import evaluate_traced
 from .traced.backend import Untraceable, traced
 
@@ -53,21 +52,23 @@ def _with_rule(library: Differentiable, call: PhiCall) -> PhiResult:
     t = tape.hold(call.t)
     options = tape.options({"mass": call.mass, "solve": call.solve})
 
-    def solve(observe: Observation | None = None) -> PhiResult:
+    def solve(observe: Observation | None = None) -> Solved:
         operands = {"A": A.given(), "vectors": tuple(v.value for v in vectors), "t": t.native}
         changes: dict[str, Any] = {"args": (), "backend": tape.engine, "observe": observe}
-        return evaluate(dataclasses.replace(call, **changes, **operands, **options))
+        plain = dataclasses.replace(call, **changes, **operands, **options)
+        return by_series(plain, A) or Solved(evaluate(plain))
 
     if not tape.tracked and call.observe is not None:
         # What is tracked may lie in `observe` alone, and then the library has to apply it.
         with contextlib.suppress(DerivativeError), library.working():
-            result = solve(on_the_engine(tape, call.observe))
+            result = solve(on_the_engine(tape, call.observe)).result
             return PhiResult(tape.outward(result.y), result.stats)
     if tape.tracked:
-        result, y = tape.solved(solve, functools.partial(ActionRule, tape, call, A, vectors, t))
+        solved, y = tape.solved(solve, lambda found: ActionRule(tape, call, A, vectors, t, *found))
+        result = solved.result
     else:
         with library.working():
-            result = solve()
+            result = solve().result
             y = tape.outward(result.y)
     if call.observe is not None:
         y = observed_action(tape, call.observe, y, has_times=bool(read_times(t.native).ndim))

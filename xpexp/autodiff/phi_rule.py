@@ -7,15 +7,16 @@ the same action of [[A, dA], [0, A]] (Higham, Functions of Matrices, 2008, secti
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from ..backend import Array, Operator
 from ..backend.autodiff import Tensor
-from ..backend.contract import precision, scalar
+from ..backend.contract import is_scipy_sparse, precision, scalar
 from ..errors import ConvergenceError
+from ..linalg.convert import working_dtype
 from ..phi.call import PhiCall, PhiResult, default_rtol, read_times
 from ..phi.evaluation import evaluate
 from ..phi.problem import taylor
@@ -39,6 +40,39 @@ _MOST_RESCALING = 1e8
 _Vectors = Sequence[Array | None]
 
 
+class Solved(NamedTuple):
+    result: PhiResult
+    kept: series.Series | None = None
+
+
+def by_series(call: PhiCall, A: HeldOperator) -> Solved | None:
+    """exp(tA) V for a tracked sparse A, by a short series whose terms then serve the gradient.
+
+    `call` is on the engine. Where this gives None, the solver takes it, or says what is wrong.
+    """
+    engine = A.engine
+    V: Any = call.vectors[0] if len(call.vectors) == 1 else None
+    is_block = getattr(V, "ndim", 0) == 2 and V.shape[1] > 1 and V.shape[0] > 0
+    is_sparse = is_scipy_sparse(call.A) and bool(A.indices)
+    limits = call.max_matvecs, call.spectrum, call.mass, call.solve, call.observe
+    is_free = call.method == "auto" and not (call.hermitian or call.progress)
+    if not (is_block and is_sparse and is_free and all(x is None for x in limits)):
+        return None
+    matrix: Any = call.A
+    t = read_times(call.t)
+    dtype = working_dtype(matrix.dtype, engine.dtype_of(V))
+    if t.dtype.kind == "c":
+        dtype = np.promote_types(dtype, np.complex64)
+    if t.ndim or matrix.shape != (V.shape[0],) * 2 or not np.isfinite(matrix.data).all():
+        return None
+    A.remember(V, dtype, (V.shape[0],))
+    if not series.is_short(A, t.item()):
+        return None
+    kept = series.Series(A, t.item(), engine.copy(engine.asarray(V, dtype)))
+    result = kept.value(call.rtol_in(dtype), call.atol)
+    return None if result is None else Solved(result, kept)
+
+
 class ActionRule:
     def __init__(
         self,
@@ -48,13 +82,16 @@ class ActionRule:
         vectors: list[Input],
         t: Input,
         result: PhiResult,
+        kept: series.Series | None = None,
     ) -> None:
+        """`kept` is the series that gave the result, if it came from `by_series`."""
         engine = tape.engine
         self._tape = tape
         self._engine = engine
         self._A = A
         self._inputs = vectors
         self._t = t
+        self._series = kept
         self._method = result.stats.method
         #: Whether the caller has left the method open.
         self._is_free = call.method in ("auto", "direct")
@@ -67,7 +104,6 @@ class ActionRule:
         self._y = engine.copy(result.y if given_times.ndim else result.y[None, ...])
         given = [None if v.native is None else engine.asarray(v.value) for v in vectors]
         like = next(v for v in given if v is not None)
-        self._is_block = like.ndim > 1
         self._vectors = [v if v is None else engine.asarray(v, self._dtype) for v in given]
         A.remember(like, self._dtype, (like.shape[0],))
 
@@ -99,6 +135,9 @@ class ActionRule:
 
     def _slopes(self) -> Array:
         """y′ at each time, as an action of its own, since A y would amplify the error of y."""
+        slope = None if self._series is None else self._series.slope(self._rtol)
+        if slope is not None:
+            return self._engine.xp.reshape(slope, self._y.shape)
         first, *forcing = self._vectors
         if first is not None:
             slope = times(self._A.forward, first)
@@ -147,10 +186,9 @@ class ActionRule:
         adjoint = A.build(A.adjoint())
         start = self._vectors[0]
         is_plain = len(self._vectors) == len(jumps) == 1
-        # One series serves all the columns of a block, whatever gave their values.
-        suits_series = self._method == "chebyshev" or (self._is_block and self._is_free)
-        if A.indices and is_plain and start is not None and suits_series:
-            found = series.vjp(A, adjoint, ray.end, start, jumps[0], self._rtol)
+        if A.indices and is_plain and start is not None and self._method == "chebyshev":
+            own = self._series or series.Series(A, ray.end, start)
+            found = own.vjp(adjoint, jumps[0], self._rtol)
             if found is not None:
                 return found.in_operator | self._inputs[0].gradient(found.in_vector)
         return self._by_quadrature(ray, jumps, adjoint)

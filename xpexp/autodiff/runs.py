@@ -7,7 +7,7 @@ plan is faster and those checks would have nothing to find.
 import contextlib
 from typing import Any
 
-from ..backend.autodiff import Differentiable, HiddenParameter, untraceable
+from ..backend.autodiff import Differentiable, HiddenParameter, hidden_parameter, untraceable
 from ..errors import DerivativeError
 from ..linalg.convert import is_function, read_args
 from ..linalg.operators import Diagonal
@@ -17,7 +17,7 @@ from ..ode.sampled import Sampled
 from ..ode.systems.linear import terms_of
 from . import arrays_of
 from .batches import run_batch
-from .closures import example_state, example_times, lifted_run
+from .closures import example_state, example_times, holds_tracked, lifted_run
 from .ivp import run_on
 from .traced.backend import Untraceable, traced
 from .traced.driven import Driven
@@ -28,38 +28,47 @@ _LOOKS = 3
 
 
 def run_tracked(library: Differentiable, call: IvpCall, batch: bool) -> OdeResult:
-    try:
-        return _run(library, call, call, batch)
-    except HiddenParameter:
-        lifted = lifted_run(library, call, batch)
-        if lifted is None:
-            raise
-    return _run(library, call, lifted, batch)
+    outcome = _by_plan(library, call, arrays_of(call), batch)
+    if isinstance(outcome, OdeResult):
+        return outcome
+    # A parameter that only moves a switch leaves no trace in a result, so it is looked for.
+    if outcome is not None or not holds_tracked(library, call, batch):
+        with contextlib.suppress(HiddenParameter):
+            return _by_rule(library, call, batch, outcome)
+    lifted = lifted_run(library, call, batch)
+    if lifted is None:
+        raise hidden_parameter()
+    outcome = _by_plan(library, call, arrays_of(lifted), batch)
+    return outcome if isinstance(outcome, OdeResult) else _by_rule(library, lifted, batch, outcome)
 
 
-def _run(library: Differentiable, given: IvpCall, call: IvpCall, batch: bool) -> OdeResult:
-    """`call` is the `given` one, or has what its closures hold in `args`. A plan needs neither."""
-    arrays = arrays_of(call)
+def _by_plan(
+    library: Differentiable, call: IvpCall, arrays: list[Any], batch: bool
+) -> OdeResult | DerivativeError | None:
+    """Where there is no plan, the error to raise if a rule cannot serve either."""
     is_staged = library.tracing.is_staged(arrays)
     try:
-        if is_staged or (_is_tracked(library, arrays) and _suits_a_plan(library, given)):
-            return plan_of(library, given, batch, is_staged).result()
-        obstacle = None
-    except Untraceable as error:
-        obstacle = untraceable(str(error)) if is_staged else None
-    # It may yet turn out that no transform needs anything of this call.
-    with contextlib.suppress(DerivativeError) if obstacle else contextlib.nullcontext():
+        if not is_staged and not (_is_tracked(library, arrays) and _suits_a_plan(library, call)):
+            return None
+        if call.form == "linear":
+            return Driven(traced(library), call, batch, is_staged).result()
+        if batch:
+            raise Untraceable("each member of an ensemble chooses its steps; use vmap in its place")
+        return Semilinear(traced(library), call, is_staged).result()
+    except Untraceable as obstacle:
+        return untraceable(str(obstacle)) if is_staged else None
+
+
+def _by_rule(
+    library: Differentiable, call: IvpCall, batch: bool, obstacle: DerivativeError | None
+) -> OdeResult:
+    """With an `obstacle`, it may yet turn out that no transform needs anything of this call."""
+    try:
         return run_batch(library, call) if batch else run_on(library, call)
-    assert obstacle is not None
+    except DerivativeError:
+        if obstacle is None:
+            raise
     raise obstacle
-
-
-def plan_of(library: Differentiable, call: IvpCall, batch: bool, is_staged: bool) -> Any:
-    if call.form == "linear":
-        return Driven(traced(library), call, batch, is_staged)
-    if batch:
-        raise Untraceable("the members of an ensemble choose their steps; use vmap in its place")
-    return Semilinear(traced(library), call, is_staged)
 
 
 def _is_tracked(library: Differentiable, arrays: list[Any]) -> bool:

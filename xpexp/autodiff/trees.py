@@ -56,6 +56,10 @@ def _shape(x: Any) -> tuple[int, ...] | None:
     return None if shapes or shape is None else (len(x), *shape)
 
 
+def is_container(x: Any) -> bool:
+    return _node(x) is not None
+
+
 def is_nested(x: Any) -> bool:
     """Lists and tuples whose entries have one shape are an array, as NumPy has it."""
     if isinstance(x, np.ndarray):

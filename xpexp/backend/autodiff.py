@@ -1,6 +1,7 @@
 """What a backend adds if its library differentiates. The rules are in `xpexp.autodiff`."""
 
 import importlib
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -90,6 +91,10 @@ class Tracing:
 
     def is_staged(self, arrays: Sequence[Tensor]) -> bool:
         """Whether a `Rule` cannot serve: under jit or vmap, or within a second derivative."""
+        raise NotImplementedError
+
+    def may_track(self) -> bool:
+        """Whether a derivative may be being taken, of something that no input shows."""
         raise NotImplementedError
 
     def has_values(self, x: Tensor) -> bool:
@@ -223,6 +228,16 @@ class Differentiable(Backend):
         That maps a tuple of tangents to an array or, with `adjoint`, an array to a tuple.
         """
         raise NotImplementedError
+
+
+def is_read_by_dynamo() -> bool:
+    """Whether `torch.compile` is reading this code, or would read the functions that it calls."""
+    if "torch._dynamo" not in sys.modules:
+        return False
+    torch = sys.modules["torch"]
+    if torch.compiler.is_dynamo_compiling():
+        return True
+    return torch._C._dynamo.eval_frame.get_eval_frame_callback() is not None
 
 
 class HiddenParameter(DerivativeError):

@@ -78,6 +78,13 @@ def products(backend: Backend, left: Array, right: Array) -> Array:
     return backend.kernel("batch.products")(left, right)
 
 
+def move_axis(xp: Any, x: Array, source: int, destination: int) -> Array:
+    """`moveaxis`, for which torch's `vmap` has no rule."""
+    order = [axis for axis in range(x.ndim) if axis != source % x.ndim]
+    order.insert(destination % x.ndim, source % x.ndim)
+    return xp.permute_dims(x, tuple(order))
+
+
 def size_of(backend: Backend, x: Array) -> Array:
     """|Re x| + |Im x|, which is within √2 of |x| and needs no root."""
     xp = backend.xp

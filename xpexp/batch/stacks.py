@@ -18,7 +18,7 @@ from ..errors import ConvergenceError, InputError
 from ..linalg.convert import read_array, working_dtype
 from ..phi.call import PROMISE, PhiCall, PhiResult, PhiStats, read_times
 from ..typing import ArrayLike
-from .exponential import binary_exponents, most_halvings, size_of
+from .exponential import binary_exponents, most_halvings, move_axis, size_of
 from .refusals import refuse_all_but
 
 _TAKEN = "A", "vectors", "t", "rtol", "atol", "method", "backend", "checks_linearity"
@@ -155,7 +155,7 @@ def norms(backend: Backend, x: Array) -> Array:
     """2-norms along the last axis, safe from overflow and underflow of the squares."""
     xp = backend.xp
     # With that axis first, a reduction is a few passes over long rows.
-    sizes = backend.asarray(xp.moveaxis(xp.abs(x), -1, 0))
+    sizes = backend.asarray(move_axis(xp, xp.abs(x), -1, 0))
     largest = xp.max(sizes, axis=0)
     scaled = sizes / xp.where(largest > 0, largest, xp.ones_like(largest))
     return largest * xp.sqrt(xp.sum(scaled * scaled, axis=0))

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._lazy import cached_property
 from ..backend import Array, get_backend
-from ..backend.autodiff import Differentiable
+from ..backend.autodiff import Differentiable, is_read_by_dynamo
 from ..backend.registry import home_of
 from ..errors import DerivativeError, InputError, InputTypeError
 from ..linalg.convert import read_array
@@ -54,6 +54,20 @@ class Sampled:
         if not isinstance(order, int | np.integer) or order not in _ORDERS:
             raise InputError(f"order must be 0, 1 or 3, not {order!r}")
         self.order = int(order)
+        #: Where `torch.compile` makes one, its arguments wait here until they are needed.
+        self._unread = (times, values) if is_read_by_dynamo() else None
+        if self._unread is None:
+            self._read(times, values)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("times", "values") or self._unread is None:
+            raise AttributeError(f"a Sampled has no attribute {name!r}")
+        self._read(*self._unread)
+        return vars(self)[name]
+
+    def _read(self, times: ArrayLike | Array, values: ArrayLike | Array) -> None:
+        #: An array of torch or JAX stays as it is, since it may be tracked. Any other is copied.
+        self.values: Any = values
         if _may_be_tracked(times) and _library_of(times).is_tracked(times):
             raise DerivativeError(
                 "the times of a Sampled cannot be tracked or traced; pass a list or NumPy's array"
@@ -65,15 +79,15 @@ class Sampled:
             raise InputError("times must ascend, with no repeats; for jumps use order=0")
         self.times.flags.writeable = False
 
-        #: An array of torch or JAX stays as it is, since it may be tracked. Any other is copied.
-        self.values: Any = values
         if isinstance(values, list | tuple) and any(map(_may_be_tracked, values)):
             raise InputTypeError("values must be one array; join them with the library's stack")
         if not _may_be_tracked(values):
             self.values = _on_host(values)
             self.values.flags.writeable = False
         shape = tuple(self.values.shape)
-        counts = {len(self.times), max(len(self.times) - 1, 1)} if order == 0 else {len(self.times)}
+        counts = {len(self.times)}
+        if self.order == 0:
+            counts.add(max(len(self.times) - 1, 1))
         if len(shape) not in (1, 2) or shape[-1] not in counts:
             raise InputError(
                 f"values must have shape ({len(self.times)},), or a row of that length for each "

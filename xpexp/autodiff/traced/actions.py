@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 from ...backend.autodiff import Entries, Tensor
+from ...batch.exponential import move_axis
 from ...batch.stacks import phi_sums
 from ...errors import InputError
 from ...linalg.convert import read_array
@@ -56,9 +57,9 @@ def evaluate_traced(backend: Traced, call: PhiCall) -> PhiResult:
 
     is_small = not isinstance(A, Entries) and shape[0] <= MOST_DENSE
     if is_small and options == Options(call.rtol, call.atol):
-        rows = tuple(v if v is None else xp.moveaxis(v, 0, -1) for v in vectors)
+        rows = tuple(v if v is None else move_axis(xp, v, 0, -1) for v in vectors)
         own = dataclasses.replace(PhiCall(A, rows), rtol=call.rtol, atol=call.atol)
-        y = xp.moveaxis(stack_sums(backend, own, times), -1, times.ndim)
+        y = move_axis(xp, stack_sums(backend, own, times), -1, times.ndim)
         method = "direct"
     else:
         y = opaque_sums(backend, A, vectors, times, options)

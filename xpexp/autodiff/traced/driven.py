@@ -17,7 +17,7 @@ import numpy as np
 
 from ...backend.autodiff import Entries, Tensor
 from ...backend.contract import precision
-from ...batch.exponential import size_of
+from ...batch.exponential import move_axis, size_of
 from ...batch.stacks import PIECES, compared
 from ...errors import InputError, check_number
 from ...linalg.convert import is_function, read_args, read_array, working_dtype
@@ -150,11 +150,11 @@ class Driven:
             edges = edges[[0, -1]]
         edges = with_stops(call, edges, [*stops, *times.tolist()])
         self._times = times
-        self._steps = len(edges) - 1
+        self.steps = len(edges) - 1
         self._places = nearest(edges, times)
         entries = len(self._weights) * self._y0.shape[0] * self._size**2
-        least = max(_STRETCH_ENTRIES // entries, min(SHORT_RUN, math.isqrt(self._steps)))
-        self._stretches = Stretches.of(call, self._steps, least)
+        least = max(_STRETCH_ENTRIES // entries, min(SHORT_RUN, math.isqrt(self.steps)))
+        self._stretches = Stretches.of(call, self.steps, least)
         self._edges = self._stretches.padded(edges)
 
     def sample_times(self) -> np.ndarray:
@@ -170,9 +170,9 @@ class Driven:
                 raise InputError(
                     "a Sampled with several rows of values is for batch=True; pass one row"
                 )
-            return backend.xp.moveaxis(backend.asarray(f(times)), -1, 0)
+            return move_axis(backend.xp, backend.asarray(f(times)), -1, 0)
         args = read_args(self._call.args)
-        timed = backend.tracing.timed(lambda t: f(t, *args), self._real)
+        timed = backend.tracing.timed(lambda t: f(t, *args), self.real)
 
         def value(t: Any) -> Tensor:
             if gives_matrices:
@@ -184,7 +184,7 @@ class Driven:
         return backend.tracing.each(value, times)
 
     @property
-    def _real(self) -> np.dtype:
+    def real(self) -> np.dtype:
         return np.finfo(self._backend.dtype_of(self._y0)).dtype
 
     def _by_step(self, samples: Tensor, gives_matrices: bool) -> Tensor:
@@ -218,7 +218,7 @@ class Driven:
         operands = _Operands(
             matrices,
             samples,
-            backend.asarray(np.diff(self._edges), self._real),
+            backend.asarray(np.diff(self._edges), self.real),
             self._chosen_weights(matrices, samples),
             backend.asarray(self._y0, dtype),
             Kept.of(self._stretches, np.maximum(self._places - 1, 0)),
@@ -229,9 +229,9 @@ class Driven:
         states = xp.concat([*[operands.y0[None, ...]] * at_start, values[at_start:]])
         states = xp.reshape(states, (len(self._times), *self._shape))
         y0 = xp.reshape(operands.y0, self._shape)
-        evaluations = self._steps * len(self._nodes)
+        evaluations = self.steps * len(self._nodes)
         return outcome(
-            backend, self._call, self._times, states, y0, self._steps, evaluations, self._batch
+            backend, self._call, self._times, states, y0, self.steps, evaluations, self._batch
         )
 
     def _converted(self, matrix: Any, dtype: np.dtype, stays_sparse: bool) -> Any:
@@ -245,7 +245,7 @@ class Driven:
         """cf6 goes back in time for a part of each step, which a fast decay does not survive."""
         backend = self._backend
         xp = backend.xp
-        weights = backend.asarray(self._weights, self._real)
+        weights = backend.asarray(self._weights, self.real)
         if self._other_weights is None:
             return weights
         traces: Any = 0
@@ -261,7 +261,7 @@ class Driven:
             traces = traces + (trace if values is None else trace * values[..., 0, 0])
         span = self._call.span
         means = xp.real(traces) * ((span.end - span.start) / self._size)
-        other = backend.asarray(self._other_weights, self._real)
+        other = backend.asarray(self._other_weights, self.real)
         return xp.where(xp.any(means < -DISSIPATIVE), other, weights)
 
     def _tolerance(self, dtype: np.dtype) -> _Tolerance:

@@ -21,7 +21,7 @@ from ...phi.call import PhiCall
 from ...phi.evaluation import evaluate
 from ..bridge import Tape
 from ..operator import Stored
-from ..phi_rule import ActionRule
+from ..phi_rule import ActionRule, Solved, by_series
 from .backend import Traced
 from .matrices import values_of
 
@@ -120,7 +120,7 @@ class _Folding(NamedTuple):
         ]
 
     def times(self, t: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(t, (*self._sizes(self.as_times), t.shape[-1])).flatten()
+        return np.broadcast_to(t, (*self._sizes(self.as_times), t.shape[-1])).flatten().squeeze()
 
     def columns(self, v: np.ndarray) -> np.ndarray:
         whole = np.broadcast_to(v, (*self._sizes(self.as_columns), *v.shape[-2:]))
@@ -292,8 +292,10 @@ class HostAction:
         vectors = [tape.hold(given.get(order)) for order in range(max(self.orders) + 1)]
         plain = tuple(v.native for v in vectors)
         call = PhiCall(A.given(), plain, t.native, backend=tape.engine, **self.options._asdict())
-        result = evaluate(call)
-        return ActionRule(tape, call, A, vectors, t, result) if moving else result.y
+        if not moving:
+            return evaluate(call).y
+        solved = by_series(call, A) or Solved(evaluate(call))
+        return ActionRule(tape, call, A, vectors, t, *solved)
 
 
 def _finite(x: np.ndarray) -> np.ndarray:

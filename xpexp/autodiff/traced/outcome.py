@@ -6,6 +6,7 @@ import numpy as np
 
 from ...backend.autodiff import Tensor
 from ...batch import BatchResult
+from ...batch.exponential import move_axis
 from ...batch.result import observation
 from ...linalg.convert import is_function
 from ...ode.call import IvpCall
@@ -69,19 +70,19 @@ def _observed(backend: Traced, call: IvpCall, states: Tensor, y0: Tensor, batch:
     """With time as the last axis."""
     xp = backend.xp
     if call.observe is None:
-        return xp.moveaxis(states, 0, -1)
+        return move_axis(xp, states, 0, -1)
     tape = Tape(backend.library)
     if not batch:
-        return observed(tape, call.observe, xp.moveaxis(states, 0, -1), y0, is_traced=True)
+        return observed(tape, call.observe, move_axis(xp, states, 0, -1), y0, is_traced=True)
     if is_function(call.observe):
         observe = observation(backend, call.observe, y0)
     else:
 
         def observe(members: Tensor) -> Tensor:
-            columns = xp.moveaxis(members, 0, -1)
+            columns = move_axis(xp, members, 0, -1)
             values = observed(tape, call.observe, columns, y0[0], is_traced=True)
-            return xp.moveaxis(values, -1, 0)
+            return move_axis(xp, values, -1, 0)
 
     if not states.shape[0]:
         return observe(y0)[..., None][..., :0]
-    return xp.moveaxis(backend.tracing.each(observe, states), 0, -1)
+    return move_axis(xp, backend.tracing.each(observe, states), 0, -1)

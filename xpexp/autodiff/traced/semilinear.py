@@ -118,10 +118,10 @@ class Semilinear:
         self._read_operands(call.linear)
 
         self._edges = edges_of(call, call.break_times)
-        self._steps = len(self._edges) - 1
-        self._stretches = Stretches.of(call, self._steps)
-        entries = self._steps * len(self._nodes) * math.prod(self.y0.shape)
-        if not is_staged and self._steps > SHORT_RUN and entries > _MOST_KEPT_ENTRIES:
+        self.steps = len(self._edges) - 1
+        self._stretches = Stretches.of(call, self.steps)
+        entries = self.steps * len(self._nodes) * math.prod(self.y0.shape)
+        if not is_staged and self.steps > SHORT_RUN and entries > _MOST_KEPT_ENTRIES:
             raise Untraceable("its stages would fill the memory")
         self._padded = self._stretches.padded(self._edges)
         self._read_outputs()
@@ -155,7 +155,7 @@ class Semilinear:
             dtype = np.promote_types(dtype, np.complex64)
         self.y0 = backend.asarray(y0, dtype)
         self._dtype = backend.dtype_of(self.y0)
-        self._real = np.finfo(self._dtype).dtype
+        self.real = np.finfo(self._dtype).dtype
 
     def _read_outputs(self) -> None:
         """For each, a step and the fraction of it."""
@@ -167,7 +167,7 @@ class Semilinear:
         if self.keeps_sources:
             if self._times.ndim != 1:
                 raise InputError("t_eval must be a one-dimensional sequence of real times")
-            self.wanted = np.arange(self._steps)
+            self.wanted = np.arange(self.steps)
             return
         self._times = call.output_times
         if self._times is None:
@@ -183,7 +183,7 @@ class Semilinear:
 
     def _weights(self, sums: list[list[_Term]], h: Any, fractions: Any) -> list[Tensor]:
         backend = self._backend
-        dtype = self._dtype if self._is_complex else self._real
+        dtype = self._dtype if self._is_complex else self.real
         is_known = all(isinstance(x, np.ndarray) for x in (self._d, h, fractions))
         if is_known and self._d.size * len(h) <= _HOST_ENTRIES:
             host = get_backend("numpy")
@@ -191,7 +191,7 @@ class Semilinear:
                 return [
                     backend.asarray(x, dtype) for x in _tables(host, sums, self._d, h, fractions)
                 ]
-        h, fractions = (backend.asarray(x, self._real) for x in (h, fractions))
+        h, fractions = (backend.asarray(x, self.real) for x in (h, fractions))
         return _tables(backend, sums, backend.asarray(self._d, dtype), h, fractions)
 
     @cached_property
@@ -214,7 +214,7 @@ class Semilinear:
         starts = self._padded[:-1]
         times = starts[:, None] + self._lengths[:, None] * self._nodes
         breaks = np.array(call.break_times)
-        margins = BREAK_MARGIN * np.spacing(abs(breaks).astype(self._real))
+        margins = BREAK_MARGIN * np.spacing(abs(breaks).astype(self.real))
         earliest = np.maximum(np.append(-np.inf, breaks + margins), min(call.span))
         latest = np.minimum(np.append(breaks - margins, np.inf), max(call.span))
         following = np.searchsorted(breaks, starts + self._lengths / 2)[:, None]
@@ -227,7 +227,7 @@ class Semilinear:
         given: Any = functools.partial(on_one_column, call.fun) if call.vectorized else call.fun
         args = read_args(call.args)
         # It may overwrite its argument, and fill one array again and again.
-        timed = backend.tracing.timed(lambda t, y: given(t, backend.copy(y), *args), self._real)
+        timed = backend.tracing.timed(lambda t, y: given(t, backend.copy(y), *args), self.real)
         return lambda t, y: backend.copy(self.checked(timed(t, y)))
 
     def checked(self, result: Any) -> Tensor:
@@ -273,8 +273,8 @@ class Semilinear:
         else:
             at_start = int(np.sum(self._places == 0))
             states = xp.concat([*[self.y0[None, ...]] * at_start, values[at_start:]])
-        evaluations = self._steps * len(self._nodes)
-        return outcome(backend, self._call, self._times, states, self.y0, self._steps, evaluations)
+        evaluations = self.steps * len(self._nodes)
+        return outcome(backend, self._call, self._times, states, self.y0, self.steps, evaluations)
 
     def _between(self, sources: Tensor) -> Tensor:
         backend = self._backend
@@ -283,11 +283,11 @@ class Semilinear:
         times = self._times
         steps = self.wanted
         starts = self._padded
-        lengths = np.where(self._lengths == 0, np.finfo(self._real).tiny, self._lengths)
+        lengths = np.where(self._lengths == 0, np.finfo(self.real).tiny, self._lengths)
         if not isinstance(times, np.ndarray):
-            times = backend.asarray(times, self._real)
-            starts, lengths = (backend.asarray(x, self._real) for x in (starts, lengths))
-            inner_edges = span.direction * starts[1 : self._steps]
+            times = backend.asarray(times, self.real)
+            starts, lengths = (backend.asarray(x, self.real) for x in (starts, lengths))
+            inner_edges = span.direction * starts[1 : self.steps]
             steps = xp.searchsorted(inner_edges, span.direction * backend.tracing.detached(times))
             is_inside = (times >= min(span)) & (times <= max(span))
             sources = backend.nan_unless(is_inside, sources[steps])
