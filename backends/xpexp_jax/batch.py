@@ -10,9 +10,9 @@ from xpexp.backend import Array
 
 _State = TypeVar("_State")
 
-#: Up to this many rows, a product of stacks is written out, and XLA fuses it. It is for speed, and
-#: moves benchmarks/traced.py.
-MOST_UNROLLED = 6
+#: Up to this many rows, a product of stacks is a sum of multiples, which XLA fuses. It is for
+#: speed, and moves benchmarks/traced.py.
+MOST_FUSED = 6
 
 
 @functools.cache
@@ -22,9 +22,8 @@ def compiled(function: Callable[..., Any], constants: tuple[str, ...]) -> Callab
 
 def products(left: Array, right: Array) -> Array:
     """By default a GPU or a TPU would round the factors to fewer bits."""
-    if left.shape[-1] <= MOST_UNROLLED and min(left.ndim, right.ndim) > 2:
-        terms = [left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1])]
-        return sum(terms[1:], terms[0])
+    if left.shape[-1] <= MOST_FUSED and min(left.ndim, right.ndim) > 2:
+        return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
     return jax.numpy.matmul(left, right, precision="highest")
 
 

@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from xpexp.backend.autodiff import Tensor
 
-from .batch import MOST_UNROLLED
+from .batch import MOST_FUSED
 
 #: Its operands are A and the E_j, each of shape (B, n, n).
 frechet = Primitive("xpexp_frechet")
@@ -25,7 +25,7 @@ frechet = Primitive("xpexp_frechet")
 
 def _evaluate(A: Tensor, *directions: Tensor, portable: Callable[..., Tensor]) -> Tensor:
     if not directions:
-        return portable(A, A.shape[-1] <= MOST_UNROLLED)
+        return portable(A, A.shape[-1] <= MOST_FUSED)
     *others, last = directions
     return jax.jvp(lambda X: _evaluate(X, *others, portable=portable), [A], [last])[1]
 

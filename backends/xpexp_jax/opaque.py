@@ -76,7 +76,8 @@ _adjoint = _primitive("opaque_adjoint", _vjp, _gradients)
 
 
 def _value_jvp(operands: Sequence[Tensor], tangents: Sequence[Any], program: Program) -> Any:
-    moving = tuple(k for k, x in enumerate(tangents) if not isinstance(x, ad.Zero))
+    given = {k: x for k, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
+    moving = tuple(k for k, x in given.items() if x.dtype != jax.dtypes.float0)
     changes = _tangent.bind(
         *operands, *(tangents[k] for k in moving), program=program, moving=moving
     )

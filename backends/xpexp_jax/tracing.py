@@ -10,7 +10,7 @@ import numpy as np
 from xpexp.backend.autodiff import Entries, Lifted, Program, Tensor, Tracing
 from xpexp.errors import DerivativeError, InputError
 
-from . import batch, closures, opaque
+from . import batch, closures, opaque, switches
 from .exponential import frechet
 
 _NEEDS_VALUES = (
@@ -98,6 +98,9 @@ class LibraryTracing(Tracing):
 
     def opaque(self, program: Program, operands: Sequence[Tensor]) -> Tensor:
         return opaque.value.bind(*operands, program=program)[0]
+
+    def refuse_switches(self, f: Callable[..., Any], t: np.ndarray, *state: Tensor) -> None:
+        switches.refuse(self.timed(f, t.dtype), t, *state)
 
     def lifted(self, f: Callable[..., Any], examples: Sequence[tuple[Any, ...]]) -> Lifted:
         return closures.lifted(f, examples[0])

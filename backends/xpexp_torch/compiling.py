@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 from .tracing import weighted_sum
 
-__all__ = ["as_constant", "eagerly", "in_graph", "torch", "weighted_sum"]
+__all__ = ["as_constant", "eagerly", "guard_scalar", "in_graph", "torch", "weighted_sum"]
 
 #: Dynamo calls such a function once, with the values that its arguments have, and keeps the result.
 as_constant = torch.compiler.assume_constant_result

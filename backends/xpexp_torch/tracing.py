@@ -111,5 +111,8 @@ class LibraryTracing(Tracing):
     def lifted(self, f: Callable[..., Any], examples: Sequence[tuple[Any, ...]]) -> Lifted:
         return closures.lifted(f, examples)
 
+    def refuse_switches(self, f: Callable[..., Any], t: np.ndarray, *state: Tensor) -> None:
+        closures.refuse_switches(f, torch.tensor(float(t), dtype=torch.float64), *state)
+
     def is_smooth(self, f: Callable[..., Any], examples: Sequence[tuple[Any, ...]]) -> bool:
         return closures.is_smooth(f, examples)

@@ -59,6 +59,17 @@ def is_batched(x: Any) -> bool:
     return True
 
 
+def has_derivative(x: Any) -> bool:
+    """Unlike `is_tracked`, it is false for a tensor that is only mapped."""
+    if not is_batched(x) and forward_ad.unpack_dual(x).tangent is not None:
+        return True
+    inner = torch.func.debug_unwrap(x, recurse=False)
+    while inner is not x and not x.requires_grad:
+        x = inner
+        inner = torch.func.debug_unwrap(x, recurse=False)
+    return x.requires_grad
+
+
 def derivatives_taken() -> int:
     """By the transforms that are in force."""
     interpreters = torch._C._functorch.get_interpreter_stack() or []

@@ -107,8 +107,9 @@ class Series:
         self._advance(degree)
         vectors = self._v, recurrence.sums[0], recurrence.current, recurrence.previous
         blocks = [engine.xp.reshape(x, (-1, self._columns)) for x in vectors]
-        squares = [engine.xp.sum(x * engine.xp.conj(x), axis=0) for x in blocks]
-        start, result, *last = np.sqrt(abs(engine.to_host(engine.xp.stack(squares))), dtype=float)
+        ones = engine.zeros(self._A.size, np.finfo(self._A.dtype).dtype) + 1
+        squares = [ones @ abs(x) ** 2 for x in blocks]
+        start, result, *last = np.sqrt(engine.to_host(engine.xp.stack(squares)), dtype=float)
         errors = self._plain_error() * start
         # Squares that are near underflow have lost their digits.
         least = float(np.finfo(self._A.dtype).smallest_normal) ** 0.25

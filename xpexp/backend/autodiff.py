@@ -171,6 +171,10 @@ class Tracing:
         """What `f` takes from its closure when it is called with each example as its arguments."""
         raise NotImplementedError
 
+    def refuse_switches(self, f: Callable[..., Any], t: np.ndarray, *state: Tensor) -> None:
+        """Raise if ``f(t, *state)`` compares t with something in which a derivative is taken."""
+        raise NotImplementedError
+
     def is_smooth(self, f: Callable[..., Any], examples: Sequence[tuple[Any, ...]]) -> bool:
         """Whether `f` is seen to use what is tracked in differentiable operations alone."""
         return False
@@ -258,6 +262,14 @@ def untraceable(obstacle: str = "its steps depend on the values") -> DerivativeE
         "These can: expm; expmv and phiv on a stored matrix; solve_ivp with linear=Diagonal(d) and "
         "dt; propagate with dt, or with Sampled coefficients of order 0. Any call has first "
         "derivatives outside those transforms"
+    )
+
+
+def moving_switch() -> DerivativeError:
+    return DerivativeError(
+        "the function compares t with a parameter, and traced steps have no derivative in the "
+        "time of a switch. Smooth the switch, or write a kink with maximum or clip, or detach the "
+        "parameter there. Outside jit and vmap, the time can be declared in breaks="
     )
 
 

@@ -152,8 +152,7 @@ def _by_library(backend: Backend, left: Array, right: Array) -> Array:
 
 
 def _in_lanes(backend: Backend, left: Array, right: Array) -> Array:
-    terms = [left[:, :, k : k + 1, :] * right[:, k : k + 1, :, :] for k in range(left.shape[1])]
-    return sum(terms[1:], terms[0])
+    return backend.xp.sum(left[:, :, :, None, :] * right[:, None, :, :, :], axis=2)
 
 
 def _diagonal(xp: Any, matrices: Array) -> Array:

@@ -45,12 +45,12 @@ def evaluate_traced(backend: Traced, call: PhiCall) -> PhiResult:
     xp = backend.xp
     tape = Tape(backend.library)
     vectors = [v if v is None else _read_vector(backend, tape, v) for v in call.vectors]
-    shapes = {tuple(v.shape) for v in vectors if v is not None}
-    if len(shapes) != 1 or len(min(shapes)) not in (1, 2):
+    shapes = [tuple(v.shape) for v in vectors if v is not None]
+    shape = shapes[0] if shapes else ()
+    if len(shape) not in (1, 2) or any(other != shape for other in shapes):
         raise InputError(
             f"the vectors must have one shape, (n,) or (n, k), not {' and '.join(map(str, shapes))}"
         )
-    [shape] = shapes
     A = read_matrix(backend, call.A, shape[0], "A")
     times = read_traced_times(backend, call.t)
     options = Options(*(getattr(call, name) for name in Options._fields))

@@ -20,7 +20,7 @@ from ...backend.contract import precision
 from ...batch.exponential import move_axis, size_of
 from ...batch.stacks import PIECES, compared
 from ...errors import InputError, check_number
-from ...linalg.convert import is_function, read_args, read_array, working_dtype
+from ...linalg.convert import is_function, read_array, with_args, working_dtype
 from ...ode.call import IvpCall
 from ...ode.run import OdeResult
 from ...ode.sampled import Sampled
@@ -84,6 +84,8 @@ class Driven:
         self._size = self._y0.shape[1]
         if not is_staged and self._size > _MOST_DENSE and not batch:
             raise Untraceable("the adjoint is faster")
+        if not is_staged and call.dt is None and call.step_lengths.longest < math.inf:
+            raise Untraceable("max_step asks for more steps than pieces")
         self._matrices = [
             None if A is None else self._read_term(A, f"term {j} of A")
             for j, (A, _) in enumerate(terms)
@@ -171,8 +173,9 @@ class Driven:
                     "a Sampled with several rows of values is for batch=True; pass one row"
                 )
             return move_axis(backend.xp, backend.asarray(f(times)), -1, 0)
-        args = read_args(self._call.args)
-        timed = backend.tracing.timed(lambda t: f(t, *args), self.real)
+        f = with_args(f, self._call.args)
+        backend.tracing.refuse_switches(f, np.array(times[0], self.real))
+        timed = backend.tracing.timed(f, self.real)
 
         def value(t: Any) -> Tensor:
             if gives_matrices:

@@ -30,7 +30,8 @@ torch = _hooks.torch
 #: The objects that compiled calls hold, such as SciPy's matrices, and the solvers, by their ids.
 _objects: dict[int, Any] = {}
 # Dynamo cannot read a union of types.
-_PLAIN = type(None), bool, int, float, complex, str
+_NUMBERS = int, float
+_PLAIN = type(None), complex, str
 _ARRAYS = np.ndarray, np.generic, torch.Tensor
 _SEQUENCES = list, tuple
 _FIELDS = tuple(field.name for field in dataclasses.fields(IvpCall))
@@ -53,6 +54,8 @@ def _values(x: Tensor) -> tuple[float, ...]:
 
 
 def _pack(x: Any, tensors: list[Tensor], is_known: bool = False) -> _Description:
+    if isinstance(x, _NUMBERS):
+        return "plain", _hooks.guard_scalar(x)
     if isinstance(x, _PLAIN):
         return "plain", x
     if isinstance(x, _ARRAYS):
@@ -170,7 +173,9 @@ def phiv(phiv: Callable[..., PhiResult], fields: dict[str, Any]) -> PhiResult:
     if _is_eager(fields) or not is_stored or not (has_tensors or isinstance(A, Diagonal)):
         return _hooks.eagerly(phiv, **fields)
     tensors: list[Tensor] = []
-    own = {**fields, "observe": None} if callable(observe) else fields
+    own = {**fields, "observe": None if callable(observe) else observe}
+    if isinstance(own["t"], float):  # so that another value needs no other graph
+        own["t"] = own["t"] * torch.ones((), dtype=torch.float64)
     description = _packed(own, tensors)
     y = _action(_solver("phiv"), description, *tensors)
     if callable(observe):

@@ -16,7 +16,7 @@ from ..._lazy import cached_property
 from ...backend import Backend, get_backend
 from ...backend.autodiff import Tensor
 from ...errors import InputError, InputTypeError
-from ...linalg.convert import read_args, read_array, working_dtype
+from ...linalg.convert import read_array, with_args, working_dtype
 from ...linalg.operators import Diagonal
 from ...linalg.phi_scalar import phis
 from ...ode.assemble import on_one_column
@@ -220,14 +220,14 @@ class Semilinear:
         following = np.searchsorted(breaks, starts + self._lengths / 2)[:, None]
         return np.clip(times, earliest[following], latest[following])
 
-    @cached_property
     def _fun(self) -> Callable[[Any, Tensor], Tensor]:
         call = self._call
         backend = self._backend
         given: Any = functools.partial(on_one_column, call.fun) if call.vectorized else call.fun
-        args = read_args(call.args)
+        given = with_args(given, call.args)
+        backend.tracing.refuse_switches(given, np.array(call.span.start, self.real), self.y0)
         # It may overwrite its argument, and fill one array again and again.
-        timed = backend.tracing.timed(lambda t, y: given(t, backend.copy(y), *args), self.real)
+        timed = backend.tracing.timed(lambda t, y: given(t, backend.copy(y)), self.real)
         return lambda t, y: backend.copy(self.checked(timed(t, y)))
 
     def checked(self, result: Any) -> Tensor:
@@ -248,6 +248,7 @@ class Semilinear:
     def result(self) -> OdeResult:
         backend = self._backend
         tracing = backend.tracing
+        fun = self._fun()
         tables, kinds = self.tables()
         is_uniform = not kinds.any()
         if is_uniform:
@@ -256,7 +257,7 @@ class Semilinear:
         def step(y: Tensor, row: Sequence[Any]) -> tuple[Tensor, Tensor]:
             times, kind = row
             own = tables if is_uniform else [table[kind] for table in tables]
-            y, sources = take_step(tracing.weighted_sum, self._fun, own, times, y)
+            y, sources = take_step(tracing.weighted_sum, fun, own, times, y)
             return y, backend.xp.stack(sources) if self.keeps_sources else y
 
         rows = self.stage_times(), None if is_uniform else kinds
