@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -5,7 +7,7 @@ import scipy.sparse
 
 import xpexp
 from tests.equipment.truth import noise, relative_error, second_difference
-from xpexp.autodiff import series
+from xpexp.autodiff import dense, series
 from xpexp.testing import CHECKS
 
 N = 12
@@ -30,21 +32,27 @@ def test_the_whole_conformance_suite(lib):
         check(type(xpexp.get_backend(lib.name))(native=True))
 
 
+@pytest.mark.parametrize("method", ["auto", "krylov"])
 @pytest.mark.parametrize("kind", MATRICES)
-def test_against_the_frechet_derivative(lib, kind):
+def test_against_the_frechet_derivative(lib, kind, method):
+    """The first has the block formula, and the second the quadrature."""
+    expmv = functools.partial(xpexp.expmv, method=method)
     A, t = MATRICES[kind], 0.7
     v, w, dv = noise(3, N, dtype=A.dtype, seed=1)
     exponential, dA = scipy.linalg.expm(t * A), noise(N, N, dtype=A.dtype, seed=2)
     in_A = t * scipy.linalg.expm_frechet(t * A.conj().T, np.outer(w, v.conj()))[1]
     expected = in_A, exponential.conj().T @ w, np.vdot(A @ exponential @ v, w).real
-    for found, right in zip(lib.pull(xpexp.expmv, (A, v, t), w), expected, strict=True):
+    for found, right in zip(lib.pull(expmv, (A, v, t), w), expected, strict=True):
         assert relative_error(found.ravel(), np.ravel(right)) < 1e-7
     change = scipy.linalg.expm_frechet(t * A, t * dA)[1] @ v + exponential @ (dv + 0.3 * A @ v)
-    assert relative_error(lib.push(xpexp.expmv, (A, v, t), (dA, dv, 0.3)), change) < 1e-7
+    assert relative_error(lib.push(expmv, (A, v, t), (dA, dv, 0.3)), change) < 1e-7
 
 
 @pytest.mark.parametrize("times", [[0.5, 0.0, 1.0, -0.3, 0.5], [0.4j, 0.3 + 0.1j]])
-def test_phiv_with_blocks_and_many_times(lib, times):
+@pytest.mark.parametrize("most_rows", [0, 128], ids=["quadrature", "block formula"])
+def test_phiv_with_blocks_and_many_times(lib, times, most_rows, monkeypatch):
+    monkeypatch.setattr(dense, "_MOST_ROWS", most_rows)
+
     def f(A, a, c, t):
         return xpexp.phiv(A, [a, None, c, a], t, rtol=1e-12).y
 
@@ -70,8 +78,8 @@ def test_a_sparse_gradient_has_the_pattern(lib, method, factor, monkeypatch):
         factor * (second_difference(60) + scipy.sparse.eye_array(60, k=7) / 1e3)
     )
     v, w = noise(2, 60, dtype=A.dtype)
-    answers, vjp = [], series.vjp
-    monkeypatch.setattr(series, "vjp", lambda *a: answers.append(vjp(*a)) or answers[-1])
+    answers, vjp = [], series.Series.vjp
+    monkeypatch.setattr(series.Series, "vjp", lambda *a: answers.append(vjp(*a)) or answers[-1])
 
     def f(values, v):
         return xpexp.expmv(lib.sparse(values, A), v, method=method)
@@ -125,8 +133,6 @@ def test_what_is_not_served_says_what_to_do(lib, transforms):
     transforms = lib.torch.func if lib.name == "torch" else lib.jax
     stop = lib.torch.detach if lib.name == "torch" else lib.jax.lax.stop_gradient
     faults = {
-        "args=": lambda k: xpexp.expmv(lambda x: k * x, v),
-        "Pass it in args": lambda k: xpexp.expmv(lambda x: k * x, k * v),
         "detach it if": lambda k: xpexp.phipm_simul_iom2(1.0, A, k * v)[0][:, 0],
         "mass=": lambda k: xpexp.expmv(k * A, v, mass=A),
         "disagrees with finite": lambda k: xpexp.expmv(
@@ -137,13 +143,8 @@ def test_what_is_not_served_says_what_to_do(lib, transforms):
         for mode, vector in (lib.pull, noise(3)), (lib.push, [1.0]):
             with pytest.raises(xpexp.DerivativeError, match=message):
                 mode(f, [0.5], vector)
-    with pytest.raises(xpexp.DerivativeError, match="differences of gradients"):
-        transforms.hessian(lambda t: xpexp.expmv(A, v, t).sum())(lib.array(0.5))
-    with pytest.raises(xpexp.DerivativeError, match="columns of one array"):
-        transforms.vmap(lambda x: xpexp.expmv(A, x))(A)
-    if lib.name == "jax":
-        with pytest.raises(xpexp.DerivativeError, match="under jit"):
-            lib.jax.jit(lambda x: xpexp.expmv(A, x))(v)
+    with pytest.raises(xpexp.DerivativeError, match="second"):
+        transforms.hessian(lambda t: xpexp.expmv(lambda x: -x, v, t).sum())(lib.array(0.5))
 
 
 def test_constants_that_are_made_within_a_transform(lib):

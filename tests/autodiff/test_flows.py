@@ -163,7 +163,9 @@ def test_what_is_not_served_says_what_to_do(lib, transforms):
     lib.transforms = transforms
     y0 = lib.array([1.0])
     faults = {
-        "args=": lambda k: xpexp.solve_ivp(lambda t, y: -k * y if t > 0.5 else -y, (0, 1), k * y0),
+        "args=": lambda k: xpexp.solve_ivp(
+            lambda t, y: -k * y if 0.51 < t < 0.6 else -y, (0, 1), k * y0, max_step=0.05
+        ),
         "respect to dt": lambda k: xpexp.solve_ivp(lambda t, y: -y, (0, 1), y0, dt=k),
         "t_eval": lambda k: xpexp.solve_ivp(lambda t, y: -y, (0, 1), k * y0, dense_output=True),
         "own operations|with stack": lambda k: xpexp.solve_ivp(

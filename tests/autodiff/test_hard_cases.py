@@ -140,12 +140,12 @@ def test_a_hidden_term_beside_a_stiff_one(lib, fast):
         lib.pull(f, [1.0], 1.0)
 
 
+@JAX_IS_SLOW
 def test_a_parameter_in_a_closure_alone(lib):
     def f(p):
         return xpexp.solve_ivp(lambda t, y: -p * y * y, (0, 1), lib.array([1.0])).y[0, -1]
 
-    with pytest.raises(xpexp.DerivativeError, match="args="):
-        lib.pull(f, [1.0], 1.0)
+    check(lib, f, [1.0], [-0.25])
 
 
 @JAX_IS_SLOW

@@ -8,7 +8,7 @@ import xpexp
 from tests.autodiff.conftest import Jax, Torch
 
 from .test_ensembles import RATES, by_lsoda, robertson
-from .test_sweeps import LEVELS, RABI, UP, X, Z, rabi
+from .test_sweeps import LEVELS, RABI, UP, X, rabi
 
 pytestmark = pytest.mark.filterwarnings("error::xpexp.AccuracyWarning")
 
@@ -106,7 +106,7 @@ def test_stacks_under_jit_and_vmap_give_nan_for_a_miss():
     found = jax.jit(lambda A: xpexp.expmv(A, [1.0, 0]))(A)
     assert np.allclose(found[:2], exact[..., 0])
     assert np.isnan(found[2]).all()
-    A[2] = -1e30 * np.eye(2)
+    A[2] = 1e3 * np.eye(2)
     gradients = jax.jit(jax.vmap(jax.grad(lambda A: xpexp.expm(A).trace())))(A)
     assert np.allclose(gradients[:2], exact.mT)
     assert np.isnan(gradients[2]).all()
@@ -196,12 +196,16 @@ def test_what_has_no_derivative_is_refused(torch):
     rate = torch.tensor(1.0, requires_grad=True)
     y0 = torch.ones(2, 1)
     for call, words in [
-        ({"fun": lambda t, y: -rate * y}, "args="),
         ({"fun": lambda t, y, k: -k.detach() * y, "args": (rate,)}, "hidden"),
         ({"t_span": (0, rate)}, "t_span"),
     ]:
         call = {"fun": lambda t, y: -y, "t_span": (0, 1), **call}
         with pytest.raises(xpexp.DerivativeError, match=words):
             xpexp.solve_ivp(**call, y0=y0, batch=True)
-    with pytest.raises(xpexp.DerivativeError, match="args="):
-        xpexp.propagate([(Z, lambda t: rate * t)], (0, 1), torch.ones(2, 2), batch=True)
+
+
+def test_a_parameter_in_the_closure_of_an_ensemble(torch):
+    rate = torch.tensor(1.0, requires_grad=True)
+    sol = xpexp.solve_ivp(lambda t, y: -rate * y, (0, 1), torch.ones(2, 1), rtol=1e-3, batch=True)
+    sol.y[..., -1].sum().backward()
+    assert rate.grad.item() == pytest.approx(-2 / np.e, rel=1e-3)

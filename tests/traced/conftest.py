@@ -28,9 +28,11 @@ class JaxTransforms(Jax):
         self.staged = self.jax.jit
 
     def check_twice(self, f, inputs):
+        """`check_grads` of the gradient, in one mode, since each is compiled."""
         from jax.test_util import check_grads
 
-        check_grads(f, [*map(self.array, inputs)], order=2, modes=["rev"], eps=1e-5)
+        gradient = self.jax.grad(lambda x: self.xp.sin(f(*x)).sum())
+        check_grads(self.jax.jit(gradient), [[*map(self.array, inputs)]], order=1, modes=["fwd"])
 
 
 def host(x):

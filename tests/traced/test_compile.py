@@ -12,6 +12,7 @@ from .conftest import host
 pytestmark = pytest.mark.slow
 X = np.array([[0, -1j], [-1j, 0]])
 SPARSE = scipy.sparse.csr_array(second_difference(4))
+DENSE = SPARSE.toarray()
 TIMES = np.linspace(0, 1, 5)
 
 
@@ -53,6 +54,17 @@ def test_times_that_have_changed_since_compiling_give_nan(torch):
     y0 = torch.array([1.0])
     assert np.allclose(whole(y0, np.array([0.5])), np.exp(-0.5))
     assert np.isnan(host(whole(y0, np.array([1.0])))).all()
+
+
+def test_a_module_with_other_times_and_shapes(torch):
+    class Layer(torch.torch.nn.Module):
+        def forward(self, v, t):
+            return xpexp.expmv(SPARSE, v, t) + xpexp.expmv(DENSE, v, t)
+
+    whole = compiled(torch, Layer())
+    for columns, t in (2, 0.5), (3, 0.7), (5, 0.9):
+        v = noise(4, columns)
+        assert np.allclose(whole(torch.array(v), t), 2 * xpexp.expmv(SPARSE, v, t))
 
 
 def test_dynamo_stays_out_of_an_adaptive_solver(torch):

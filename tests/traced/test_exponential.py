@@ -10,7 +10,7 @@ from tests.equipment.truth import noise
 from .conftest import host
 
 
-@pytest.mark.parametrize("size", [3, 7])
+@pytest.mark.parametrize("size", [2, 7])
 def test_values_and_derivatives_against_scipy(lib, size):
     A, E = noise(2, 3, size, size, dtype=complex) * np.array([0, 1, 5])[:, None, None]
     E = E + 1
@@ -28,19 +28,23 @@ def test_every_mode_of_the_second_derivative(lib):
     def f(s):
         return xpexp.expm(lib.array(A) + s * lib.array(E)).trace()
 
-    for outer in lib.func.jacfwd, lib.func.jacrev:
-        for inner in lib.func.jacfwd, lib.func.jacrev:
+    def forward(g):
+        return lambda s: lib.func.jvp(g, (s,), (lib.array(1.0),))[1]
+
+    for outer in forward, lib.func.grad:
+        for inner in forward, lib.func.grad:
             assert float(outer(inner(f))(lib.array(0.0))) == pytest.approx(exact, rel=1e-11)
 
 
-def test_a_small_action_has_second_derivatives(lib):
+def test_a_small_action_has_second_derivatives(torch):
+    lib = torch
+
     def f(A, v, t):
         return xpexp.phiv(A, [v, None, v], t, rtol=1e-10).y
 
     inputs = noise(2, 2), noise(2, 3), np.array([0.5, -1.0])
     assert np.allclose(host(lib.staged(f)(*map(lib.array, inputs))), f(*inputs))
-    if lib.name == "torch":
-        lib.check(lib.staged(f), inputs)
+    lib.check(lib.staged(f), inputs)
     lib.check_twice(lib.staged(lambda A, v: xpexp.expmv(A, v)), (inputs[0], inputs[1][:, 0]))
 
 

@@ -91,7 +91,9 @@ def test_a_sparse_and_a_diagonal_matrix_of_the_librarys(lib):
         assert lib.torch.autograd.gradcheck(f, tracked, fast_mode=True)
 
 
-@pytest.mark.parametrize("transform", ["jit", "scan", "checkpoint"])
+@pytest.mark.parametrize(
+    "transform", ["jit", pytest.param("scan", marks=pytest.mark.slow), "checkpoint"]
+)
 def test_check_grads_under_each_transform_of_jax(jax, transform):
     def f(v, t):
         return xpexp.expmv(A, v, t, rtol=1e-12)

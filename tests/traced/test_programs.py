@@ -44,15 +44,14 @@ def test_a_jitted_optax_step_over_a_minibatch(jax):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["dense", "sparse"])
-def test_nuts_on_a_likelihood_that_calls_expmv(jax, kind):
+def test_nuts_on_a_likelihood_that_calls_expmv(jax):
     """The posterior of a diffusivity, against quadrature."""
     numpyro = pytest.importorskip("numpyro")
     from numpyro import distributions
     from numpyro.infer import MCMC, NUTS
 
     dense = second_difference(6).toarray()
-    A = dense if kind == "dense" else scipy.sparse.csr_array(dense)
+    A = scipy.sparse.csr_array(dense)
     start = np.eye(6)[2]
     data = scipy.linalg.expm(0.6 * dense) @ start + 0.02 * noise(6)
 

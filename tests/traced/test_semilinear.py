@@ -170,3 +170,33 @@ def test_single_precision_stays_single(lib):
     found = lib.staged(lambda y0: solve(lib.xp, y0, method="etd43").y)(lib.array(Y0.astype("f4")))
     assert host(found).dtype == np.float32
     assert np.allclose(host(found), solve(np, Y0, method="etd43").y, atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["solve_ivp", "propagate"])
+def test_a_switch_in_time_has_no_silent_derivative(quick_lib, solver):
+    lib = quick_lib
+    xp = lib.xp
+
+    def gradient(drive):
+        def f(p, mapped):
+            y0 = mapped[None]
+            if solver == "propagate":
+                A = [(np.eye(1), lambda t: drive(t, p, mapped))]
+                return xpexp.propagate(A, (0, 1), y0, "cf4", dt=1).y.sum()
+            options = {"linear": xpexp.Diagonal(0), "dt": 1}
+            fun = lambda t, y: drive(t, p, mapped) * xp.where(y > p, y, p)  # noqa: E731
+            return xpexp.solve_ivp(fun, (0, 1), y0, "etd1", **options).y.sum()
+
+        if lib.name == "jax":  # the derivative is taken after the trace has ended
+            return lib.jax.eval_shape(lib.jax.grad(lib.jax.jit(f)), 0.4, 0.7)
+        return lib.func.vmap(lib.func.grad(f), (None, 0))(lib.array(0.4), lib.array([0.7]))
+
+    for drive in lambda t, p, _: 1.0 * (t < p), lambda t, p, _: xp.sign(xp.sin(t + p)):
+        with pytest.raises(xpexp.DerivativeError, match="time of a switch"):
+            gradient(drive)
+
+    def harmless(t, p, other):
+        hidden = p * t * lib.array([1.0, -1])
+        return xp.where(hidden > 0, hidden, 0).sum() + p * (t < other) + p * (t < lib.detach(p))
+
+    gradient(harmless)
