@@ -116,7 +116,7 @@ def exponentials(count: int, size: int) -> Race:
 
 
 def one_action() -> Race:
-    """exp(A) v for 8 unknowns. xpexp makes it twice, to check its rounding."""
+    """exp(A) v for 8 unknowns."""
 
     def job(action: Any) -> Job:
         return jitted_gradient(lambda A: action(A, normal(8)).sum(), jnp.array(normal(8, 8) / 3))

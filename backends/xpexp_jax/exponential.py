@@ -19,13 +19,24 @@ from xpexp.backend.autodiff import Tensor
 
 from .batch import MOST_FUSED
 
+#: For so many real matrices, XLA's reduction is slower than its terms written out, which take
+#: longer to compile. It is for speed, and moves benchmarks/traced.py.
+_MANY_MEMBERS = 64
+
 #: Its operands are A and the E_j, each of shape (B, n, n).
 frechet = Primitive("xpexp_frechet")
 
 
+def _in_lanes(left: Tensor, right: Tensor) -> Tensor:
+    if jnp.iscomplexobj(left) or left.shape[-1] < _MANY_MEMBERS:
+        return (left[:, :, :, None, :] * right[:, None, :, :, :]).sum(axis=2)
+    terms = [left[:, :, k, None, :] * right[:, None, k, :, :] for k in range(left.shape[1])]
+    return sum(terms[1:], terms[0])
+
+
 def _evaluate(A: Tensor, *directions: Tensor, portable: Callable[..., Tensor]) -> Tensor:
     if not directions:
-        return portable(A, A.shape[-1] <= MOST_FUSED)
+        return portable(A, _in_lanes if A.shape[-1] <= MOST_FUSED else None)
     *others, last = directions
     return jax.jvp(lambda X: _evaluate(X, *others, portable=portable), [A], [last])[1]
 

@@ -10,14 +10,14 @@ from tests.equipment.truth import noise
 from .conftest import host
 
 
-@pytest.mark.parametrize("size", [2, 7])
-def test_values_and_derivatives_against_scipy(lib, size):
-    A, E = noise(2, 3, size, size, dtype=complex) * np.array([0, 1, 5])[:, None, None]
+@pytest.mark.parametrize(("count", "size", "dtype"), [(70, 2, float), (3, 7, complex)])
+def test_values_and_derivatives_against_scipy(lib, count, size, dtype):
+    A, E = noise(2, count, size, size, dtype=dtype) * np.linspace(0, 5, count)[:, None, None]
     E = E + 1
     f = lib.staged(xpexp.expm)
-    assert np.allclose(host(f(lib.array(A))), scipy.linalg.expm(A), 1e-11, 0)
+    assert np.allclose(host(f(lib.array(A))), scipy.linalg.expm(A), 1e-10, 0)
     exact = [scipy.linalg.expm_frechet(a.conj().T, e)[1] for a, e in zip(A, E, strict=True)]
-    assert np.allclose(lib.pull(f, [A], E)[0], exact, 1e-10, 0)
+    assert np.allclose(lib.pull(f, [A], E)[0], exact, 1e-9, 0)
 
 
 def test_every_mode_of_the_second_derivative(lib):

@@ -126,5 +126,6 @@ def run_nested(run: Callable[[IvpCall, bool], OdeResult], call: IvpCall, batch: 
     changes: dict[str, Any] = {} if observe is not None else {"y": layout.nested(result.y)}
     if result.y_events is not None:
         size = fields["y0"].shape[0]
-        changes["y_events"] = [layout.nested(y.reshape(-1, size), 1) for y in result.y_events]
+        at_events: list[Any] = result.y_events
+        changes["y_events"] = [layout.nested(y.reshape(len(y), size), 1) for y in at_events]
     return dataclasses.replace(result, **changes)

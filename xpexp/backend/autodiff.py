@@ -123,7 +123,8 @@ class Tracing:
     def exponentials(self, matrices: Tensor, portable: Callable[..., Tensor]) -> Tensor:
         """Those of a stack (B, n, n), with derivatives of any order.
 
-        ``portable(matrices, in_lanes)`` gives them in the library's operations, by `loop`.
+        ``portable(matrices, in_lanes)`` gives them by `loop`. It is `scaled_and_squared` of
+        `xpexp.batch.exponential`.
         """
         raise NotImplementedError
 

@@ -115,16 +115,18 @@ class _Graded(NamedTuple):
     left: Array
 
 
-def scaled_and_squared(backend: Backend, matrices: Array, in_lanes: bool = False) -> Array:
+def scaled_and_squared(
+    backend: Backend, matrices: Array, in_lanes: _Product | None = None
+) -> Array:
     """exp(M) for each M in (B, n, n).
 
-    `in_lanes` makes the members the last axis, and a product a sum of multiples. A compiler turns
-    that into vector instructions, which beat a library's product of very small matrices.
+    `in_lanes` is a product of stacks (1, n, n, B), whose members are the last axis. A compiler can
+    turn that into vector instructions, which beat a library's product of very small matrices.
     """
     xp = backend.xp
     dtype = backend.dtype_of(matrices)
     matrices = xp.moveaxis(matrices, 0, -1)[None, ...] if in_lanes else matrices[..., None]
-    times = functools.partial(_in_lanes if in_lanes else _by_library, backend)
+    times = in_lanes or functools.partial(_by_library, backend)
 
     norms = xp.max(xp.sum(size_of(backend, matrices), axis=1), axis=1, keepdims=True)
     limit = most_halvings(dtype)
@@ -149,10 +151,6 @@ def scaled_and_squared(backend: Backend, matrices: Array, in_lanes: bool = False
 
 def _by_library(backend: Backend, left: Array, right: Array) -> Array:
     return products(backend, left[..., 0], right[..., 0])[..., None]
-
-
-def _in_lanes(backend: Backend, left: Array, right: Array) -> Array:
-    return backend.xp.sum(left[:, :, :, None, :] * right[:, None, :, :, :], axis=2)
 
 
 def _diagonal(xp: Any, matrices: Array) -> Array:
@@ -185,7 +183,7 @@ def _squared(backend: Backend, times: _Product, state: _Graded, is_diagonal: Arr
     squared = diagonal * diagonal + returning
     is_slow = size_of(backend, small) < 0.5
     return _Graded(
-        xp.where(goes_on[:, None, ...] & ~is_diagonal, rest, state.rest),
+        xp.where(goes_on[:, None, ...] & xp.logical_not(is_diagonal), rest, state.rest),
         xp.where(goes_on, xp.where(is_slow, 1 + small, squared), diagonal),
         xp.where(is_slow, small, squared - 1),
         state.left - 1,

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import Array, Backend, register_kernel
+from ..backend.contract import precision
 from ..backend.registry import resolve_backend
 from ..errors import ConvergenceError, InputError
 from ..linalg.convert import read_array, working_dtype
@@ -135,11 +136,29 @@ def _sums_at(
     size = shape[-1]
     start = vectors[0]
     matrices = t[..., None] * matrices
-    if start is None or any(vector is not None for vector in vectors[1:]):
+    is_plain = start is not None and all(vector is None for vector in vectors[1:])
+    if start is None or not is_plain:
         matrices, start = _augmented(backend, matrices, vectors, t, shape)
     values = _applied(backend, matrices, start, shape[:-1], 1)[..., :size]
-    again = _applied(backend, matrices, start, shape[:-1], PIECES)[..., :size]
+
+    def repeated(matrices: Array, start: Array) -> Array:
+        return _applied(backend, matrices, start, shape[:-1], PIECES)[..., :size]
+
+    if is_plain:
+        again = backend.kernel("batch.second_opinion")(repeated, matrices, start, values, rtol)
+    else:
+        again = repeated(matrices, start)
     return compared(backend, values, again, rtol, atol)
+
+
+def needs_no_check(backend: Backend, exponents: Array, rtol: float) -> Array:
+    """Whether every X in the stack is so small that rounding leaves exp(X) y within rtol.
+
+    The terms of that add up to e^‖X‖ ‖y‖ at most, and it is at least e^−‖X‖ ‖y‖.
+    """
+    xp = backend.xp
+    norm = xp.max(xp.sum(size_of(backend, exponents), axis=-2))
+    return norm <= math.log(max(rtol / precision(backend.dtype_of(exponents)), 1)) / 2
 
 
 def compared(backend: Backend, values: Array, again: Array, rtol: float, atol: float) -> Sums:
@@ -276,3 +295,7 @@ def _miss(backend: Backend, sums: Sums) -> ConvergenceError:
         f"rounding errors exceed the tolerance in the result{_first_false(backend, sums.agree)}, "
         "which is too sensitive to the entries of A; loosen rtol, or set atol"
     )
+
+
+# A backend may return the values themselves where they need no check.
+register_kernel("batch.second_opinion", lambda repeated, A, v, values, rtol: repeated(A, v))

@@ -11,6 +11,7 @@ from ...backend import Array, Backend, register_kernel
 from ...backend.autodiff import Differentiable, Tensor
 from ...backend.registry import home_of
 from ...batch.exponential import flow, scaled_and_squared
+from ...batch.stacks import needs_no_check
 
 
 class Untraceable(Exception):
@@ -31,6 +32,7 @@ class Traced(Backend):
             "batch.flow": self.compiled(flow, ("backend", "pieces")),
             "batch.loop": lambda _, *arguments: tracing.loop(*arguments),
             "batch.products": tracing.products,
+            "batch.second_opinion": self._second_opinion,
         }
 
     def native(self, dtype: Any) -> Any:
@@ -50,6 +52,12 @@ class Traced(Backend):
 
     def kernel(self, name: str) -> Callable[..., Any]:
         return self._kernels.get(name) or self.library.kernel(name)
+
+    def _second_opinion(
+        self, repeated: Callable[..., Tensor], A: Tensor, v: Tensor, values: Tensor, rtol: float
+    ) -> Tensor:
+        A, v, values = map(self.tracing.detached, (A, v, values))
+        return self.tracing.unless(needs_no_check(self, A, rtol), lambda: repeated(A, v), values)
 
     def compiled(self, f: Callable[..., Any], constants: tuple[str, ...]) -> Callable[..., Any]:
         """`constants` names those of its arguments that are no arrays."""

@@ -17,8 +17,8 @@ import numpy as np
 
 from ...backend.autodiff import Entries, Tensor
 from ...backend.contract import precision
-from ...batch.exponential import move_axis, size_of
-from ...batch.stacks import PIECES, compared
+from ...batch.exponential import move_axis
+from ...batch.stacks import PIECES, compared, needs_no_check
 from ...errors import InputError, check_number
 from ...linalg.convert import is_function, read_array, with_args, working_dtype
 from ...ode.call import IvpCall
@@ -178,6 +178,7 @@ class Driven:
         timed = backend.tracing.timed(f, self.real)
 
         def value(t: Any) -> Tensor:
+            found: Any
             if gives_matrices:
                 found = self._read_term(timed(t), "A(t)", is_dense=True)
             else:
@@ -328,13 +329,11 @@ def _by_exponentials(
         parts = exponentials(plain * (1 / PIECES))
         for _ in range(PIECES):
             again = tracing.products(parts, again)
-        pair = [xp.reshape(x, (*x.shape[:2], -1)) for x in (found, again)]
-        misses = ~compared(backend, *pair, *tolerance).agree
+        first, second = (xp.reshape(x, (*x.shape[:2], -1)) for x in (found, again))
+        misses = xp.logical_not(compared(backend, first, second, *tolerance).agree)
         return xp.cumulative_sum(xp.astype(misses, xp.int32), axis=0) == 0
 
-    # The terms of exp(X) y add up to e^‖X‖ ‖y‖ at most, and it is at least e^−‖X‖ ‖y‖.
-    safe_norm = math.log(tolerance.rtol / precision(backend.dtype_of(y))) / 2
-    is_safe = xp.max(xp.sum(size_of(backend, plain), axis=-2)) <= safe_norm
+    is_safe = needs_no_check(backend, plain, tolerance.rtol)
     passed = xp.ones_like(found[:, :, 0, 0], dtype=xp.bool)
     return backend.nan_unless(tracing.unless(is_safe, check, passed), states)
 

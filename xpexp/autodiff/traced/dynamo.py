@@ -180,7 +180,7 @@ def phiv(phiv: Callable[..., PhiResult], fields: dict[str, Any]) -> PhiResult:
     y = _action(_solver("phiv"), description, *tensors)
     if callable(observe):
         t = fields["t"]
-        has_times = isinstance(t, _SEQUENCES) or getattr(t, "ndim", 0)
+        has_times = isinstance(t, _SEQUENCES) or getattr(t, "ndim", 0) > 0
         y = _observed(observe, y, 0) if has_times else observe(y)
     return PhiResult(y, PhiStats(0, 1, float("nan"), fields["method"]))
 

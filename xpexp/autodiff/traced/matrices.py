@@ -34,8 +34,9 @@ def read_matrix(backend: Traced, A: Any, size: int, name: str) -> Entries | Tens
         return Entries(backend.xp.broadcast_to(d, (size,)), places, places, (size, size))
     if is_scipy_sparse(A):
         check_indices(A, name)
-        matrix = A.tocoo()
-        matrix = Entries(*map(backend.asarray, (matrix.data, *matrix.coords)), matrix.shape)
+        A = A.tocoo()
+        values, rows, columns = map(backend.asarray, (A.data, A.row, A.col))
+        matrix = Entries(values, rows, columns, A.shape)
     elif home is not None and home.is_sparse(A):
         matrix = backend.tracing.entries(A)
     else:

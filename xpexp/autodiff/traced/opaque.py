@@ -212,7 +212,7 @@ class HostAction:
         def solve(folding: _Folding, group: tuple[slice, ...]) -> list[np.ndarray]:
             rule = self._solved(self._folded(folding, group, dict(enumerate(operands))), moving)
             found = rule.vjp(_finite(folding.cotangent(_part(cotangent, group))))
-            unfolded = {_VALUES: np.asarray, _TIMES: folding.of_times}
+            unfolded: dict[int, Any] = {_VALUES: np.asarray, _TIMES: folding.of_times}
             pairs = zip(moving, found, strict=True)
             return [unfolded.get(k, folding.of_columns)(x) for k, x in pairs]
 

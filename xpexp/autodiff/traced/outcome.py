@@ -74,13 +74,14 @@ def _observed(backend: Traced, call: IvpCall, states: Tensor, y0: Tensor, batch:
     tape = Tape(backend.library)
     if not batch:
         return observed(tape, call.observe, move_axis(xp, states, 0, -1), y0, is_traced=True)
-    if is_function(call.observe):
-        observe = observation(backend, call.observe, y0)
+    given = call.observe
+    if is_function(given):
+        observe = observation(backend, given, y0)
     else:
 
         def observe(members: Tensor) -> Tensor:
             columns = move_axis(xp, members, 0, -1)
-            values = observed(tape, call.observe, columns, y0[0], is_traced=True)
+            values = observed(tape, given, columns, y0[0], is_traced=True)
             return move_axis(xp, values, -1, 0)
 
     if not states.shape[0]:

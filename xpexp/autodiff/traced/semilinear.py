@@ -113,17 +113,18 @@ class Semilinear:
         scheme = find_scheme(call.method, "semilinear")
         if not isinstance(scheme, SemilinearTableau):
             raise Untraceable(f"{scheme.name} is no SemilinearTableau")
-        self._nodes = np.array([0, *scheme.nodes], float)
-        self._sums = _sums_of(scheme)
+        self._nodes: np.ndarray = np.array([0, *scheme.nodes], float)
+        self._sums: list[list[_Term]] = _sums_of(scheme)
+        self._dt: float = call.step_lengths.fixed or 0.0
         self._read_operands(call.linear)
 
-        self._edges = edges_of(call, call.break_times)
-        self.steps = len(self._edges) - 1
-        self._stretches = Stretches.of(call, self.steps)
+        self._edges: np.ndarray = edges_of(call, call.break_times)
+        self.steps: int = len(self._edges) - 1
+        self._stretches: Stretches = Stretches.of(call, self.steps)
         entries = self.steps * len(self._nodes) * math.prod(self.y0.shape)
         if not is_staged and self.steps > SHORT_RUN and entries > _MOST_KEPT_ENTRIES:
             raise Untraceable("its stages would fill the memory")
-        self._padded = self._stretches.padded(self._edges)
+        self._padded: np.ndarray = self._stretches.padded(self._edges)
         self._read_outputs()
 
     def _read_operands(self, linear: Diagonal) -> None:
@@ -174,7 +175,7 @@ class Semilinear:
             self._times = edges if call.span.length else edges[:1]
         self._places = nearest(edges, self._times)
         gaps = abs(edges[self._places] - self._times)
-        self.keeps_sources = bool(np.any(gaps > SNAP * (call.step_lengths.fixed or 0.0)))
+        self.keeps_sources = bool(np.any(gaps > SNAP * self._dt))
         if self.keeps_sources:
             direction = call.span.direction
             self.wanted = np.searchsorted(direction * edges[1:-1], direction * self._times)
@@ -197,8 +198,7 @@ class Semilinear:
     @cached_property
     def _lengths(self) -> np.ndarray:
         """Those that differ from dt by rounding alone are dt, so that they share their weights."""
-        call = self._call
-        h = call.span.direction * (call.step_lengths.fixed or 0.0)
+        h = self._call.span.direction * self._dt
         lengths = np.diff(self._padded)
         is_whole = abs(lengths - h) <= SNAP * abs(h) + 2 * np.spacing(abs(self._padded).max())
         return np.where(is_whole, h, lengths)
@@ -223,7 +223,9 @@ class Semilinear:
     def _fun(self) -> Callable[[Any, Tensor], Tensor]:
         call = self._call
         backend = self._backend
-        given: Any = functools.partial(on_one_column, call.fun) if call.vectorized else call.fun
+        given: Any = call.fun
+        if call.vectorized:
+            given = functools.partial(on_one_column, given)
         given = with_args(given, call.args)
         backend.tracing.refuse_switches(given, np.array(call.span.start, self.real), self.y0)
         # It may overwrite its argument, and fill one array again and again.
@@ -281,12 +283,12 @@ class Semilinear:
         backend = self._backend
         xp = backend.xp
         span = self._call.span
-        times = self._times
+        times: Any = self._times
         steps = self.wanted
-        starts = self._padded
-        lengths = np.where(self._lengths == 0, np.finfo(self.real).tiny, self._lengths)
-        if not isinstance(times, np.ndarray):
-            times = backend.asarray(times, self.real)
+        starts: Any = self._padded
+        lengths: Any = np.where(self._lengths == 0, np.finfo(self.real).tiny, self._lengths)
+        if self._tape.owns(times):
+            times = xp.astype(times, backend.native(self.real))
             starts, lengths = (backend.asarray(x, self.real) for x in (starts, lengths))
             inner_edges = span.direction * starts[1 : self.steps]
             steps = xp.searchsorted(inner_edges, span.direction * backend.tracing.detached(times))

@@ -72,7 +72,8 @@ def with_stops(call: IvpCall, edges: np.ndarray, stops: Iterable[float]) -> np.n
     span = call.span
     fixed = np.array([span.start, *inner(span, stops), span.end])
     gaps = abs(edges - fixed[nearest(fixed, edges)])
-    apart = edges[gaps > SNAP * (call.step_lengths.fixed or 0.0)]
+    dt = call.step_lengths.fixed or 0.0
+    apart = edges[gaps > SNAP * dt]
     return span.direction * np.sort(span.direction * np.concatenate([fixed, apart]))
 
 
