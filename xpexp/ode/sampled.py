@@ -1,6 +1,5 @@
 """A coefficient that is known by its samples."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -114,8 +113,7 @@ class Sampled:
 
     def _with_values(self, values: Any) -> "Sampled":
         """The same times, and what is known of them, with other values of a library's."""
-        other = copy.copy(self)
-        other.values = values
+        other = Sampled(self.times, values, self.order)
         if self.order == 3 and len(self.times) > 1:
             other._to_slopes = self._to_slopes
         return other

@@ -16,10 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backend.autodiff import Entries, Tensor
-from ...backend.contract import precision
 from ...batch.exponential import move_axis
 from ...batch.stacks import PIECES, compared, needs_no_check
-from ...errors import InputError, check_number
+from ...errors import InputError
 from ...linalg.convert import is_function, read_array, with_args, working_dtype
 from ...ode.call import IvpCall
 from ...ode.run import OdeResult
@@ -28,7 +27,7 @@ from ...ode.schemes import find_scheme
 from ...ode.schemes.magnus import CF4, Magnus
 from ...ode.systems.driven import DISSIPATIVE
 from ...ode.systems.linear import terms_of
-from ...phi.call import default_rtol
+from ...phi.call import PhiCall
 from ..bridge import Tape
 from .backend import Traced, Untraceable
 from .matrices import read_matrix, values_of
@@ -41,8 +40,6 @@ from .steps import SHORT_RUN, Kept, Stretches, check_is_fixed, edges_of, march, 
 _MOST_DENSE = 64
 #: A stretch may hold this many entries of exponentials, if that is more steps than its usual share.
 _STRETCH_ENTRIES = 2**18
-#: The least rtol, in units of rounding.
-_LEAST_RTOL = 50
 
 
 class _Tolerance(NamedTuple):
@@ -269,17 +266,10 @@ class Driven:
         return xp.where(xp.any(means < -DISSIPATIVE), other, weights)
 
     def _tolerance(self, dtype: np.dtype) -> _Tolerance:
-        call = self._call
-        rtol = default_rtol(dtype)
-        if call.rtol is not None:
-            rtol = check_number("rtol", call.rtol, allow_zero=True)
-        atol = check_number("atol", call.atol, allow_zero=True)
-        least = _LEAST_RTOL * precision(dtype)
-        if rtol < least and not atol:
-            raise InputError(
-                f"rtol={rtol:g} is out of reach in {dtype}; use {least:.0e} or set atol"
-            )
-        return _Tolerance(max(rtol, least), atol)
+        """That of each exponential, as for `phiv`."""
+        options: Any = {"rtol": self._call.rtol, "atol": self._call.atol}
+        action = PhiCall.read(self._call.A, [], **options)
+        return _Tolerance(action.rtol_in(dtype), action.atol)
 
 
 def _states(backend: Traced, tolerance: _Tolerance, operands: _Operands) -> Tensor:
