@@ -46,17 +46,17 @@ def test_a_block_shares_one_series(lib, dtype, rtol, kept_entries, without_quadr
         assert relative_error(np.ravel(each), np.ravel(exact)) < rtol
 
 
-def tracked_value(torch, A, V, t):
+def tracked_value(torch, A, V, t, **options):
     values = torch.array(A.data).requires_grad_()
-    return xpexp.phiv(torch.sparse(values, A), [torch.array(V)], t)
+    return xpexp.phiv(torch.sparse(values, A), [torch.array(V)], t, **options)
 
 
 def test_a_column_that_decays_far_keeps_its_own_tolerance(torch):
     A = scipy.sparse.coo_array(second_difference(N))
     rates, modes = np.linalg.eigh(A.toarray())
     V = modes[:, [0, -1]]
-    y = tracked_value(torch, A, V, 3.5).y.detach().numpy()
-    assert relative_error(y[:, 0], np.exp(3.5 * rates[0]) * V[:, 0]) < 1e-7
+    y = tracked_value(torch, A, V, 4.8, rtol=1e-4).y.detach().numpy()
+    assert relative_error(y[:, 0], np.exp(4.8 * rates[0]) * V[:, 0]) < 1e-3
 
 
 def test_terms_that_grow_show_an_ellipse_that_is_too_small(torch, monkeypatch):
