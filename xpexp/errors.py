@@ -60,10 +60,10 @@ class DerivativeError(XpexpError, NotImplementedError):
     Examples
     --------
     >>> import torch
-    >>> rate = torch.tensor(-1.0, requires_grad=True)
-    >>> xpexp.expmv(lambda v: rate * v, torch.ones(3))
+    >>> A = torch.eye(2, requires_grad=True)
+    >>> xpexp.expmv(A, torch.ones(2), mass=torch.eye(2))
     Traceback (most recent call last):
-    xpexp.errors.DerivativeError: ... Pass it in args= ...
+    xpexp.errors.DerivativeError: no derivative is given with mass=; ...
     """
 
 

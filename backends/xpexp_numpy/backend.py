@@ -76,6 +76,7 @@ class NumpyBackend(Backend):
     kernels = {  # noqa: RUF012
         "shallow_water.stencil": "xpexp_numpy.shallow_water.stencil:CompiledStencil",
         "shallow_water.wide_stencil": "xpexp_numpy.shallow_water.wide_stencil:CompiledWideStencil",
+        "blocks.sampled": "xpexp_numpy.blocks:sampled",
         "batch.flow": "xpexp_numpy.batch.kernels:flow",
         "batch.resolvent": "xpexp_numpy.batch.kernels:CompiledResolvent",
         "shallow_water.adjoint_stencil": (

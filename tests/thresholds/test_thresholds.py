@@ -119,7 +119,7 @@ ROWS = [
     Row("autodiff.probes._ASIDE", 0, gradient(100)),
     Row("autodiff.probes._ROUNDING", 0, on("smooth_function_of_many_unknowns")),
     Row("autodiff.probes._MARGIN", inf, on("detach_within_a_window")),
-    Row("autodiff.quadrature._TAIL_FRACTION", 0, on("gradient_of_an_action", "auto", 33)),
+    Row("autodiff.quadrature._TAIL_FRACTION", 0, on("gradient_of_an_action", "krylov", 33)),
     Row("autodiff.replay._REPLAY_TOLERANCES", inf, on("closure_that_changes_in_mid_course")),
     Row("autodiff.series._TERM_BOUND", 1e-9, on("gradient_of_an_action", "chebyshev", 30)),
     Row("autodiff.switches._KEPT_FRACTION", 1, on("event_far_from_a_switch", 0.6, 2e-5)),
