@@ -6,7 +6,9 @@ from typing import Any
 
 from . import autodiff
 from ._progress import Progress
+from .autodiff.trees import is_nested
 from .backend import Array, Backend
+from .backend.autodiff import is_read_by_dynamo
 from .batch.stacks import evaluate_stack, exponentials, is_stack
 from .errors import InputError
 from .linalg.layout import flat_action
@@ -108,26 +110,28 @@ def phiv(
     >>> xpexp.phiv([[-1.0]], [[0.0], [1.0]], t=2).y  # y' = 1 − y from 0
     array([0.86466472])
     """
+    options: dict[str, Any] = {
+        "rtol": rtol,
+        "atol": atol,
+        "method": method,
+        "hermitian": hermitian,
+        "max_matvecs": max_matvecs,
+        "backend": backend,
+        "spectrum": spectrum,
+        "workspace": workspace,
+        "max_basis_bytes": max_basis_bytes,
+        "progress": progress,
+        "mass": mass,
+        "solve": solve,
+        "args": args,
+    }
+    if is_read_by_dynamo():
+        from .autodiff.traced import dynamo
+
+        operands = {"A": A, "vectors": vectors, "t": t, "observe": observe, "columns": columns}
+        return dynamo.phiv(phiv, operands | options)
     flat = flat_action(A, vectors, columns)
-    call = PhiCall.read(
-        flat.A,
-        flat.vectors,
-        t,
-        rtol=rtol,
-        atol=atol,
-        method=method,
-        hermitian=hermitian,
-        max_matvecs=max_matvecs,
-        backend=backend,
-        spectrum=spectrum,
-        workspace=workspace,
-        max_basis_bytes=max_basis_bytes,
-        progress=progress,
-        mass=mass,
-        solve=solve,
-        args=args,
-        observe=flat.observation(observe),
-    )
+    call = PhiCall.read(flat.A, flat.vectors, t, observe=flat.observation(observe), **options)
     result = _evaluate(call)
     return flat.restored(result) if observe is None else result
 
@@ -140,6 +144,7 @@ def _evaluate(call: PhiCall) -> PhiResult:
         from .autodiff.stacks import evaluate_stack_on
 
         return evaluate_stack_on(library, call)
+    library = library or autodiff.library_in_closures(call)
     if library is None:
         return evaluate(call)
     from .autodiff.phi import evaluate_on
@@ -173,7 +178,7 @@ def expmv(
     >>> xpexp.expmv([[0.0, -1], [1, 0]], [1.0, 0], t=np.pi / 3)
     array([0.5      , 0.8660254])
     """
-    y = tiny_action(A, v, t, options)
+    y = None if is_read_by_dynamo() else tiny_action(A, v, t, options)
     return phiv(A, [v], t, **options).y if y is None else y
 
 
@@ -245,6 +250,10 @@ def expm(A: ArrayLike | Array, *, backend: str | Backend | None = None) -> Array
     array([[0.9136, 0.0864],
            [0.6667, 0.3333]])
     """
+    if is_read_by_dynamo():
+        from .autodiff.traced import dynamo
+
+        return dynamo.expm(expm, A, backend)
     library = autodiff.library_of(PhiCall(A, (), backend=backend), leading=(A,))
     if library is None:
         return exponentials(A, backend)
@@ -373,7 +382,7 @@ def solve_ivp(
         observe=observe,
         **options,
     )
-    return _run_batch(call) if batch else run_plainly(_run, call)
+    return _solve(call, batch)
 
 
 def propagate(
@@ -467,19 +476,32 @@ backend, callback, progress, observe
         args=args,
         observe=observe,
     )
-    return _run_batch(call) if batch else run_plainly(_run, call)
+    return _solve(call, batch)
 
 
-def _run(call: IvpCall) -> OdeResult:
+def _solve(call: IvpCall, batch: bool) -> OdeResult:
+    if is_read_by_dynamo():
+        from .autodiff.traced import dynamo
+
+        return dynamo.solve(_solve, call, batch)
+    if call.A is None and is_nested(call.y0):
+        from .autodiff.nested import run_nested
+
+        return run_nested(_solve, call, batch)
+    return _run(call, batch=True) if batch else run_plainly(_run, call)
+
+
+def _run(call: IvpCall, batch: bool = False) -> OdeResult:
     library = autodiff.library_of(call, leading=(call.A, call.mass, call.y0))
+    library = library or autodiff.library_in_closures(call, batch)
     if library is None:
-        return run(call)
-    from .autodiff.ivp import run_on
+        return _run_batch(call) if batch else run(call)
+    from .autodiff.runs import run_tracked
 
-    return run_on(library, call)
+    return run_tracked(library, call, batch)
 
 
 def _run_batch(call: IvpCall) -> OdeResult:
     from .autodiff.batches import run_batch
 
-    return run_batch(autodiff.library_of(call, leading=(call.A, call.y0)), call)
+    return run_batch(None, call)

@@ -10,6 +10,10 @@ from xpexp.backend import Array
 
 _State = TypeVar("_State")
 
+#: Up to this many rows, a product of stacks is a sum of multiples, which XLA fuses. It is for
+#: speed, and moves benchmarks/traced.py.
+MOST_FUSED = 6
+
 
 @functools.cache
 def compiled(function: Callable[..., Any], constants: tuple[str, ...]) -> Callable[..., Any]:
@@ -18,6 +22,8 @@ def compiled(function: Callable[..., Any], constants: tuple[str, ...]) -> Callab
 
 def products(left: Array, right: Array) -> Array:
     """By default a GPU or a TPU would round the factors to fewer bits."""
+    if left.shape[-1] <= MOST_FUSED and min(left.ndim, right.ndim) > 2:
+        return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
     return jax.numpy.matmul(left, right, precision="highest")
 
 

@@ -1,12 +1,13 @@
 """Derivatives of the solvers, for any library that has automatic differentiation.
 
-No iteration is differentiated. Each rule solves the adjoint or the tangent problem with the same
-solvers, and a backend only makes the rules known to its library. `phi` and `ivp` hold the rules,
-and are imported once such a library's arrays are met.
+No adaptive iteration is differentiated. Each rule solves the adjoint or the tangent problem with
+the same solvers, and a backend only makes the rules known to its library. `phi` and `runs` choose
+between a rule and a plan of `traced`, and are imported once such a library's arrays are met.
 """
 
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,22 @@ def library_of(call: PhiCall | IvpCall, leading: tuple[object, ...]) -> Differen
                 f"{home.name} {home.device}); move them to one"
             )
     return homes[0] if homes else None
+
+
+def arrays_of(call: PhiCall | IvpCall) -> list[object]:
+    """Those of any such library among its inputs, and its `args`, which may hide more."""
+    return [*(x for x, _ in _owned(vars(call))), call.args]
+
+
+def library_in_closures(call: PhiCall | IvpCall, batch: bool = False) -> Differentiable | None:
+    """For a call on plain arrays. Inside a trace of JAX's, its functions may still hold tracers."""
+    jax = sys.modules.get("jax")
+    if jax is None or jax.core.trace_ctx.is_top_level() or call.backend is not None:
+        return None
+    from .closures import holds_tracked
+
+    library: Any = get_backend("jax")
+    return library if holds_tracked(library, call, batch) else None
 
 
 def _owned(x: object) -> Iterator[tuple[object, Differentiable]]:

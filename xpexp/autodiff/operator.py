@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .._lazy import cached_property
-from ..backend import Array, Backend, Operator
+from ..backend import Array, Backend, Operator, register_kernel
 from ..backend.autodiff import Entries
 from ..backend.contract import is_scipy_sparse
 from ..backend.registry import home_of
@@ -19,7 +19,7 @@ from ..linalg.operators import Diagonal, MatrixFree
 from ..typing import OperatorLike
 from .bridge import Arguments, Changes, Tape, add_to, has_product
 from .function import Function
-from .probes import random_like
+from .probes import flat, random_like
 
 
 def adjoint_of(engine: Backend, matrix: Any, sign: float = 1.0) -> Any:
@@ -44,6 +44,27 @@ def times(operator: Operator, y: Array) -> Array:
         return operator.apply_block(y)
     product = operator.apply(backend.asarray(backend.xp.reshape(y, (-1,))))
     return backend.xp.reshape(product, y.shape)
+
+
+def sampled_blocks(
+    backend: Backend,
+    rows: Array,
+    columns: Array,
+    left: Sequence[Array],
+    right: Sequence[Array],
+    width: int,
+) -> Array:
+    """The entries (rows, columns) of Σ left[k] right[k]ᴴ, for flattened blocks of that width."""
+    xp = backend.xp
+    total: Any = 0
+    for x, y in zip(left, right, strict=True):
+        own = xp.take(xp.reshape(x, (-1, width)), rows, axis=0)
+        other = xp.take(xp.reshape(y, (-1, width)), columns, axis=0)
+        total = total + xp.sum(own * xp.conj(other), axis=1)
+    return total
+
+
+register_kernel("blocks.sampled", sampled_blocks)
 
 
 class HeldOperator:
@@ -89,11 +110,19 @@ class HeldOperator:
 
     def vjp_of_states(self, left: Array, right: Array) -> Changes:
         """The same for two states, each a vector in any shape or a block of columns."""
-        return self.vjp(self._columns(left), self._columns(right)) if self.indices else {}
+        return self.vjp_of_blocks([left], [right])
 
     def _columns(self, state: Array) -> list[Array]:
         block = self.engine.xp.reshape(state, (self.size, -1))
-        return [self.engine.asarray(block[:, k], self.dtype) for k in range(block.shape[1])]
+        rows = self.engine.asarray(block.T, self.dtype)
+        return [self.engine.asarray(rows[k, :]) for k in range(block.shape[1])]
+
+    def vjp_of_blocks(self, left: Sequence[Array], right: Sequence[Array]) -> Changes:
+        """The same for several pairs of states."""
+        if not self.indices:
+            return {}
+        lefts, rights = ([v for x in side for v in self._columns(x)] for side in (left, right))
+        return self.vjp(lefts, rights)
 
     def jvp(self, changes: Changes) -> Operator | None:
         """The change in A, which is None if no change touches it."""
@@ -108,8 +137,8 @@ class Stored(HeldOperator):
         self._pattern: Entries | None = None
         if self._is_diagonal:
             A = A.d
-        elif tape.is_tracked(A) and tape.library.is_sparse(A):
-            entries = tape.library.entries(A)
+        elif isinstance(A, Entries) or (tape.is_tracked(A) and tape.library.is_sparse(A)):
+            entries = A if isinstance(A, Entries) else tape.library.entries(A)
             self._pattern = entries._replace(values=None)
             A = entries.values
         self._values = tape.hold(A)
@@ -127,6 +156,24 @@ class Stored(HeldOperator):
 
     def given(self) -> Any:
         return self._with(self._values.value) if self._pattern is None else self._assembled
+
+    def vjp_of_blocks(self, left: Sequence[Array], right: Sequence[Array]) -> Changes:
+        engine = self.engine
+        width = math.prod(left[0].shape) // self.size
+        if self._pattern is None or width == 1 or not self.indices:
+            return super().vjp_of_blocks(left, right)
+        blocks = ([flat(engine, engine.asarray(x, self.dtype)) for x in xs] for xs in (left, right))
+        sampled = engine.kernel("blocks.sampled")
+        return self._values.gradient(sampled(engine, *self._places, *blocks, width))
+
+    def gradient(self, whole: np.ndarray) -> Changes:
+        """From the gradient in every entry of a dense matrix."""
+        return self._values.gradient(self.engine.asarray(whole))
+
+    @property
+    def is_dense(self) -> bool:
+        is_sparse = self._pattern is not None or is_scipy_sparse(self.given())
+        return not is_sparse and not self._is_diagonal
 
     def adjoint(self, sign: float = 1.0) -> Any:
         matrix = adjoint_of(self.engine, self.given(), sign)

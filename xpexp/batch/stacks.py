@@ -12,19 +12,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import Array, Backend, register_kernel
+from ..backend.contract import precision
 from ..backend.registry import resolve_backend
 from ..errors import ConvergenceError, InputError
 from ..linalg.convert import read_array, working_dtype
 from ..phi.call import PROMISE, PhiCall, PhiResult, PhiStats, read_times
 from ..typing import ArrayLike
-from .exponential import binary_exponents, most_halvings, size_of
+from .exponential import binary_exponents, most_halvings, move_axis, size_of
 from .refusals import refuse_all_but
 
 _TAKEN = "A", "vectors", "t", "rtol", "atol", "method", "backend", "checks_linearity"
-_PIECES = 3
+PIECES = 3
 #: Two results may differ by this many tolerances. Each may be further off than their difference.
 _AGREEMENT = PROMISE / 4
+#: Times are taken together, as further members, up to this many entries. It bounds the memory.
+_ENTRIES_AT_ONCE = 2**20
 
 
 def is_stack(A: Any) -> bool:
@@ -93,11 +96,16 @@ def phi_sums(backend: Backend, call: PhiCall, times: Array) -> Sums:
         def sums_in(dtype: np.dtype) -> Sums:
             own = backend.asarray(matrices, dtype)
             starts = [v if v is None else backend.asarray(v, dtype) for v in vectors]
-            each = xp.unstack(xp.reshape(backend.asarray(times, dtype), (-1,)))
-            found = [_sums_at(backend, own, starts, t, shape, rtol, call.atol) for t in each]
+            t = backend.asarray(times, dtype)
             if not times.ndim:
-                return found[0]
-            return Sums(*map(xp.stack, zip(*found, strict=True)))
+                return _sums_at(backend, own, starts, t[None], shape, rtol, call.atol)
+            found = []
+            together = max(_ENTRIES_AT_ONCE // (math.prod(shape) * shape[-1]), 1)
+            for first in range(0, t.shape[0], together):
+                count = min(together, t.shape[0] - first)
+                some = xp.reshape(t[first : first + count], (count, *[1] * len(shape)))
+                found.append(_sums_at(backend, own, starts, some, (count, *shape), rtol, call.atol))
+            return Sums(*map(xp.concat, zip(*found, strict=True)))
 
         sums = sums_in(dtype)
         has_missed = _is_known_false(backend, sums.agree)
@@ -124,14 +132,38 @@ def _sums_at(
     rtol: float,
     atol: float,
 ) -> Sums:
-    xp = backend.xp
+    """`t` broadcasts against the vectors."""
     size = shape[-1]
     start = vectors[0]
-    matrices = t * matrices
-    if start is None or any(vector is not None for vector in vectors[1:]):
+    matrices = t[..., None] * matrices
+    is_plain = start is not None and all(vector is None for vector in vectors[1:])
+    if start is None or not is_plain:
         matrices, start = _augmented(backend, matrices, vectors, t, shape)
     values = _applied(backend, matrices, start, shape[:-1], 1)[..., :size]
-    again = _applied(backend, matrices, start, shape[:-1], _PIECES)[..., :size]
+
+    def repeated(matrices: Array, start: Array) -> Array:
+        return _applied(backend, matrices, start, shape[:-1], PIECES)[..., :size]
+
+    if is_plain:
+        again = backend.kernel("batch.second_opinion")(repeated, matrices, start, values, rtol)
+    else:
+        again = repeated(matrices, start)
+    return compared(backend, values, again, rtol, atol)
+
+
+def needs_no_check(backend: Backend, exponents: Array, rtol: float) -> Array:
+    """Whether every X in the stack is so small that rounding leaves exp(X) y within rtol.
+
+    The terms of that add up to e^‖X‖ ‖y‖ at most, and it is at least e^−‖X‖ ‖y‖.
+    """
+    xp = backend.xp
+    norm = xp.max(xp.sum(size_of(backend, exponents), axis=-2))
+    return norm <= math.log(max(rtol / precision(backend.dtype_of(exponents)), 1)) / 2
+
+
+def compared(backend: Backend, values: Array, again: Array, rtol: float, atol: float) -> Sums:
+    """Two results, with vectors along the last axis."""
+    xp = backend.xp
     gaps = norms(backend, values - again)
     floor = float(np.finfo(backend.dtype_of(values)).smallest_normal) ** 0.9
     allowed = _AGREEMENT * (rtol * norms(backend, values) + (atol + floor))
@@ -142,7 +174,7 @@ def norms(backend: Backend, x: Array) -> Array:
     """2-norms along the last axis, safe from overflow and underflow of the squares."""
     xp = backend.xp
     # With that axis first, a reduction is a few passes over long rows.
-    sizes = backend.asarray(xp.moveaxis(xp.abs(x), -1, 0))
+    sizes = backend.asarray(move_axis(xp, xp.abs(x), -1, 0))
     largest = xp.max(sizes, axis=0)
     scaled = sizes / xp.where(largest > 0, largest, xp.ones_like(largest))
     return largest * xp.sqrt(xp.sum(scaled * scaled, axis=0))
@@ -263,3 +295,7 @@ def _miss(backend: Backend, sums: Sums) -> ConvergenceError:
         f"rounding errors exceed the tolerance in the result{_first_false(backend, sums.agree)}, "
         "which is too sensitive to the entries of A; loosen rtol, or set atol"
     )
+
+
+# A backend may return the values themselves where they need no check.
+register_kernel("batch.second_opinion", lambda repeated, A, v, values, rtol: repeated(A, v))
