@@ -2,7 +2,8 @@
 
 The members of a sweep share their drive, so they share their steps: the caller's functions get one
 time, as in a single solve. Each member has its own error, and the largest sets the step. One that
-fails is dropped, and the others go on. A step waits for the device once, for those errors.
+fails is dropped, and the others go on. The steps here are a Magnus scheme's, and each waits for the
+device once. `piecewise` adds those of the series.
 """
 
 import math
@@ -16,7 +17,8 @@ from .._progress import reporting
 from ..backend import Array, Backend
 from ..backend.contract import precision
 from ..backend.registry import resolve_backend
-from ..errors import InputError, check_number
+from ..errors import InputError
+from ..ode.assemble import read_norm_tolerances
 from ..ode.call import IvpCall
 from ..ode.control import AdaptiveSteps
 from ..ode.looks import close_looks
@@ -24,7 +26,6 @@ from ..ode.run import check_that_it_ends
 from ..ode.schedule import Schedule
 from ..ode.schemes import find_scheme
 from ..ode.schemes.magnus import CF4, Magnus
-from ..phi.call import default_rtol
 from .ensemble import TAKEN, read_batch
 from .generator import Generator, exponents
 from .magnus import Piece, Plan, scan, step_looks
@@ -35,8 +36,6 @@ from .stacks import norms
 #: cf6 goes back in time for a part of each step. Where the mean eigenvalue of a member would decay
 #: by e to this power over the span, that keeps its steps short, and cf4 is the default.
 _DISSIPATIVE = 300.0
-#: The least rtol, in units of rounding.
-_LEAST_RTOL = 50
 #: The first step, as a fraction of the span.
 _FIRST_STEP = 0.01
 #: A norm within this factor of the largest number is about to overflow.
@@ -137,16 +136,7 @@ class Sweep:
         causes, steps, rejections = np.zeros((3, members), int)
         self._fates = Fates(causes, np.full(members, self.t), steps, rejections)
 
-        rtol = default_rtol(dtype)
-        if call.rtol is not None:
-            rtol = check_number("rtol", call.rtol, allow_zero=True)
-        atol = check_number("atol", call.atol, allow_zero=True)
-        least = _LEAST_RTOL * precision(dtype)
-        if rtol < least and not atol:
-            raise InputError(
-                f"rtol={rtol:g} is out of reach in {dtype}; use {least:.0e} or set atol"
-            )
-        self._rtol = max(rtol, least)
+        self._rtol, atol = read_norm_tolerances(call, dtype)
         self._atol = atol + float(np.finfo(dtype).smallest_normal) ** 0.9
 
     def _scheme(self) -> Magnus:

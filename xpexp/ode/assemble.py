@@ -160,22 +160,29 @@ def _semilinear(call: IvpCall, backend: Backend, y0: Array) -> _Equation:
     return _Equation(system, tolerance, scheme)
 
 
+class NormTolerances(NamedTuple):
+    rtol: float
+    atol: float
+
+
+def read_norm_tolerances(call: IvpCall, dtype: np.dtype) -> NormTolerances:
+    """Those of `propagate`."""
+    rtol = default_rtol(dtype)
+    if call.rtol is not None:
+        rtol = check_number("rtol", call.rtol, allow_zero=True)
+    atol = check_number("atol", call.atol, allow_zero=True)
+    least = _LEAST_NORM_RTOL * float(np.finfo(dtype).eps)
+    if rtol < least and not atol:
+        raise InputError(f"rtol={rtol:g} is out of reach in {dtype}; use {least:.0e} or set atol")
+    return NormTolerances(max(rtol, least), atol)
+
+
 def _linear(call: IvpCall, backend: Backend, y0: Array) -> _Equation:
     start, end = call.span
     times = [start + fraction * (end - start) for fraction in (0.0, 0.382, 0.9)]
     system = driven_system(backend, call.A, y0, times, call.args)
-    rtol = default_rtol(system.dtype)
-    if call.rtol is not None:
-        rtol = check_number("rtol", call.rtol, allow_zero=True)
-    atol = check_number("atol", call.atol, allow_zero=True)
-    limits = np.finfo(system.dtype)
-    least = _LEAST_NORM_RTOL * float(limits.eps)
-    if rtol < least and not atol:
-        raise InputError(
-            f"rtol={rtol:g} is out of reach in {system.dtype}; use {least:.0e} or set atol"
-        )
     system.span = call.span.length
-    system.rtol = max(rtol, least)
+    system.rtol, atol = read_norm_tolerances(call, system.dtype)
     system.atol = atol + system.least_size
     for name, operator in system.operators(times):
         _check_linear(call, system, operator, name, y0, system.rtol)
