@@ -20,7 +20,17 @@ HERE = Path(__file__).parent
 #: balance.py is not among them, since it needs an analysis. Run it, and then this with --no-run.
 SCRIPTS = (
     *("expmv", "peers", "structured", "stiffness", "outputs", "odes", "stiff", "semilinear"),
-    *("unseen", "driven", "batches", "gradients", "headline", "levels", "work_precision"),
+    *(
+        "unseen",
+        "driven",
+        "batches",
+        "gradients",
+        "traced",
+        "elements",
+        "headline",
+        "levels",
+        "work_precision",
+    ),
     *("orders", "modelling", "spectral", "ranks", "paper"),
 )
 

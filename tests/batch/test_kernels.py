@@ -99,6 +99,8 @@ def test_a_step_waits_for_the_gpu_once(device, simulated):
         options = {"first_step": 1 / 64, "max_step": 1 / 64, "rtol": 1e-3, "batch": True}
         if solver is xpexp.solve_ivp:
             options["autonomous"] = True
+        else:
+            options["method"] = "cf6"
         assert solver(equation, (0, steps / 64), y0, **options).nsteps[0] == steps
         return simulated.counts.syncs - before
 

@@ -16,6 +16,7 @@ from ..backend.autodiff import Differentiable, Tensor
 from ..batch import BatchResult
 from ..batch.generator import Generator, exponents
 from ..batch.magnus import Piece
+from ..batch.piecewise import PiecewiseSweep
 from ..batch.sweep import Sweep, advanced, refuse_options
 from ..linalg.convert import is_function
 from ..ode.call import IvpCall
@@ -85,7 +86,7 @@ class LibrarySweep(LibraryBatch):
         return dataclasses.replace(super().plain_call(), A=A)
 
     def solve(self, call: IvpCall) -> BatchResult:
-        return Sweep(call).run()
+        return PiecewiseSweep(call).run()
 
     def record(self, call: IvpCall, direction: Changes) -> tuple[BatchResult, Array | None]:
         y0: Any = call.y0
