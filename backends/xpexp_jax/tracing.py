@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xpexp.backend.autodiff import Entries, Lifted, Program, Tensor, Tracing
+from xpexp.backend.autodiff import Entries, Lifted, Program, Tensor, Tracing, is_inside_jax_trace
 from xpexp.errors import DerivativeError, InputError
 
 from . import batch, closures, opaque, switches
@@ -29,7 +29,7 @@ class LibraryTracing(Tracing):
         return bool(tracers) and isinstance(jax.lax.neg(0), jax.core.Tracer)
 
     def may_track(self) -> bool:
-        return not jax.core.trace_ctx.is_top_level()
+        return is_inside_jax_trace()
 
     def has_values(self, x: Tensor) -> bool:
         return not isinstance(x, jax.core.Tracer)

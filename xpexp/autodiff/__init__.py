@@ -5,7 +5,6 @@ the same solvers, and a backend only makes the rules known to its library. `phi`
 between a rule and a plan of `traced`, and are imported once such a library's arrays are met.
 """
 
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from .._lazy import from_the_api
 from ..backend import get_backend
-from ..backend.autodiff import Differentiable
+from ..backend.autodiff import Differentiable, is_inside_jax_trace
 from ..backend.registry import home_of, same_place
 from ..errors import InputError
 from ..linalg.operators import Diagonal
@@ -53,8 +52,7 @@ def arrays_of(call: PhiCall | IvpCall) -> list[object]:
 
 def library_in_closures(call: PhiCall | IvpCall, batch: bool = False) -> Differentiable | None:
     """For a call on plain arrays. Inside a trace of JAX's, its functions may still hold tracers."""
-    jax = sys.modules.get("jax")
-    if jax is None or jax.core.trace_ctx.is_top_level() or call.backend is not None:
+    if call.backend is not None or not is_inside_jax_trace():
         return None
     from .closures import holds_tracked
 

@@ -279,3 +279,11 @@ def second_derivative() -> DerivativeError:
         "this call has first derivatives only. A second is given by expm, by solve_ivp with "
         "linear=Diagonal(d) and dt, and by propagate with dt; or take differences of gradients"
     )
+
+
+def is_inside_jax_trace() -> bool:
+    """It neither imports JAX nor starts its devices, as making the backend would."""
+    if "jax" not in sys.modules:
+        return False
+    core = sys.modules.get("jax.extend.core") or importlib.import_module("jax.extend.core")
+    return type(core.find_top_trace(())).__name__ != "EvalTrace"
