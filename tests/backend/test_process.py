@@ -31,5 +31,5 @@ def test_no_module_has_a_lock_that_a_fork_could_leave_held():
     locks = re.compile(r"threading\.(R?Lock|Condition|Semaphore)\(|functools\.cached_property\n")
     sources = [*ROOT.glob("xpexp/**/*.py"), *ROOT.glob("backends/**/*.py")]
     found = {path.name for path in sources if locks.search(path.read_text())}
-    # The registry makes its lock anew in a child, and CUDA cannot be used in one.
-    assert found == {"_fork.py", "registry.py", "graphs.py"}
+    # The registry makes its lock anew in a child.
+    assert found == {"_fork.py", "registry.py"}

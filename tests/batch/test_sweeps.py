@@ -140,8 +140,10 @@ def test_a_sampled_pulse_that_is_shorter_than_any_step():
     assert np.allclose(sol.y[:, 0, -1], np.exp([-1, -2]))
 
 
-def test_tracked_samples_are_refused():
+def test_tracked_samples_have_a_gradient():
     torch = pytest.importorskip("torch")
-    pulse = xpexp.Sampled([0, 1], torch.ones(2, requires_grad=True), order=1)
-    with pytest.raises(xpexp.DerivativeError, match="values of a Sampled"):
-        xpexp.propagate([(-np.eye(1), pulse)], (0, 1), torch.ones(2, 1), batch=True)
+    values = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    y0 = torch.ones(1, 1, dtype=torch.float64)
+    sol = sweep([(-np.eye(1), xpexp.Sampled([0, 1], values, order=1))], (0, 1), y0)
+    sol.y[0, 0, -1].backward()
+    assert np.allclose(values.grad, -np.exp(-1) / 2)

@@ -54,7 +54,7 @@ def decades_of_time(method):
 
 
 def times_far_apart():
-    A, vectors, times = second_difference(50), [None, None, noise(50)], [1e170, 1e10]
+    A, vectors, times = second_difference(50), [None, None, noise(50)], [1e-170, 1e10]
     y = xpexp.phiv(A, [None, noise(50)], times, method="rational").y
     assert relative_error(y[0], 1e-170 * vectors[2]) < 1e-7
     return 0
@@ -144,7 +144,7 @@ def steps_on_a_slow_manifold():
 
 def huge_state_on_a_device():
     A = 30 * second_difference(60)
-    y0 = 1e-170 * noise(60)
+    y0 = 1e170 * noise(60)
     options = {"linear": A, "phi": "chebyshev", "atol": 1e162, "backend": stiff.Queueing()}
     expected = scipy.linalg.expm(A.toarray() - np.eye(60)) @ y0
     return _ivp(lambda t, y: -y, (0, 1), y0, expected, **options)
