@@ -5,6 +5,7 @@ the same solvers, and a backend only makes the rules known to its library. `phi`
 between a rule and a plan of `traced`, and are imported once such a library's arrays are met.
 """
 
+import sys
 from collections.abc import Iterator
 from typing import Any
 
