@@ -116,7 +116,7 @@ ROWS = [
     Row("ode.systems.function_of_time._SMALL_SCAN", 1, on("driven_pulse", "function", 2, 5e-4)),
     Row("ode.systems.function_of_time._LARGE_SCAN", 1, on("driven_pulse", "function", 150, 3e-3)),
     Row("ode.tolerance._LEAST_RTOL", 0, on("unreachable_rtol", "solve_ivp")),
-    Row("autodiff.flow._SMALL", 1e4, gradient(85)),
+    Row("autodiff.flow._SMALL", 1e4, gradient(25)),
     Row("autodiff.flow._MARKOV", inf, on("slope_in_a_stiff_problem")),
     Row("autodiff.flow.TIME_SAMPLES", 1, gradient(20)),
     Row("autodiff.probes._ASIDE", 0, gradient(100)),
