@@ -1,9 +1,10 @@
 """Plans: exp(tA) and its φ functions, set up once for many vectors."""
 
+import contextlib
 import copy
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -12,8 +13,10 @@ import numpy as np
 from . import autodiff
 from ._lazy import cached_property
 from .backend import Array, Backend
-from .backend.registry import home_of
-from .errors import InputError
+from .backend.autodiff import Differentiable
+from .backend.contract import is_scipy_sparse
+from .backend.registry import backend_names, get_backend, home_of
+from .errors import DerivativeError, InputError
 from .linalg.convert import is_stored
 from .linalg.operators import Diagonal
 from .phi.call import PhiCall, read_times
@@ -38,6 +41,10 @@ class _Ready(NamedTuple):
     kind: tuple[object, ...]
     #: Whether another form might now be faster, in view of the calls so far. It only forecasts.
     is_outgrown: Callable[[], bool]
+
+
+def _is_registered(backend: Backend) -> bool:
+    return backend.name in backend_names() and get_backend(backend.name) is backend
 
 
 def _kind(v: object) -> tuple[object, ...]:
@@ -77,7 +84,10 @@ class Plan:
         self._evaluate(zero, observe=None, progress=False, rtol=rtol)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_call": self._call, "_times": self._times}
+        call = self._call
+        if isinstance(call.backend, Backend) and _is_registered(call.backend):
+            call = dataclasses.replace(call, backend=call.backend.name)  # a module has no pickle
+        return {"_call": call, "_times": self._times}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -207,6 +217,14 @@ def _test_of_age(evaluation: Evaluation, fixed: Fixed, workspace: Workspace) -> 
 def _adjoint_of(A: Any) -> Any:
     if isinstance(A, Diagonal):
         return Diagonal(_conjugate(A.d))
+    home = home_of(A)
+    if home is not None and home.is_sparse(A) and not is_scipy_sparse(A):
+        # Not every library can transpose its sparse types, and this is done once.
+        if isinstance(home, Differentiable) and home.is_tracked(A):
+            raise DerivativeError(
+                "rmatvec has no derivative in a sparse matrix's entries; plan its adjoint instead"
+            )
+        return home.host_sparse(A).conj().T
     if is_stored(A):
         return _conjugate(A).T
     if hasattr(A, "rmatvec"):
@@ -215,7 +233,20 @@ def _adjoint_of(A: Any) -> Any:
 
 
 def _conjugate(x: Any) -> Any:
-    return x.conj() if hasattr(x, "conj") else np.conj(x)
+    with _beside(x):
+        return x.conj() if hasattr(x, "conj") else np.conj(x)
+
+
+@contextlib.contextmanager
+def _beside(x: Any) -> Iterator[None]:
+    """Work on the device of x, and wait for it, since the plan may be called on another stream."""
+    home = home_of(x)
+    if home is None or isinstance(home, Differentiable):  # those follow their operands
+        yield
+        return
+    with home.working():
+        yield
+        home.synchronize()
 
 
 def _dtype_of(x: Any) -> np.dtype:
@@ -234,4 +265,5 @@ def _own(x: Any) -> Any:
         return x
     if hasattr(x, "clone"):  # PyTorch's, through which a gradient flows
         return x.clone()
-    return x.copy() if hasattr(x, "copy") else copy.deepcopy(x)
+    with _beside(x):
+        return x.copy() if hasattr(x, "copy") else copy.deepcopy(x)

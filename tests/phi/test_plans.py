@@ -1,6 +1,7 @@
 """A plan is set up once, and keeps the tolerance on any vector."""
 
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -236,3 +237,47 @@ def test_a_dearer_form_takes_over_once_it_is_repaid(monkeypatch):
 def test_it_is_fixed_again_for_another_kind_of_vector(monkeypatch):
     step = xpexp.plan(second_difference(2000), 2.0, method="chebyshev")
     assert full_calls(step, [noise(2000), *[1j * noise(2000)] * 9], monkeypatch) == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("library", ["torch", "jax"])
+def test_the_adjoint_of_a_librarys_sparse_matrix(library):
+    A = (np.eye(6, k=1) * 1j - np.eye(6)).astype(np.complex64)
+    v = noise(6, dtype=np.complex64)
+    if library == "torch":
+        torch = pytest.importorskip("torch")
+        with warnings.catch_warnings(action="ignore"):
+            matrix = torch.asarray(A).to_sparse_csr()
+        vector = torch.asarray(v)
+    else:
+        sparse = pytest.importorskip("jax.experimental.sparse")
+        matrix = sparse.BCOO.fromdense(A)
+        vector = xpexp.get_backend("jax").asarray(v)
+    y = xpexp.plan(matrix).rmatvec(vector)
+    assert np.allclose(np.asarray(y), scipy.linalg.expm(A).conj().T @ v, atol=1e-5)
+
+
+def test_it_pickles_with_a_backend_object():
+    step = pickle.loads(pickle.dumps(xpexp.plan(-np.eye(2), backend=xpexp.get_backend("numpy"))))
+    assert np.allclose(step(np.ones(2)), np.exp(-1))
+
+
+def test_its_copies_stay_on_their_gpu(device, simulated):
+    with device.cupy.cuda.Device(1):
+        A = device.cupy.asarray(-np.eye(30))
+        v = device.cupy.ones(30)
+        device.cupy.cuda.Device().synchronize()
+    step = xpexp.plan(A)
+    for y in step(v), step.rmatvec(v):
+        assert y.device.id == 1
+        assert np.allclose(y.get(), np.exp(-1))
+
+
+def test_it_may_be_made_on_one_stream_and_called_on_another(device, simulated):
+    cupy = device.cupy
+    t = cupy.asarray(1.0)
+    v = cupy.ones(30)
+    cupy.cuda.Device().synchronize()
+    with cupy.cuda.Stream(non_blocking=True):
+        step = xpexp.plan(lambda x: -x, t)
+    with cupy.cuda.Stream(non_blocking=True):
+        assert np.allclose(step(v).get(), np.exp(-1))
