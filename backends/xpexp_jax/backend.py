@@ -93,8 +93,7 @@ class JaxBackend(CompiledVectors, Library):
         return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
 
     def double_precision(self) -> contextlib.AbstractContextManager[Any]:
-        home = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
-        return home.enable_x64(True)
+        return jax.enable_x64(True)
 
     def held_dtype(self, dtype: np.dtype) -> np.dtype:
         return self.native(dtype) if dtype.kind in "fc" else dtype

@@ -9,15 +9,12 @@ from xpexp.backend.setting import Override, Restore
 
 
 def _settings() -> list[Any]:
-    """Those of each kind of device, which came with torch 2.9."""
-    holders = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
-    return [holder for holder in holders if hasattr(holder, "fp32_precision")]
+    """Those of each kind of device."""
+    return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
 
 
 def is_reduced() -> bool:
-    if settings := _settings():
-        return any(holder.fp32_precision not in ("none", "ieee") for holder in settings)
-    return torch.get_float32_matmul_precision() != "highest"
+    return any(holder.fp32_precision not in ("none", "ieee") for holder in _settings())
 
 
 def _raise_precision() -> Restore | None:
