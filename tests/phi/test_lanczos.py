@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 
 import xpexp
 from tests.equipment.truth import heat, noise, relative_error, second_difference
@@ -93,3 +94,17 @@ def test_a_spectrum_about_a_high_frequency(offset, is_real):
     else:
         y = xpexp.expmv(hamiltonian, v, 30j, method="krylov", rtol=1e-6)
     assert relative_error(y, exact) < 1e-5
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e4])
+@pytest.mark.parametrize("has_slow_modes", [False, True])
+def test_the_default_for_a_narrow_band_about_a_high_frequency(offset, has_slow_modes):
+    """To the resolvent the band looks like one eigenvalue."""
+    H = second_difference(300) + offset * scipy.sparse.eye_array(300)
+    v = noise(300)
+    exact = np.exp(30j * offset) * heat(30j, v)
+    if has_slow_modes:
+        H = scipy.sparse.block_diag([H, 0.01 * second_difference(300)])
+        exact = np.append(exact, heat(0.3j, v))
+        v = np.append(v, v)
+    assert relative_error(xpexp.expmv(H.tocsr(), v, 30j, rtol=1e-7), exact) < 1e-6

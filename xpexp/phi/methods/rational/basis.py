@@ -9,7 +9,15 @@ from ....backend import Array
 from ....linalg.arnoldi import Arnoldi
 from ....linalg.phi_dense import phi_columns
 from ...problem import Problem
-from .estimate import REAL_POINTS, Modes, at_test_points, diagonalise, in_modes, worst_errors
+from .estimate import (
+    REAL_POINTS,
+    Modes,
+    at_test_points,
+    beside_fast_modes,
+    diagonalise,
+    in_modes,
+    worst_errors,
+)
 from .resolvent import Resolvent
 
 #: The most vectors in a basis. A shorter substep is cheaper than a longer basis.
@@ -146,15 +154,24 @@ class Basis:
     ) -> Estimate:
         """The `coordinates` and their errors, if `frequency` bounds the imaginary parts of γZ."""
         coordinates, rounding = self.coordinates(weights, fractions)
+        order = len(weights) - 1
         points, functions = at_test_points(
-            frequency, not self._is_real, self.gamma, fractions, len(weights) - 1
+            frequency, not self._is_real, self.gamma, fractions, order
         )
+        exact = weights.dot(functions).reshape(len(fractions), -1)
+        if frequency:
+            more, functions = beside_fast_modes(
+                self.modes.ritz_values, self.gamma, fractions, order
+            )
+            if more.size:
+                points = np.concatenate([points, more])
+                exact = np.hstack([exact, weights.dot(functions).reshape(len(fractions), -1)])
         errors = worst_errors(
             self._arnoldi.hessenberg[: self.size + 1],
             self._solves.errors,
             coordinates,
             points,
-            weights.dot(functions),
+            exact.ravel(),
             len(REAL_POINTS),
             self.gamma,
         )

@@ -22,6 +22,10 @@ REAL_POINTS = np.concatenate([[0.4, 0.15, 0.0], -np.geomspace(0.02, 300, 17)])
 #: Those on the imaginary axis start here, and are this many.
 _LOWEST_FREQUENCY = 0.05
 _FREQUENCIES = 20
+#: A Ritz value has test points of its own if it turns by more radians than this, and decays by less
+#: than e to the second power.
+_FAST = 10.0
+_LASTING = 30.0
 
 
 class Modes(NamedTuple):
@@ -52,6 +56,24 @@ def at_test_points(
         upper = 1j * np.geomspace(lowest, frequency, _FREQUENCIES)
         points = np.concatenate([points, upper, upper.conj() if mirrored else []])
     return 1 / (1 - points), _functions(points / gamma, fractions, order)
+
+
+def beside_fast_modes(
+    ritz_values: np.ndarray, gamma: float, fractions: tuple[float, ...], order: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `at_test_points`, a quarter turn to either side of each fast oscillation.
+
+    A narrow band about a high frequency falls between the other points. B sees it as one
+    eigenvalue, though exp(sZ) turns many times across it.
+    """
+    longest = max(fractions)
+    is_fast = longest * abs(ritz_values.imag) > _FAST
+    fast = ritz_values[is_fast & (min(fractions) * abs(ritz_values.real) < _LASTING)]
+    if not fast.size:
+        return fast, fast
+    quarter = 0.5j * math.pi / longest
+    z = np.concatenate([fast + quarter, fast - quarter])
+    return 1 / (1 - gamma * z), _functions(z, fractions, order)
 
 
 def diagonalise(hessenberg: np.ndarray, gamma: float, eps: float) -> Modes:
