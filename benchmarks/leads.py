@@ -31,6 +31,41 @@ class Kind(NamedTuple):
 KINDS = [
     Kind("exp(tA)v, banded", "SciPy", "90,000 unknowns", ("expmv", 0), "ratio", slice(3)),
     Kind("exp(tA)v, general sparse", "SciPy, QuSpin", "spins, a graph, a mesh", ("peers", 0)),
+    Kind("1,000 times, sparse", "SciPy", "14,400 unknowns", ("outputs", 0), "ratio", slice(3)),
+    Kind("1,000 times, dense", "one expm", "80 states", ("outputs", 0), "ratio", slice(3, 4)),
+    Kind(
+        "many small calls", "SciPy", "a plan; a tiny matrix", ("outputs", 0), "ratio", slice(4, 6)
+    ),
+    Kind("elements, waves, burnup", "each field's code", "in SciPy", ("elements", 0), "ratio"),
+    Kind("2-D reaction–diffusion", "SciPy", "with `jac`", ("odes", 0), "best ÷ xpexp"),
+    Kind("the Brusselator", "CVODE", "with `jac`; other PDEs and looser errors lose", ("peers", 1)),
+    Kind("small and 1-D stiff", "BDF, Radau", "**LSODA is faster on most**", ("stiff", 0)),
+    Kind("spectral PDEs", "rkstiff", "equations that the scheme was not fitted on", ("unseen", 0)),
+    Kind("closed quantum systems", "QuTiP, SciPy", "driven", ("driven", 0)),
+    Kind("open quantum systems", "QuTiP", "small, driven, 1,000 times", ("open", 0)),
+    Kind("a sweep of those", "QuTiP", "60 members", ("sweep", 0)),
+    Kind(
+        "10,000 cells of kinetics",
+        "LSODA, CVODE",
+        "with `jac`, and `fun` in Python",
+        ("batches", 0),
+        "ratio at 1e-03",
+        slice(2, 4),
+    ),
+    Kind(
+        "gradients of fixed steps",
+        "JAX's and torch's libraries",
+        "JAX in `jit`",
+        ("traced", 0),
+        "lead",
+    ),
+    Kind(
+        "a day of shallow water",
+        "a lean rk4",
+        "the same kernels; on smooth flows **a spectral model is sooner**",
+        ("work_precision", 0),
+        "lean ÷ best",
+    ),
 ]
 
 

@@ -17,7 +17,7 @@ from common import RESULTS
 from pages import IMAGES, MARKED, PAGES, TABLE
 
 HERE = Path(__file__).parent
-#: balance.py is not among them, since it needs an analysis. Run it, and then this with --no-run.
+#: balance.py needs an analysis, so run it yourself, and then this with --no-run.
 SCRIPTS = (
     *("expmv", "peers", "structured", "stiffness", "outputs", "odes", "stiff", "semilinear"),
     *(
