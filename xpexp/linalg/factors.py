@@ -8,10 +8,14 @@ import numpy as np
 
 from ..backend.factors import Factors
 from ..typing import SparseMatrix
+from .ordering import has_hubs
 
 #: SuperLU keeps a diagonal pivot that is at least this fraction of its column's largest entry. That
 #: preserves the ordering's low fill, and the solver checks the accuracy of what it gets.
 _PIVOT_THRESHOLD = 0.01
+#: The columns that SuperLU updates together. Each takes work vectors of length n, so that its own
+#: 20 overflow the cache. It is for speed, and moves benchmarks/elements.py.
+_PANEL = 4
 
 
 class SingularError(ArithmeticError):
@@ -44,17 +48,24 @@ def dense_factors(matrix: np.ndarray, definite: bool) -> Factors:
 
 
 def sparse_factors(matrix: SparseMatrix, definite: bool) -> Factors:
+    """If `definite`, the pivots are those on the diagonal, and must be positive."""
     from scipy.sparse.linalg import splu
 
+    matrix = matrix.tocsc()
+    # Minimum degree gives the least fill, but takes quadratic time on a full row or column, and its
+    # order is lost where a zero on the diagonal forces other pivots.
+    is_mesh = not has_hubs(matrix) and matrix.diagonal().all()
     try:
         lu = splu(
-            matrix.tocsc(),
-            permc_spec="MMD_AT_PLUS_A",
+            matrix,
+            permc_spec="MMD_AT_PLUS_A" if is_mesh else "COLAMD",
             diag_pivot_thresh=0.0 if definite else _PIVOT_THRESHOLD,
+            relax=1,
+            panel_size=_PANEL,
             options={"SymmetricMode": True},
         )
     except RuntimeError as error:
         raise SingularError from error
-    if definite and not (lu.U.diagonal().real > 0).all():
+    if definite and not ((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal().real > 0).all()):
         raise SingularError
     return Factors(lu.solve, lu)

@@ -94,11 +94,22 @@ class Layout:
         if self.banded:
             factor_time = 40 + size * (0.03 * width + 0.001 * width**2)
             return Effort(factor_time, size * (0.012 + 0.004 * width), 4 * size * width)
-        # The band's width stands in for the largest separator s of a nested dissection. Its dense
-        # block costs s² entries and s³ operations, which is what rules out three dimensions.
-        s = float(min(self._separator, width))
-        entries = self.count + min(8 * size * math.log2(s + 2) + 14 * s * s, 2 * size * s)
-        return Effort(300 + 0.06 * entries + 0.003 * s**3, 10 + 0.0017 * entries, entries)
+        return dissection_effort(size, self.count, float(min(self._separator, width)))
+
+
+def dissection_effort(size: int, count: int, s: float) -> Effort:
+    """For `count` entries, where a band's width s stands in for the largest separator.
+
+    Its dense block costs s² entries and s³ operations, which is what rules out three dimensions.
+    """
+    entries = count + min(8 * size * math.log2(s + 2) + 14 * s * s, 2 * size * s)
+    return Effort(300 + 0.06 * entries + 0.003 * s**3, 10 + 0.0017 * entries, entries)
+
+
+def has_hubs(matrix: SparseMatrix) -> bool:
+    """Whether a CSR or CSC matrix has a row or a column that is far fuller than the others."""
+    fullest = max(np.diff(matrix.indptr).max(), np.bincount(matrix.indices, minlength=1).max())
+    return bool(fullest > _HUB * max(matrix.nnz / matrix.shape[0], 1))
 
 
 def _reverse_cuthill_mckee(patterns: Sequence[_Entries], size: int) -> tuple[np.ndarray, int]:
