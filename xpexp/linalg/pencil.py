@@ -10,6 +10,7 @@ from ..backend.costs import HOST
 from ..typing import HostMatrix, SparseMatrix
 from .bands import band_factors
 from .factors import Factors, dense_factors, sparse_factors
+from .graph import row_sizes
 from .host import fused_host_kernel
 from .ordering import Effort, Layout, rows_of
 
@@ -30,15 +31,24 @@ class Pencil:
         is_single = self._eps > precision(np.dtype(float))
         self._wide_dtype = np.promote_types(stiffness.dtype, float if is_single else np.longdouble)
         self.residual_eps = precision(self._wide_dtype)
-        #: None if the matrices are dense.
-        self.layout: Layout | None = None
-        if any(isinstance(matrix, np.ndarray) for matrix in self._matrices):
+        self._is_sparse = not any(isinstance(matrix, np.ndarray) for matrix in self._matrices)
+        if not self._is_sparse:
             self._matrices = [*map(as_dense, self._matrices)]
-        elif earlier is not None and earlier.fits(self._matrices):
-            self.layout = earlier
-        else:
-            self.layout = Layout(self._matrices, earlier)
-        self._banded = self.layout is not None and self.layout.banded
+        #: The layout of this pattern once it has been asked for, and until then the `earlier` one.
+        self.latest_layout = earlier
+
+    @cached_property
+    def layout(self) -> Layout | None:
+        """None if the matrices are dense."""
+        if not self._is_sparse:
+            return None
+        if self.latest_layout is None or not self.latest_layout.fits(self._matrices):
+            self.latest_layout = Layout(self._matrices, self.latest_layout)
+        return self.latest_layout
+
+    @cached_property
+    def _banded(self) -> bool:
+        return self.layout is not None and self.layout.banded
 
     def effort(self) -> Effort:
         if self.layout is not None:
@@ -98,7 +108,7 @@ class Pencil:
         stiffness = self._matrices[0]
         fused = fused_host_kernel("wide_product")
         product = None
-        if self.layout is not None and fused is not None:
+        if self._is_sparse and fused is not None:
             product = fused(stiffness.indptr, stiffness.indices, stiffness.data, x)
         if product is None:
             product = (self._wide @ x.astype(self._wide_dtype)).astype(x.dtype)
@@ -116,7 +126,7 @@ class Pencil:
         """Each row's sum of magnitudes in the skew-Hermitian part of phase · matrix."""
         matrix = matrix if phase in (1, -1) else phase * matrix
         if not self._banded:
-            return np.asarray(abs(matrix - matrix.conj().T).sum(axis=1)).ravel() / 2
+            return skew_sums(matrix)
         width = len(matrix) // 2
         sums = np.abs(matrix[width].imag)
         for k in range(1, width + 1):
@@ -176,6 +186,12 @@ class Pencil:
         matrix.eliminate_zeros()
         matrix = _symmetrised(matrix)
         return float(np.nan_to_num(abs(matrix - matrix.T).sum(axis=1).max() / 2, nan=math.inf))
+
+
+def skew_sums(matrix: HostMatrix) -> np.ndarray:
+    """Each row's sum of magnitudes in the skew-Hermitian part."""
+    adjoint = matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
+    return row_sizes(matrix - adjoint) / 2
 
 
 def as_dense(matrix: HostMatrix) -> np.ndarray:
