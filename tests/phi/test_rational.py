@@ -68,11 +68,11 @@ def test_a_mass_matrix(backend, method):
 
 @pytest.mark.parametrize("M", [np.diag([1.0, 1, 0]), np.array([[1.0, 2, 3], [4, 5, 6], [7, 8, 9]])])
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
-def test_a_singular_mass_matrix_is_refused(M, form):
-    with pytest.raises(ValueError, match=r"mass.* singular"):
-        xpexp.expmv(-np.eye(3), np.ones(3), mass=form(M))
-    with pytest.raises(ValueError, match=r"mass.* singular"):
-        xpexp.solve_ivp(lambda t, y: -y, (0, 1), np.ones(3), mass=form(M))
+def test_a_singular_mass_matrix_is_noticed(M, form):
+    with pytest.raises(ValueError, match=r"inconsistent.* singular mass"):
+        xpexp.expmv(-np.eye(3), [1.0, 3, 2], mass=form(M))
+    with pytest.raises(ValueError, match=r"inconsistent.* singular mass"):
+        xpexp.solve_ivp(lambda t, y: -y, (0, 1), [1.0, 3, 2], mass=form(M))
 
 
 def test_a_product_alone_cannot_be_factorised():

@@ -12,16 +12,19 @@ from .._progress import reporting
 from ..backend import Array, Operator
 from ..backend.registry import resolve_backend
 from ..errors import ConvergenceError
+from ..linalg.mass import WithMass
 from ..linalg.probes import check_hermitian
 from .call import PhiCall, PhiResult, PhiStats
 from .method import Fixed, Method
 from .operands import Operands
 from .outputs import InPlace, Observations, Outputs, RayPlaces, States, held_states
 from .problem import MANY_OUTPUTS, Answer, Problem, Receiver, overflow
+from .reformulation import solve_in_best_form
+from .signs import Clipping, clipped, keeping_signs, starts_nonnegative, stays_positive
 from .solver import Solver
 from .split import Ray, column, pose, pose_columns, rays, times_power_of_two
 from .stream import stream
-from .verification import SLACK, solve_verified
+from .verification import SLACK
 from .workspace import Claim
 
 #: A panel of columns has up to this many entries, so that its vectors stay in the cache, and a
@@ -73,7 +76,7 @@ class Evaluation:
     ) -> None:
         self.operands = operands
         self.backend = operands.backend
-        self.solver = Solver(operands.call.method)
+        self.solver = Solver(operands.method)
         #: The relative tolerance by which a panel's columns are judged.
         self.accepted_rtol = operands.rtol
         self._report = report
@@ -87,8 +90,8 @@ class Evaluation:
     def answer(self, problem: Problem) -> Answer:
         """The answer for one column, which is within the tolerance."""
         self._check_hermitian(problem.operator, abs(problem.scale))
-        method, answer = solve_verified(self.solver, problem)
-        self._latest = method, problem
+        answer, method = solve_in_best_form(self.solver, problem, self.operands.method == "auto")
+        self._latest = None if method is None else (method, problem)
         return answer
 
     def _check_hermitian(self, operator: Operator, scale: float) -> None:
@@ -103,8 +106,14 @@ class Evaluation:
         if self._latest is None or not is_plain or operands.observer is not None:
             return None
         method, problem = self._latest
+        operator = operands.operator
+        if isinstance(operator, WithMass) and operator.has_constraints:
+            return None  # each vector has to be checked against them
         with self.backend.working():
-            return method.fixed(dataclasses.replace(problem, atol=operands.call.atol))
+            fixed = method.fixed(dataclasses.replace(problem, atol=operands.call.atol))
+            if fixed is None or method.name == "direct" or not starts_nonnegative(operands):
+                return fixed
+            return keeping_signs(operator, fixed)
 
     def result(self) -> PhiResult:
         times = self.operands.times
@@ -127,6 +136,8 @@ class Evaluation:
             outputs = States(operands, len(times))
         else:
             outputs = Observations(operands, len(times), operands.observer)
+            if starts_nonnegative(operands):
+                outputs = Clipping(operands.operator, outputs)
         all_rays = rays(times) if self._columns and operands.total_size else []
         if sum(len(ray.places) for ray in all_rays) < len(times):
             moving = {place for ray in all_rays for place, _ in ray.places}
@@ -138,7 +149,16 @@ class Evaluation:
             else:
                 self._observe_along(ray, outputs, part)
         self._report(1.0)
+        if operands.observer is None and self._may_be_negative(len(times)):
+            return clipped(operands.operator, outputs.array())
         return outputs.array()
+
+    def _may_be_negative(self, count: int) -> bool:
+        """Whether an error may have given that sign to an entry that cannot have it."""
+        if not self._methods or (count == 1 and self._methods.keys() == {"direct"}):
+            return False  # squaring keeps signs
+        operands = self.operands
+        return starts_nonnegative(operands) and not stays_positive(operands, self._error)
 
     def _start(self) -> Array:
         start = self.operands.vectors[0]

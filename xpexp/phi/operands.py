@@ -9,7 +9,8 @@ import numpy as np
 from ..backend import Array, Backend, Operator
 from ..errors import InputError
 from ..linalg.convert import Evidence, OperatorSource, read_array, with_args, working_dtype
-from ..linalg.mass import Mass, WithMass, equipped
+from ..linalg.descriptor import Saddle, descriptor
+from ..linalg.mass import Mass, SingularMass, WithMass, equipped
 from ..linalg.observer import Observer, read_observer
 from ..linalg.operators import MatrixFree
 from ..linalg.probes import check_linear, check_still_linear, probe_vector
@@ -58,21 +59,47 @@ class Operands:
 
         has_functions = call.solve is not None or callable(call.progress) or callable(call.observe)
         runs_callers_code = has_functions or not self._sources[0].is_stored
+        if call.mass is not None:
+            runs_callers_code = runs_callers_code or not self._sources[1].is_stored
         self._borrows = not runs_callers_code
         self.vectors = [self._own(array) for array in arrays]
         #: The largest entry of each vector in each column, shaped (p + 1, columns).
         self.largest = self._largest_entries()
         self.operator = self._operator()
         self._check_linear()
+        self.method = call.method
+        #: With a mass, the vectors after the first as the caller gave them.
+        self.loads: list[Array | None] | None = None
         if isinstance(self.operator, WithMass):
-            self.vectors[1:] = [_over_mass(self.operator, vector) for vector in self.vectors[1:]]
-            self.largest = self._largest_entries()
+            self._divide_by_mass(self.operator)
         #: The most vectors that a Krylov basis may hold.
         self.max_basis = self._max_basis()
         self.observer: Observer | None = None
         if call.observe is not None:
             self.observer = read_observer(backend, call.observe, self.shape, self.dtype)
             self.max_basis = min(self.max_basis, max(2 * PANEL, len(arrays) + _LEAST_BASIS))
+
+    def _divide_by_mass(self, operator: WithMass) -> None:
+        if isinstance(operator, Saddle):
+            if self.method not in ("auto", "resolvent"):
+                raise InputError("only method='resolvent' or 'auto' solves a system of index 2")
+            self.method = "resolvent"
+        self.loads = self.vectors[1:]
+        if 0 in self.shape or not (self.loads or operator.has_constraints):
+            return
+        backend = self.backend
+        if len(self.shape) == 1:
+            self.vectors = operator.vectors(self.vectors, self.rtol, self.call.atol)
+        else:
+            columns = []
+            for k in range(self.shape[1]):
+                given = [v if v is None else backend.asarray(v[:, k]) for v in self.vectors]
+                columns.append(operator.vectors(given, self.rtol, self.call.atol))
+            self.vectors = [
+                None if parts[0] is None else backend.xp.stack(parts, axis=1)
+                for parts in zip(*columns, strict=True)
+            ]
+        self.largest = self._largest_entries()
 
     def _common_dtype(self, of_vectors: list[np.dtype]) -> np.dtype:
         """Arrays and stored matrices set the precision. Any operand can make it complex."""
@@ -127,8 +154,13 @@ class Operands:
     def _build(self, borrow: bool) -> Operator:
         call = self.call
         operator = self._sources[0].build(self.dtype, borrow=borrow)
-        mass = None if call.mass is None else Mass(self._sources[1], self.dtype)
-        operator = equipped(operator, mass, call.solve)
+        try:
+            mass = None if call.mass is None else Mass(self._sources[1], self.dtype)
+        except SingularMass:
+            singular = self._sources[1].build(self.dtype).host_matrix()
+            operator = descriptor(operator, singular, call.solve)
+        else:
+            operator = equipped(operator, mass, call.solve)
         if call.spectrum is not None:
             operator = copy.copy(operator)
             operator.spectrum = call.spectrum._outline()
@@ -200,14 +232,3 @@ def _read_vectors(
             "pass a single vector v as [v]"
         )
     return arrays
-
-
-def _over_mass(operator: WithMass, vector: Array | None) -> Array | None:
-    """M⁻¹ times a forcing vector, or a block of them."""
-    if vector is None or 0 in vector.shape:
-        return vector
-    if vector.ndim == 1:
-        return operator.over_mass(vector)
-    backend = operator.backend
-    columns = [operator.over_mass(backend.asarray(vector[:, k])) for k in range(vector.shape[1])]
-    return backend.xp.stack(columns, axis=1)

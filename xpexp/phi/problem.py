@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..backend.contract import precision
 from ..errors import BudgetError, NonFiniteError
 from ..linalg.arnoldi import Arnoldi, Product
 from ..linalg.field_of_values import FieldOfValues, estimate_field_of_values
+from ..linalg.mass import WithMass
 from .workspace import Notes, Workspace
 
 _Number = TypeVar("_Number", float, complex)
@@ -41,6 +42,8 @@ class Work:
     report: Callable[[float], object] = lambda fraction: None
     #: The problems that have been handed to a method so far.
     problems: int = 0
+    #: Why the method that suits the operator has declined, if it has. It names the true cause.
+    cause: str = ""
 
     def spend(self, products: int = 1) -> None:
         if self.limit is not None and self.matvecs + products > self.limit:
@@ -74,6 +77,17 @@ class Receiver(Protocol):
 
     def receive(self, first: int, rows: Block) -> Sequence[Array]:
         """The values from the fraction of index `first` on. Returns its copies, if it keeps any."""
+
+
+class Given(NamedTuple):
+    """A problem with a mass as the caller posed it: M dy/ds = scale · A y + Σ loads[j] s^j / j!.
+
+    `Problem.vectors` has the loads divided by M, in which a penalty's load drowns the others.
+    """
+
+    operator: WithMass
+    scale: complex
+    loads: Sequence[Array | None]
 
 
 class _FieldsOfValues(dict[int, FieldOfValues]):
@@ -118,6 +132,8 @@ class Problem:
     patience: float = math.inf
     #: Where `deliver` sends the values. A method may ignore it, and return them.
     receiver: Receiver | None = None
+    #: It belongs to these vectors, and not to any that take their place.
+    given: Given | None = None
 
     def __post_init__(self) -> None:
         self.backend = self.operator.backend

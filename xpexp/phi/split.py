@@ -8,9 +8,10 @@ import numpy as np
 
 from ..backend import Array, Backend
 from ..backend.contract import scalar
+from ..linalg.mass import WithMass
 from ..linalg.operators import Stacked, rescaled
 from .operands import Operands
-from .problem import Problem, overflow
+from .problem import Given, Problem, overflow
 
 #: A time below this fraction of the longest gets a ray of its own, scaled to suit it.
 _SHORTEST_FRACTION = 1e-12
@@ -59,6 +60,8 @@ class Part(NamedTuple):
     atol: float
     rtol: float
     columns: int = 1
+    #: With a mass, the vectors after the first as they were before they were divided by it.
+    loads: Sequence[Array | None] | None = None
 
 
 def column(operands: Operands, index: int) -> Part:
@@ -71,7 +74,10 @@ def column(operands: Operands, index: int) -> Part:
             vectors.append(vector)
         else:
             vectors.append(operands.backend.asarray(vector[:, index]))
-    return Part(vectors, largest, operands.call.atol, operands.rtol)
+    loads = operands.loads
+    if loads is not None and len(operands.shape) > 1:
+        loads = [v if v is None else operands.backend.asarray(v[:, index]) for v in loads]
+    return Part(vectors, largest, operands.call.atol, operands.rtol, loads=loads)
 
 
 class Posed(NamedTuple):
@@ -121,6 +127,12 @@ def pose(operands: Operands, part: Part, ray: Ray) -> Posed | None:
         total_size=operands.total_size * part.columns,
         hermitian=operands.call.hermitian,
     )
+    if part.loads is not None and part.columns == 1 and isinstance(operands.operator, WithMass):
+        loads = [
+            _scaled(operands.backend, load, ray.end, order, exponent)
+            for order, load in enumerate(part.loads, start=1)
+        ]
+        problem.given = Given(operands.operator, ray.end, loads)
     return Posed(problem, exponent)
 
 

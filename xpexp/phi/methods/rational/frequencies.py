@@ -1,6 +1,7 @@
 """Bounds on the imaginary parts of an operator's eigenvalues."""
 
 import math
+from collections.abc import Callable
 
 from ....backend.contract import scalar
 from ....linalg.field_of_values import ESTIMATE_PRODUCTS
@@ -14,19 +15,26 @@ _ESTIMATE_STRETCH = 1.5
 
 
 class Frequencies:
-    """Each is worked out once for an operator. `pencil` is None if its entries are not known."""
+    """Each is worked out once for an operator. `pencil` is None if its entries are not known.
 
-    def __init__(self, pencil: Pencil | None) -> None:
+    For a real time, `of_real` takes the place of the pencil's own bound.
+    """
+
+    def __init__(self, pencil: Pencil | None, of_real: Callable[[], float] | None = None) -> None:
         self._pencil = pencil
+        self._of_real = of_real
         self._by_phase: dict[complex, float] = {}
         self._undamped: dict[complex, float] = {}
         self._balanced: float | None = None
 
     def of_all_modes(self, problem: Problem) -> float:
-        """A bound on |Im z| over the eigenvalues of Z, which is zero only if Z is Hermitian."""
+        """A bound on |Im z| over the eigenvalues of Z, which is zero only if they are real."""
         phase = scalar(problem.scale / abs(problem.scale))
         if phase not in self._by_phase:
-            bound = math.inf if self._pencil is None else self._pencil.frequency(phase)
+            if self._of_real is not None and not phase.imag:
+                bound = self._of_real()
+            else:
+                bound = math.inf if self._pencil is None else self._pencil.frequency(phase)
             self._by_phase[phase] = bound if bound < math.inf else _estimated(problem, phase)
         return abs(problem.scale) * self._by_phase[phase]
 

@@ -11,16 +11,18 @@ from ....linalg.ordering import Layout
 from ...method import Declined, Method
 from ...problem import Answer, Problem
 from ...step_functions import StepFunctions
+from ..resolvent import is_graded
 from .basis import SPAN_OVER_SHIFT
-from .resolvent import Resolvents
+from .resolvent import VECTORS_PER_DIGIT, Resolvents
 from .step import RationalFunctions
 from .substeps import Substeps, vector_time
 
 #: One shift is reused for steps from this many times it to that many.
 _SHORTEST = 3.0
 _LONGEST = 30.0
-#: Vectors for each digit, as forecasts assume.
-_VECTORS_PER_DIGIT = 2.5
+#: On a graded operator it needs several solutions at best, and so is forecast to take this many
+#: times as long.
+_GRADED_FACTOR = 1000.0
 #: The host's work on a problem, in calls.
 _SETUP_CALLS = 60
 _CALLS_AN_OUTPUT = 10
@@ -51,8 +53,9 @@ class RationalMethod(Method):
     def _resolvents(self, problem: Problem) -> Resolvents:
         facts = problem.operator.facts
         resolvents = facts.record(Resolvents, lambda: Resolvents(problem, self._layout))
+        resolvents.effort(problem, problem.scale / SPAN_OVER_SHIFT)  # which may seek an ordering
         if resolvents.pencil is not None:
-            self._layout = resolvents.pencil.layout
+            self._layout = resolvents.pencil.latest_layout
         return resolvents
 
     def least_time(self, problem: Problem) -> float:
@@ -76,13 +79,14 @@ class RationalMethod(Method):
         if problem.norm is None or operator.single is not None or operator.pencil() is None:
             return None
         resolvents = self._resolvents(problem)
-        effort = resolvents.effort
+        effort = resolvents.effort(problem, problem.scale / SPAN_OVER_SHIFT)
         if 2 * effort.entries * problem.dtype.itemsize > _MEMORY_FRACTION * _memory():
             return None
-        layout = resolvents.pencil and resolvents.pencil.layout
+        layout = resolvents.pencil and resolvents.pencil.latest_layout
         on_device = effort.entries if layout and not layout.banded else 0
         solve_time = effort.solve_time + on_device * problem.backend.costs.factor_entry
-        return _time(problem, effort.factor_time, solve_time)
+        time = _time(problem, effort.factor_time, solve_time)
+        return _GRADED_FACTOR * time if is_graded(problem) else time
 
     def solve(self, problem: Problem) -> Answer:
         learnt = self._learnt
@@ -128,7 +132,7 @@ class RationalMethod(Method):
 def _time(problem: Problem, factor_time: float, solve_time: float) -> float:
     # The sources of a time step are smooth or small, so together they need less than one does.
     bases = sum(v is not None for v in problem.vectors) if problem.uses == 1 else 0.6
-    vectors = bases * _VECTORS_PER_DIGIT * problem.digits
+    vectors = bases * VECTORS_PER_DIGIT * problem.digits
     setup = _SETUP_CALLS * problem.backend.costs.call + factor_time / problem.uses
     # Each further output is tested at every size of the basis, and summed by itself.
     output = (

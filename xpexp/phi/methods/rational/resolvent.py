@@ -1,8 +1,8 @@
 """Solves with I − γZ, each as accurate as it needs to be, and the factors that they keep."""
 
 import copy
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,14 @@ from ...._lazy import cached_property
 from ....backend import Array, Backend
 from ....errors import InputError
 from ....linalg.factors import Factors
+from ....linalg.iterative import (
+    Iteration,
+    ShiftedIterations,
+    Solution,
+)
+from ....linalg.mass import WithMass
 from ....linalg.ordering import Effort, Layout
+from ....linalg.oscillation import cyclic_frequency
 from ....linalg.pencil import Pencil
 from ....linalg.probes import probe_vector
 from ....typing import Solve
@@ -30,11 +37,11 @@ _KEPT_SHIFTS = 3
 #: take as long as this many solves. They are for speed, and move benchmarks/stiff.py.
 _STALE_RATE = 0.003
 _STALE_SOLVES = 20
-
-
-class Solution(NamedTuple):
-    x: Array
-    relative_error: float
+#: The solves of a problem for each digit, as forecasts assume.
+VECTORS_PER_DIGIT = 2.5
+#: An iterative solve is asked for this fraction of the error that it is allowed. The tolerance is
+#: relative to a result that may be smaller than the vectors, and a digit more costs little.
+_ITERATIVE_FRACTION = 0.1
 
 
 class Resolvent:
@@ -102,6 +109,19 @@ class Resolvent:
         return Solution(x, 4 * change * rate + self._least_error)
 
 
+class _Iterating(Resolvent):
+    """By iterations on the device, which bound their own error."""
+
+    def __init__(self, iteration: Iteration, times_mass: Solve) -> None:
+        self._iteration = iteration
+        self._times_mass = times_mass
+        self.solves = 0
+
+    def __call__(self, b: Array, accuracy: float) -> Solution:
+        self.solves += 1
+        return self._iteration(self._times_mass(b), _ITERATIVE_FRACTION * accuracy)
+
+
 class Resolvents:
     """Those of one operator, by their shifts. `earlier` is the layout of a matrix like it."""
 
@@ -115,14 +135,40 @@ class Resolvents:
                 "product alone use method='auto'"
             )
         self.pencil = None if matrices is None else Pencil(*matrices, earlier)
-        self.frequencies = Frequencies(self.pencil)
+        #: For a mesh with a mass that is too large to solve with by factors.
+        self._iterations: ShiftedIterations | None = None
+        self._iterative_solves = 0
+        of_real = None
+        if isinstance(operator, WithMass) and matrices is not None:
+            self._iterations = None if self._is_supplied else operator.iterations
+            if operator.has_constraints or self._iterations is not None:
+                of_real = functools.partial(cyclic_frequency, *operator.given_pencil() or ())
+        self.frequencies = Frequencies(self.pencil, of_real)
+        #: Whether a bound of zero shows that the pencil is Hermitian, and not only its cycles.
+        self._shows_symmetry = of_real is None
         self.factors: dict[complex, Factors] = {}
         self._kept: dict[complex, Resolvent] = {}
         #: By scale and γ: the real part of the rightmost eigenvalue of Z, where it has been sought.
         self.slowest_rates: dict[tuple[complex, float], float] = {}
 
+    def effort(self, problem: Problem, shift: complex) -> Effort:
+        """That of the cheaper way to solve at this shift."""
+        iterations = self._iterations
+        if iterations is None or not self._iterates(problem, shift):
+            return self._factors_effort
+        solve_time = iterations.solve_time(shift, problem.digits)
+        return Effort(2 * solve_time, solve_time, 0.0)
+
+    def _iterates(self, problem: Problem, shift: complex) -> bool:
+        """As many more solves are expected as there have been, which in time repay factors."""
+        if self._iterations is None:
+            return False
+        kept = [each.solves for each in self._kept.values() if isinstance(each, _Iterating)]
+        solves = VECTORS_PER_DIGIT * problem.digits + self._iterative_solves + sum(kept)
+        return self._iterations.are_cheaper(shift, problem.digits, solves)
+
     @cached_property
-    def effort(self) -> Effort:
+    def _factors_effort(self) -> Effort:
         if self.pencil is None or self._is_supplied:
             return Effort(0.0, 0.0, 0.0)
         return self.pencil.effort()
@@ -135,12 +181,19 @@ class Resolvents:
 
         A `fresh` one has learnt nothing from earlier solves, so that results repeat exactly.
         """
+        if isinstance(self._kept.get(shift), _Iterating):
+            if self._iterates(problem, shift):
+                return self._kept[shift]
+            self._forget(shift)
         if shift in self._kept and not fresh:
             return self._kept[shift]
         if shift not in self._kept and len(self._kept) >= _KEPT_SHIFTS:
-            oldest = next(iter(self._kept))
-            del self._kept[oldest]
-            self.factors.pop(oldest, None)
+            self._forget(next(iter(self._kept)))
+        if shift not in self._kept and self._iterations and self._iterates(problem, shift):
+            iteration = self._iterations.at(shift, problem.dtype)
+            if iteration is not None and problem.operator.times_mass is not None:
+                self._kept[shift] = _Iterating(iteration, problem.operator.times_mass)
+                return self._kept[shift]
         if self.pencil is None or self._is_supplied:
             if shift not in self._kept:
                 problem.work.factorisations += 1
@@ -149,15 +202,24 @@ class Resolvents:
         if shift not in self.factors:
             # Cholesky's method also proves that no mode grows faster than 1 / γ.
             is_hermitian = self.frequencies.of_all_modes(problem) == 0
+            if is_hermitian and not self._shows_symmetry:
+                is_hermitian = self.pencil.frequency(1.0) == 0
             definite = is_hermitian and self.pencil.has_definite_mass()
             problem.work.factorisations += 1
             self.factors[shift] = self.pencil.factorise(shift, definite)
         self._kept[shift] = _factorised(problem, self.pencil, shift, self.factors[shift])
         return self._kept[shift]
 
+    def _forget(self, shift: complex) -> None:
+        resolvent = self._kept.pop(shift)
+        self.factors.pop(shift, None)
+        if isinstance(resolvent, _Iterating):
+            self._iterative_solves += resolvent.solves
+
     def inherit(self, problem: Problem, shift: complex, factors: Factors) -> bool:
         """Take on an earlier matrix's factors, if refinement makes them the cheaper way."""
-        if self.pencil is None or self.effort.factor_time < _STALE_SOLVES * self.effort.solve_time:
+        effort = self.effort(problem, shift)
+        if self.pencil is None or effort.factor_time < _STALE_SOLVES * effort.solve_time:
             return False
         resolvent = _factorised(problem, self.pencil, shift, factors)
         resolvent.plain_error = 1.0

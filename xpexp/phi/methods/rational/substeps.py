@@ -139,7 +139,8 @@ class Substeps:
         assessment = self._converge(bases, spans)
         size = max(basis.size for basis in bases.values())
         self._transient_growth |= any(basis.amplifies for basis in bases.values())
-        each_vector = self._resolvents.effort.solve_time + vector_time(problem)
+        effort = self._resolvents.effort(problem, gamma * problem.scale)
+        each_vector = effort.solve_time + vector_time(problem)
         self._time_spent += len(bases) * size * each_vector
 
         reached = assessment.reached
@@ -164,7 +165,7 @@ class Substeps:
         length = self._detuning * 2.0 ** round(math.log2(best))
         shift = scalar(length * scale / abs(scale))
         if shift not in self._resolvents.shifts():
-            self._time_spent += self._resolvents.effort.factor_time
+            self._time_spent += self._resolvents.effort(self._problem, shift).factor_time
         return self._resolvents.at(self._problem, shift, fresh=True), length / abs(scale)
 
     def _bases(self, start: State, resolvent: Resolvent, gamma: float) -> _Bases:

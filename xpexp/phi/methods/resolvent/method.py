@@ -1,0 +1,313 @@
+"""When to use the series in the resolvent, and in how many substeps."""
+
+import bisect
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ....backend import Array, Operator
+from ....backend.costs import HOST
+from ....errors import InputError
+from ....linalg.factors import SingularError
+from ....linalg.probes import probe_vector
+from ...method import Declined, Fixed, Method
+from ...problem import Answer, Problem
+from ..direct import DirectMethod
+from ..replayed import Replayed
+from .series import LONGEST, SHORTEST, SUBSTEP, Forcing, sum_series
+from .system import ITERATIVE_SOLVES, Shifted, System
+
+#: An operator is graded if ε‖Z‖ is above this fraction of the tolerance, and the rates on its
+#: diagonal differ by the second factor.
+_FLOOR_FRACTION = 0.01
+_SPREAD = 1e4
+#: Up to this many unknowns a dense exponential goes first, since it is right entry by entry.
+_DENSE_SIZE = 128
+#: The host's work before the first solve, in calls.
+_SETUP_CALLS = 100
+#: A mode that decays by e to this power needs no resolving.
+_DECAYED = 40.0
+#: The most that γ|Im z| may be, for a series to show a mode in the growth of its terms.
+_VISIBLE = 4.0
+#: Terms that grow by this factor call for this many times the substeps.
+_GROWN = 100.0
+_MORE_SUBSTEPS = 4
+_MOST_SUBSTEPS = 1024
+#: Where the result decays, a substep lasts for this many times the slowest mode's lifetime.
+_LIFETIMES = 5.0
+_POWER_STEPS = 16
+#: The fraction of the tolerance that is asked of the series. The result may be smaller than v.
+_FRACTION = 0.1
+
+
+class _Spread(NamedTuple):
+    """The largest rate on the diagonal over the least that is not zero. Complex entries give 0."""
+
+    ratio: float
+
+
+class _Systems(dict[float, System]):
+    """By the sign of the time."""
+
+
+def _source(problem: Problem) -> Operator:
+    return problem.operator if problem.given is None else problem.given.operator
+
+
+def _pencil(problem: Problem) -> tuple | None:
+    if problem.backend.team.size > 1 or problem.scale.imag or problem.operator.single is not None:
+        return None
+    if problem.given is None:
+        return problem.operator.pencil()
+    return problem.given.operator.given_pencil()
+
+
+def _is_real(pencil: tuple) -> bool:
+    return not any(m is not None and m.dtype.kind == "c" and abs(m.imag).max() for m in pencil)
+
+
+def _spread(pencil: tuple | None) -> _Spread:
+    if pencil is None or not _is_real(pencil):
+        return _Spread(0.0)
+    stiffness, mass = pencil
+    # A constraint has an infinite rate, or none.
+    rates = abs(stiffness.diagonal() / (1 if mass is None else mass.diagonal()))
+    rates = rates[rates > 0]
+    return _Spread(float(rates.max()) / float(rates.min()) if len(rates) else 0.0)
+
+
+def is_graded(problem: Problem) -> bool:
+    """Whether a few fast rates set a rounding floor that the other methods may not get below."""
+    norm = problem.norm
+    if norm is None or problem.is_in_step or problem.operator.resolvent is not None:
+        return False
+    if problem.eps * norm <= _FLOOR_FRACTION * 10**-problem.digits or problem.scale.imag:
+        return False
+    spread = _source(problem).facts.record(_Spread, lambda: _spread(_pencil(problem)))
+    return spread.ratio > _SPREAD
+
+
+def _iterative_time(problem: Problem) -> float | None:
+    """On a mesh too large for factors. Its short shift takes fewer iterations than a basis's."""
+    if problem.given is None or problem.scale.imag or problem.dtype.kind == "c":
+        return None
+    iterations = problem.given.operator.iterations
+    if iterations is None or iterations.has_failed or problem.operator.resolvent is not None:
+        return None
+    decades = math.log(problem.fractions[-1] / problem.fractions[0])
+    groups = min(1 + decades // math.log(SUBSTEP / SHORTEST), len(problem.fractions))
+    shift = abs(problem.given.scale) / SUBSTEP
+    each = ITERATIVE_SOLVES * iterations.solve_time(shift, problem.digits)
+    return _SETUP_CALLS * HOST.call + math.sqrt(groups) * each
+
+
+class ResolventMethod(Method):
+    name = "resolvent"
+    stacks_columns = False
+
+    def least_time(self, problem: Problem) -> float:
+        return _SETUP_CALLS * HOST.call
+
+    def forecast(self, problem: Problem) -> float | None:
+        """If it is graded no other method is likely to succeed, so the time does not count."""
+        if not is_graded(problem):
+            return _iterative_time(problem)
+        if problem.total_size <= _DENSE_SIZE and problem.operator.times_mass is None:
+            return 2 * (DirectMethod(self.sizes).forecast(problem) or 0.0)
+        return 0.0
+
+    def solve(self, problem: Problem) -> Answer:
+        try:
+            return _solve(problem)
+        except Declined as declined:
+            if is_graded(problem):
+                problem.work.cause = str(declined)
+            raise
+
+    def solve_again(self, problem: Problem, attempt: int) -> Answer:
+        raise Declined("the series has measured its own rounding")
+
+    def fixed(self, problem: Problem) -> Fixed | None:
+        return Replayed(_solve, problem)
+
+
+def _solve(problem: Problem) -> Answer:
+    march = _March(problem)
+    fractions = list(problem.fractions)
+    answer = Answer([], [], "resolvent")
+    while fractions:
+        first = bisect.bisect_left(fractions, fractions[-1] * SHORTEST / SUBSTEP)
+        found = march.through(fractions[first:])
+        answer.values[:0] = [problem.backend.asarray(y, problem.dtype) for y in found.values]
+        answer.errors[:0] = found.errors
+        del fractions[first:]
+        problem.work.report(1 - len(fractions) / len(problem.fractions))
+    return answer
+
+
+class _Found(NamedTuple):
+    values: list[Array]
+    errors: list[float]
+    #: The worst of `Sums.growth` and of `Sums.rounding`.
+    growth: float
+    rounding: float
+
+
+class _March:
+    """Each group of times is reached from s = 0, with a shift of its own."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        scale = (problem.scale if problem.given is None else problem.given.scale).real
+        self._length = abs(scale)
+        systems = _source(problem).facts.record(_Systems)
+        sign = math.copysign(1.0, scale)
+        if sign not in systems or problem.scale.imag:
+            pencil = _pencil(problem)
+            if pencil is None or not _is_real(pencil):
+                raise InputError(
+                    "method='resolvent' needs real, stored matrices on one process and a real t; "
+                    "so does a system of index 2"
+                )
+            systems[sign] = System(problem, pencil[0], pencil[1], sign)
+        self._system = systems[sign]
+        self._loads = self._host_loads()
+        self._most_substeps: float = _MOST_SUBSTEPS
+        time = None if is_graded(problem) else _iterative_time(problem)
+        if time is not None:
+            self._most_substeps = min(max(problem.time_limit / time, 1), _MOST_SUBSTEPS)
+
+    def _host_loads(self) -> list[np.ndarray | None]:
+        problem = self._problem
+        times_mass = problem.operator.times_mass
+        loads: Sequence[Array | None] = problem.vectors[1:]
+        if problem.given is not None:
+            loads = problem.given.loads
+        elif times_mass is not None:
+            loads = [None if v is None else times_mass(v) for v in loads]
+        signs = self._system.signs
+        return [None if v is None else signs * problem.backend.to_host(v) for v in loads]
+
+    def _shifted(self, gamma: float) -> Shifted:
+        try:
+            return self._system.at(self._problem, gamma * self._length)
+        except SingularError:
+            raise Declined(
+                "the operator is graded, and has a mode that grows very fast or rows that cancel "
+                "to rounding; check the signs of t, of its rates and of any penalty"
+            ) from None
+
+    def through(self, fractions: Sequence[float]) -> _Found:
+        """The values at these, in as few substeps as meet the tolerance."""
+        gamma = fractions[-1] / SUBSTEP
+        shifted = self._shifted(gamma)
+        shift = gamma * self._length
+        decay = _DECAYED / (fractions[0] * self._length)
+        frequency = shift * self._system.oscillations.frequency(decay, 1 / shift, _VISIBLE / shift)
+        count = max(frequency / _VISIBLE * (1 - 1e-9), 1)
+        accuracy = _FRACTION * 10**-self._problem.digits
+        rate = 0.0
+        has_looked_at_decay = False
+        while count <= self._most_substeps:
+            count = math.ceil(count)
+            found = self._in_substeps(fractions, count, accuracy, frequency / count, rate)
+            excess = self._excess(found)
+            if excess <= 1:
+                return found
+            if not found.growth <= _GROWN:
+                count *= _MORE_SUBSTEPS
+            elif shifted.iterates and accuracy:
+                accuracy = _FRACTION * accuracy / excess if accuracy / excess > 1e-14 else 0.0
+            elif has_looked_at_decay:
+                raise Declined(self._cause(found, excess))
+            else:
+                has_looked_at_decay = True
+                rate = self._slowest_rate(shifted, gamma)
+                count = max(count, min(-rate * fractions[-1] / _LIFETIMES, _MOST_SUBSTEPS / 4))
+                accuracy = 0.0
+        raise Declined(
+            "the operator is graded, and may have modes that oscillate fast or grow, for which "
+            "solves with it cannot vouch; eliminate its fastest rates or its penalty, or shorten t"
+        )
+
+    def _excess(self, found: _Found) -> float:
+        """The worst error over its tolerance. One below the underflow threshold counts as none."""
+        problem = self._problem
+        if len(found.values) < len(found.errors) or not math.isfinite(sum(found.errors)):
+            return math.inf
+        norms = np.array([self._latest.backend.norm(y) for y in found.values])
+        least = float(np.finfo(problem.dtype).tiny)
+        errors = np.array(found.errors) + problem.eps / 2 * norms
+        return float((errors / (problem.tolerance(norms) + least)).max())
+
+    def _cause(self, found: _Found, excess: float) -> str:
+        rtol = 10**-self._problem.digits
+        if found.rounding < _FRACTION * rtol:
+            return (
+                "the tolerance is out of reach, because the result is far smaller than the "
+                f"vectors; set atol to {max(found.errors):.0e}, or to the size of error that does "
+                "not matter"
+            )
+        return (
+            f"the tolerance is out of reach: rounding leaves a relative error of about "
+            f"{found.rounding:.0e}, because fast rates cancel each other or the tolerance is close "
+            "to the precision itself; lump the states that they link, or loosen rtol"
+        )
+
+    def _in_substeps(
+        self, fractions: Sequence[float], count: int, accuracy: float, frequency: float, rate: float
+    ) -> _Found:
+        """An error is taken to fall no faster than the solution, nor than at the `rate`."""
+        problem = self._problem
+        gamma = fractions[-1] / (SUBSTEP * count)
+        shifted = self._latest = self._shifted(gamma)
+        backend = shifted.backend
+        loads = [v if v is None else backend.asarray(v, shifted.dtype) for v in self._loads]
+        y = problem.zeros() if problem.vectors[0] is None else problem.vectors[0]
+        if backend is not problem.backend:
+            y = problem.backend.to_host(y)
+        y = backend.asarray(y, shifted.dtype)
+        found = _Found([], [], 0.0, 0.0)
+        carried = 0.0
+        for step in range(count):
+            # The outputs that are left lie more than LONGEST − SUBSTEP beyond the next start.
+            taus = [s / gamma - step * SUBSTEP for s in fractions[len(found.values) :]]
+            taus = taus[: bisect.bisect_right(taus, LONGEST)]
+            outputs = len(taus)
+            if step < count - 1:
+                taus.append(SUBSTEP)
+            forcing = Forcing(loads, step * SUBSTEP * gamma, gamma)
+            sums = sum_series(
+                shifted, y, forcing, tuple(taus), accuracy / count, frequency, problem.work
+            )
+            problem.work.substeps += 1
+            norms = np.array(backend.norms(sums.rows))
+            before = backend.norm(y)
+            seen = norms / before if before and not loads else np.zeros(len(taus))
+            errors = carried * np.maximum(seen, np.exp(rate * gamma * np.array(taus))) + sums.errors
+            found = _Found(
+                found.values + [sums.rows[i] for i in range(outputs)],
+                found.errors + errors[:outputs].tolist(),
+                max(found.growth, sums.growth),
+                max(found.rounding, count * sums.rounding),
+            )
+            if not sums.growth <= _GROWN and not errors[-1] <= problem.tolerance(norms[-1]):
+                return found._replace(errors=[math.inf] * len(fractions), growth=math.inf)
+            y = sums.rows[len(taus) - 1]
+            carried = float(errors[-1])
+        return found
+
+    def _slowest_rate(self, shifted: Shifted, gamma: float) -> float:
+        """The real part of Z's rightmost eigenvalue if it is negative, by powers of B."""
+        problem = self._problem
+        backend = shifted.backend
+        solve = shifted.start()
+        x = probe_vector(backend, problem.operator.size, shifted.dtype) + 1000
+        norm = backend.norm(x)
+        for _ in range(_POWER_STEPS):
+            problem.work.spend()
+            x = solve(backend.divide(x, norm), None, 1e-3).x
+            norm = backend.norm(x) or 1e-300
+        return min((1 - 1 / norm) / gamma, 0.0)

@@ -1,0 +1,177 @@
+"""The matrices of M y' = K y + f, and the solves with M − γK."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._lazy import cached_property
+from ....backend import Array, Backend
+from ....backend.contract import precision
+from ....linalg.factors import Factors, sparse_factors
+from ....linalg.graph import row_sizes, scaled, tidy
+from ....linalg.iterative import ShiftedIterations, Solution, wide_effort
+from ....linalg.oscillation import Oscillations
+from ....linalg.pencil import Pencil
+from ....typing import HostMatrix
+from ...problem import Problem
+
+#: A series takes as long as this many solves by iterations, the later of which are loose, or that
+#: many by factors.
+ITERATIVE_SOLVES = 18
+_SOLVES = 55
+#: Factors are kept for other vectors while they have no more entries than this in all.
+_KEPT_ENTRIES = 2**24
+_MOST_REFINEMENTS = 12
+#: Refinement that gains less than this factor has reached rounding, or does not converge.
+_STALLED = 0.3
+#: The first solves, and one in so many after them, are refined to measure a plain one's error.
+_MEASURED = 2
+_MEASURED_EVERY = 16
+
+#: (b, the load or None, the relative error allowed) -> (M − γK)⁻¹ (M b + load).
+Solves = Callable[[Array, Array | None, float], Solution]
+
+
+class Shifted(NamedTuple):
+    """How to solve with one M − γK."""
+
+    #: Where the vectors are to be, and their dtype.
+    backend: Backend
+    dtype: np.dtype
+    #: Makes the solves of one series, which learn from each other.
+    start: Callable[[], Solves]
+    #: Whether a solve that is less accurate is cheaper.
+    iterates: bool
+    entries: int
+
+
+class System:
+    """The real matrices, in double precision. K has the sign of the time."""
+
+    def __init__(
+        self, problem: Problem, stiffness: HostMatrix, mass: HostMatrix | None, sign: float
+    ) -> None:
+        import scipy.sparse
+
+        self._backend = problem.backend
+        self._dtype = np.promote_types(problem.dtype, float)
+        stiffness = sign * tidy(stiffness.real).astype(float, copy=False)
+        mass = None if mass is None else tidy(mass.real).astype(float, copy=False)
+        self.oscillations = Oscillations(stiffness, mass)
+        size = stiffness.shape[0]
+        self._has_mass = np.ones(size, bool) if mass is None else row_sizes(mass) > 0
+        #: What multiplies each equation, so that a constraint has a positive pivot like the others.
+        self.signs = np.where(~self._has_mass & (stiffness.diagonal() > 0), -1.0, 1.0)
+        self._stiffness = stiffness if self._has_mass.all() else scaled(stiffness, self.signs)
+        self._mass = scipy.sparse.eye_array(size, format="csr") if mass is None else mass
+        self._pencil = Pencil(self._stiffness, mass)
+        self._is_saddle = not self._stiffness.diagonal()[~self._has_mass].all()
+        self._kept: dict[float, Shifted] = {}
+
+    @cached_property
+    def _iterations(self) -> ShiftedIterations | None:
+        if self._is_saddle:
+            return None
+        effort = wide_effort(self._backend, self._stiffness, self._dtype)
+        if effort is None:
+            return None
+        return ShiftedIterations(self._backend, self._stiffness, self._mass, effort)
+
+    def at(self, problem: Problem, shift: float) -> Shifted:
+        """It raises `SingularError` if a mode grows at the rate 1 / shift or faster."""
+        shifted = self._kept.get(shift)
+        if shifted is None:
+            shifted = self._iterating(problem, shift) or self._factorised(problem, shift)
+            is_full = sum(each.entries for each in self._kept.values()) > _KEPT_ENTRIES
+            self._kept = {shift: shifted} if is_full else self._kept | {shift: shifted}
+        return shifted
+
+    def _iterating(self, problem: Problem, shift: float) -> Shifted | None:
+        iterations = self._iterations
+        if iterations is None or iterations.has_failed:
+            return None
+        by_factors = iterations.factors.factor_time / problem.repeats
+        by_factors += _SOLVES * iterations.factors.solve_time
+        if by_factors < ITERATIVE_SOLVES * iterations.solve_time(shift, problem.digits):
+            return None
+        iteration = iterations.at(shift, self._dtype)
+        if iteration is None:
+            return None
+        backend = self._backend
+        times_mass = backend.sparse(self._mass, self._dtype).apply
+
+        def solve(b: Array, load: Array | None, accuracy: float) -> Solution:
+            return iteration(times_mass(b) if load is None else times_mass(b) + load, accuracy)
+
+        return Shifted(backend, self._dtype, lambda: solve, True, self._stiffness.nnz)
+
+    def _factorised(self, problem: Problem, shift: float) -> Shifted:
+        """Positive pivots rule out fast growth, and keep a decay matrix right entry by entry."""
+        matrix = (self._mass - shift * self._stiffness).tocsr()
+        problem.work.factorisations += 1
+        if self._is_saddle:
+            problem.work.factorisations += 1
+            sparse_factors(matrix[self._has_mass][:, self._has_mass], definite=True)
+        factors = sparse_factors(matrix, definite=not self._is_saddle)
+        pencil = self._pencil
+        return Shifted(
+            self._backend if self._backend.xp is np else Backend(np),
+            self._dtype,
+            lambda: _Refined(pencil, shift, factors),
+            False,
+            factors.superlu.nnz,
+        )
+
+
+class _Refined:
+    """Solves by factors, whose error is measured, and mended where it matters.
+
+    It is small for a graded matrix, however large ‖γK‖ is. It is not where fast rates cancel.
+    """
+
+    def __init__(self, pencil: Pencil, shift: float, factors: Factors) -> None:
+        self._pencil = pencil
+        self._shift = shift
+        self._factors = factors
+        self._eps = precision(np.dtype(float))
+        self._plain_error = self._eps
+        self._count = 0
+
+    def __call__(self, b: np.ndarray, load: np.ndarray | None, accuracy: float) -> Solution:
+        if b.dtype.kind != "c":
+            return self._real(b, load, accuracy)
+        real = self._real(b.real.copy(), None if load is None else load.real, accuracy)
+        imaginary = self._real(b.imag.copy(), None if load is None else load.imag, accuracy)
+        error = max(real.relative_error, imaginary.relative_error)
+        return Solution(real.x + 1j * imaginary.x, error)
+
+    def _real(self, b: np.ndarray, load: np.ndarray | None, accuracy: float) -> Solution:
+        pencil = self._pencil
+        solve = self._factors.solve
+        x = solve(pencil.times_mass(b) if load is None else pencil.times_mass(b) + load)
+        is_measured = self._count < 2 * _MEASURED or self._count % _MEASURED_EVERY < 2
+        self._count += 1
+        if self._plain_error <= max(accuracy, 8 * self._eps) and not is_measured:
+            return Solution(x, self._plain_error)
+        last_change = 1.0
+        # A residual has only so many more digits than the matrix, and no gain is greater.
+        rate = min(4 * pencil.residual_eps / self._eps, 1.0)
+        for count in range(_MOST_REFINEMENTS):
+            residual = pencil.residual(self._shift, b, x)
+            correction = solve(residual if load is None else residual + load)
+            x = x + correction
+            change = _ratio(correction, x)
+            if count == 0:
+                self._plain_error = max(self._plain_error, change)
+            rate = max(rate, change / last_change)
+            if not rate < _STALLED or change * rate <= max(accuracy, self._eps):
+                break
+            last_change = change
+        return Solution(x, change * min(rate, 1.0) + self._eps)
+
+
+def _ratio(small: np.ndarray, large: np.ndarray) -> float:
+    """That of their lengths, whose squares may be out of range."""
+    unit = abs(large).max()
+    return float(np.linalg.norm(small / unit) / np.linalg.norm(large / unit)) if unit else 0.0
