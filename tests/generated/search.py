@@ -11,9 +11,12 @@ from .actions import Action
 from .batches import Batch
 from .gradients import Gradient
 from .odes import Ode
+from .structures import structured
 
 
 def problem(seed):
+    if seed >= 100_000:
+        return structured(seed)
     if seed >= 10_000:
         return Batch(seed)
     if seed % 5 == 0:

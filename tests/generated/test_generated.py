@@ -28,6 +28,15 @@ def test_a_sample_of_batches():
     check(outcomes(range(10_000, 10_012)), 1)
 
 
+def test_a_sample_of_graded_penalised_second_order_and_singular_problems():
+    check(outcomes(range(100_000, 100_060)), 1)
+
+
+@pytest.mark.slow
+def test_a_larger_sample_of_those():
+    check(outcomes(range(100_060, 100_560)), 10)
+
+
 def test_operators_that_are_far_from_normal():
     check({seed: outcome(Action(seed)) for seed in HARD}, 1)
 
