@@ -19,13 +19,15 @@ _MOST_SWEEPS = 30
 _RANGE = 0.3
 
 
-def balancing_units(stiffness: HostMatrix, mass: HostMatrix | None) -> np.ndarray | None:
+def balancing_units(
+    stiffness: HostMatrix, mass: HostMatrix | None, rough_norm: float
+) -> np.ndarray | None:
     """The diagonal of D, whose largest entry is 1. None if there is little to gain."""
     weights = np.ones(stiffness.shape[0]) if mass is None else 1 / row_sizes(mass)
-    norm = float((weights * row_sizes(stiffness)).max())
     # No units change the diagonal, so this ends the matter for every stiff diffusion.
-    if norm < _LEAST_GAIN * float((weights * abs(stiffness.diagonal())).max()):
+    if rough_norm < _LEAST_GAIN * float((weights * abs(stiffness.diagonal())).max()):
         return None
+    norm = float((weights * row_sizes(stiffness)).max())
     sizes = scaled(abs(stiffness.copy()).astype(float), weights)
     widest = _RANGE * np.finfo(stiffness.dtype).maxexp
     powers = np.zeros(len(weights))

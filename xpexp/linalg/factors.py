@@ -52,9 +52,10 @@ def sparse_factors(matrix: SparseMatrix, definite: bool) -> Factors:
     from scipy.sparse.linalg import splu
 
     matrix = matrix.tocsc()
+    diagonal = matrix.diagonal()
     # Minimum degree gives the least fill, but takes quadratic time on a full row or column, and its
     # order is lost where a zero on the diagonal forces other pivots.
-    is_mesh = not has_hubs(matrix) and matrix.diagonal().all()
+    is_mesh = not has_hubs(matrix) and diagonal.all()
     try:
         lu = splu(
             matrix,
@@ -66,6 +67,16 @@ def sparse_factors(matrix: SparseMatrix, definite: bool) -> Factors:
         )
     except RuntimeError as error:
         raise SingularError from error
-    if definite and not ((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal().real > 0).all()):
-        raise SingularError
+    if definite and not _is_dominant(matrix, diagonal):
+        is_on_diagonal = (lu.perm_r == lu.perm_c).all()
+        if not (is_on_diagonal and (lu.U.diagonal().real > 0).all()):
+            raise SingularError
     return Factors(lu.solve, lu)
+
+
+def _is_dominant(matrix: SparseMatrix, diagonal: np.ndarray) -> bool:
+    """Whether the diagonal outweighs each column. That spares a copy of U to see its pivots."""
+    if not (diagonal.real > 0).all():
+        return False
+    columns = np.add.reduceat(abs(matrix.data), matrix.indptr[:-1])
+    return bool((2 * diagonal.real > (1 + 1000 * np.finfo(matrix.dtype).eps) * columns).all())

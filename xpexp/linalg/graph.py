@@ -1,6 +1,5 @@
 """A matrix as a directed graph, in which entry (i, j) carries something from state j to state i."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -95,21 +94,3 @@ def within_components(matrices: Sequence[SparseMatrix]) -> list[SparseMatrix]:
         is_inner = component[rows_of(matrix)] == component[matrix.indices]
         kept.append(tidy(_with_entries(matrix, np.where(is_inner, matrix.data, 0))))
     return kept
-
-
-def front_width(matrix: SparseMatrix) -> float:
-    """Roughly the widest front of a search through a mesh, in a tenth of an ordering's time."""
-    from scipy.sparse.csgraph import breadth_first_order
-
-    links = _with_entries(matrix, np.ones(len(matrix.indices)))
-    is_inner = np.diff(matrix.indptr) > 1  # a Dirichlet row leads nowhere
-    order = breadth_first_order(links, int(is_inner.argmax()), return_predecessors=False)
-    far = int(order[is_inner[order]][-1]) if is_inner.any() else 0
-    order, parents = breadth_first_order(links, far)
-    deepest = 4 * math.isqrt(len(order)) + 1  # anything deeper is a strip or a line
-    node = order[-1]
-    for depth in range(1, deepest):
-        node = parents[node]
-        if node < 0:
-            return 1.5 * len(order) / depth
-    return 1.0

@@ -16,8 +16,8 @@ from ..backend import Array, Backend, Operator
 from ..backend.contract import precision
 from ..typing import SparseMatrix
 from .factors import SingularError
-from .graph import front_width, row_sizes
-from .ordering import NARROW, Effort, dissection_effort
+from .graph import row_sizes
+from .ordering import NARROW, Effort, dissection_effort, front_width
 from .probes import probe_vector
 
 #: The first solve leaves a residual of this fraction of a typical mode's weight.

@@ -162,7 +162,7 @@ class Mass:
         try:
             x, error = iteration(b, self.accuracy)
         except SingularError:
-            x, error = b, math.inf
+            error = math.inf
         if error > max(self.accuracy, _SINGULAR):
             raise ConvergenceError(
                 "the iterations with mass do not converge; check that it is constant and "

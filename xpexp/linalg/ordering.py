@@ -1,6 +1,8 @@
 """The order in which a sparse matrix's unknowns are eliminated, and what that will cost."""
 
+import functools
 import math
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +14,10 @@ from ..typing import SparseMatrix
 NARROW = 32
 #: Up to this half-width the given order is kept, and no better one is sought.
 _NARROW_ENOUGH = 4
+#: With this many unknowns and a front this wide, no order gives a narrow band, and none is sought.
+#: They are for speed, and move benchmarks/elements.py.
+_LARGE = 10_000
+_WIDE = 4 * NARROW
 #: A row with this many times the mean number of entries is eliminated last, and so fills nothing.
 _HUB = 20
 
@@ -24,6 +30,15 @@ class Effort(NamedTuple):
     solve_time: float
     #: The numbers that it stores.
     entries: float
+
+
+@functools.cache
+def host_memory() -> float:
+    """In bytes."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return 8e9
 
 
 class _Entries(NamedTuple):
@@ -63,7 +78,11 @@ class Layout:
         good_enough = _NARROW_ENOUGH
         if earlier is not None and earlier.banded:
             good_enough = max(good_enough, earlier.width)
-        if self.width > good_enough:
+        is_large = self.size >= _LARGE and self.width > _WIDE and not has_hubs(matrices[0])
+        front = front_width(matrices[0]) if is_large else 0.0
+        if front > _WIDE:
+            self._separator = round(front)
+        elif self.width > good_enough:
             place, self._separator = _reverse_cuthill_mckee(given, self.size)
             reordered = [entries.renumbered(place) for entries in given]
             width = max(entries.half_width for entries in reordered)
@@ -128,3 +147,23 @@ def _reverse_cuthill_mckee(patterns: Sequence[_Entries], size: int) -> tuple[np.
     links = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(size, size))
     place = np.argsort(reverse_cuthill_mckee(links))
     return place, int(np.abs(place[rows] - place[columns]).max(initial=0) + hubs.sum())
+
+
+def front_width(matrix: SparseMatrix) -> float:
+    """Roughly the widest front of a search through a mesh, in a fifth of an ordering's time."""
+    import scipy.sparse
+    from scipy.sparse.csgraph import breadth_first_order
+
+    pattern = np.ones(len(matrix.indices)), matrix.indices.copy(), matrix.indptr.copy()
+    links = scipy.sparse.csr_array(pattern, shape=matrix.shape)
+    is_inner = np.diff(matrix.indptr) > 1  # a Dirichlet row leads nowhere
+    order = breadth_first_order(links, int(is_inner.argmax()), return_predecessors=False)
+    far = int(order[is_inner[order]][-1]) if is_inner.any() else 0
+    order, parents = breadth_first_order(links, far)
+    deepest = 4 * math.isqrt(len(order)) + 1  # anything deeper is a strip or a line
+    node = order[-1]
+    for depth in range(1, deepest):
+        node = parents[node]
+        if node < 0:
+            return 1.5 * len(order) / depth
+    return 1.0

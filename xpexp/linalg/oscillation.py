@@ -20,7 +20,7 @@ from .pencil import Pencil, skew_sums
 #: Rows that differ from their mirror images by this many units of rounding count as equal.
 _SYMMETRY_ROUNDING = 8
 #: Each further attempt at the comparison allows this many times the frequency.
-_WIDENINGS = (1, 8, 64)
+_WIDENINGS = (1, 3, 10, 100)
 
 
 def bendixson_frequency(stiffness: SparseMatrix, mass: SparseMatrix | None) -> float:

@@ -1,5 +1,6 @@
 """The matrices M − γK on the host: what factorising one costs, and where the eigenvalues lie."""
 
+import functools
 import math
 
 import numpy as np
@@ -91,7 +92,11 @@ class Pencil:
         if self.layout is None:
             return dense_factors(matrix, definite)
         if not self._banded:
-            return sparse_factors(matrix, definite)
+            factors = sparse_factors(matrix, definite)
+            if definite and matrix.dtype.kind == "f":
+                # It is its own transpose, with which SuperLU solves a fifth faster.
+                return Factors(functools.partial(factors.superlu.solve, trans="T"), factors.superlu)
+            return factors
         factors = band_factors(matrix, definite)
         order = self.layout.order
         place = self.layout.place

@@ -42,8 +42,6 @@ class Work:
     report: Callable[[float], object] = lambda fraction: None
     #: The problems that have been handed to a method so far.
     problems: int = 0
-    #: Why the method that suits the operator has declined, if it has. It names the true cause.
-    cause: str = ""
 
     def spend(self, products: int = 1) -> None:
         if self.limit is not None and self.matvecs + products > self.limit:

@@ -21,6 +21,7 @@ from .method import Method
 from .methods.cosine import second_order_of
 from .methods.degree import forecast_products
 from .methods.direct import TINY_SIZE
+from .methods.resolvent import has_spread, is_graded
 from .problem import Answer, Problem
 from .solver import Solver
 from .verification import SLACK, excess_of, solve_verified
@@ -29,7 +30,9 @@ from .verification import SLACK, excess_of, solve_verified
 #: would take this many times as long. They are for speed, and move benchmarks/expmv.py.
 _LOOK_CALLS = 40
 _LOOK_PASSES = 20
-_LOOKS = 10
+_LOOKS = 20
+#: Below this ‖Z‖ no series is that long.
+_LEAST_NORM = 100.0
 #: The states that are reached get a matrix of their own if they are at most this fraction.
 _REACHED_FRACTION = 0.9
 #: In balanced units the tolerance is at first this fraction of the caller's, since the unknowns
@@ -48,9 +51,10 @@ class Solved(NamedTuple):
 
 def solve_in_best_form(solver: Solver, problem: Problem, may_reform: bool) -> Solved:
     """The verified answer. Only if it `may_reform` is any other operator used."""
-    has_looked = may_reform and problem.total_size > TINY_SIZE and _repays_a_look(problem)
+    is_long = may_reform and problem.total_size > TINY_SIZE and _repays_a_look(problem)
+    has_looked = is_long and second_order_of(problem) is None
     if has_looked:
-        answer = _in_another_form(solver, problem, second_order_of(problem) is None)
+        answer = _in_another_form(solver, problem)
         if answer is not None:
             return Solved(answer, None)
     try:
@@ -59,16 +63,21 @@ def solve_in_best_form(solver: Solver, problem: Problem, may_reform: bool) -> So
         if problem.work.limit is not None and isinstance(error, BudgetError):
             raise
         failure = error
-    if may_reform and (not has_looked or second_order_of(problem) is not None):
-        answer = _in_another_form(solver, problem, balances=True)
+    if may_reform and not has_looked:
+        answer = _in_another_form(solver, problem)
         if answer is not None:
             return Solved(answer, None)
-    # What stopped the method for graded operators is the true cause. The others blame ‖tA‖.
-    raise ConvergenceError(problem.work.cause) if problem.work.cause else failure
+    if may_reform and has_spread(problem):
+        try:
+            return Solved(solve_verified(Solver("resolvent"), problem).answer, None)
+        except ConvergenceError:
+            if is_graded(problem):
+                raise  # it names the true cause, where the others blame ‖tA‖
+    raise failure
 
 
 def _repays_a_look(problem: Problem) -> bool:
-    if problem.norm is None:
+    if (problem.norm or 0.0) < _LEAST_NORM:
         return False
     costs = problem.backend.costs
     entries = problem.total_size * (problem.operator.entries_per_row + 2)
@@ -77,14 +86,14 @@ def _repays_a_look(problem: Problem) -> bool:
     return forecast_products(problem) * (costs.call + entries * costs.entry) > _LOOKS * look
 
 
-def _in_another_form(solver: Solver, problem: Problem, balances: bool) -> Answer | None:
+def _in_another_form(solver: Solver, problem: Problem) -> Answer | None:
     operator = problem.operator
     if problem.norm is None or operator.resolvent is not None or operator.spectrum is not None:
         return None
     part = _reached_part(problem)
     if part is not None:
         return _restricted(solver, problem, part)
-    if not balances or problem.hermitian:
+    if problem.hermitian:
         return None
     balanced = operator.facts.record(_Balanced, lambda: _balanced_form(operator))
     if balanced.operator is None:
@@ -152,7 +161,7 @@ def _reached_part(problem: Problem) -> _Part | None:
     is_source = np.zeros(operator.size, bool)
     for vector in problem.vectors:
         if vector is not None:
-            is_source |= backend.to_host(vector != 0)
+            is_source |= backend.to_host(abs(vector) > 0)
     most = _REACHED_FRACTION * operator.size
     pencil = operator.pencil() if np.count_nonzero(is_source) <= most else None
     if pencil is None:
@@ -202,7 +211,7 @@ def _balanced_form(operator: Operator) -> _Balanced:
     pencil = operator.pencil()
     if pencil is None or (isinstance(operator, WithMass) and operator.has_constraints):
         return _Balanced()
-    units = balancing_units(*pencil)
+    units = balancing_units(*pencil, operator.facts.norm or 0.0)
     if units is None:
         return _Balanced()
     return _Balanced(in_units(operator, units), operator.backend.asarray(units, operator.dtype))

@@ -6,6 +6,8 @@ for vectors with no negative entry, a negative entry of the result is an error, 
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..backend import Array, Backend, Block, Operator
 from ..backend.blocks import rows_of, stacked
 from ..linalg.graph import is_diagonal, is_metzler
@@ -33,8 +35,8 @@ def _keeps_signs(operator: Operator) -> bool:
 
 
 def _least(backend: Backend, x: Array) -> float:
-    if not backend.queues_work and hasattr(x, "argmin") and hasattr(x, "flat"):
-        return x.flat[x.argmin()]  # NumPy's min takes thrice as long on a short vector
+    if isinstance(x, np.ndarray):
+        return x.item(x.argmin())  # NumPy's min takes thrice as long on a short vector
     return float(backend.to_host(backend.xp.min(x)))
 
 
@@ -43,9 +45,10 @@ def starts_nonnegative(operands: Operands) -> bool:
     backend = operands.backend
     if operands.dtype.kind == "c" or 0 in operands.shape or operands.operator.facts.norm is None:
         return False
-    if not all(v is None or _least(backend, v) >= 0 for v in operands.vectors):
-        return False
-    return not (operands.times < 0).any()
+    for vector in operands.vectors:
+        if vector is not None and _least(backend, vector) < 0:
+            return False
+    return min(operands.times.flat, default=0.0) >= 0
 
 
 def clipped(operator: Operator, states: Array) -> Array:

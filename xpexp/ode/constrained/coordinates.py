@@ -4,6 +4,8 @@ With the kept rows of M as [M₁ M₂], the kept unknowns are x − M₁⁻¹M�
 M y' = F has the kept rows M₁ x' = F₁, in which z' does not appear.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...backend.registry import get_backend
@@ -14,6 +16,12 @@ from ...typing import HostMatrix
 
 #: Up to this many unknowns the matrices are dense. It is for speed: benchmarks/elements.py.
 DENSE_SIZE = 150
+
+
+class _Offset(NamedTuple):
+    z: np.ndarray
+    #: M₁⁻¹M₂ z.
+    offset: np.ndarray
 
 
 class Coordinates:
@@ -36,8 +44,8 @@ class Coordinates:
         coupling = found.mass[self.kept_rows][:, self.columns]
         self.coupling = self.stored(coupling) if coupling.nnz else None
         self._inverse = None if self.coupling is None else Mass.of(self.host, self.own_mass)
-        #: The latest z that has been joined, and its M₁⁻¹M₂ z. A Dirichlet value seldom changes.
-        self._latest = np.zeros(len(self.columns)), np.zeros(len(self.kept_columns))
+        #: That of the latest z. A Dirichlet value seldom changes.
+        self._latest = _Offset(np.zeros(len(self.columns)), np.zeros(len(self.kept_columns)))
 
     def stored(self, matrix: HostMatrix) -> HostMatrix:
         import scipy.sparse
@@ -48,9 +56,10 @@ class Coordinates:
         if self._inverse is None or self.coupling is None:
             return 0.0
         latest = self._latest
-        if not np.array_equal(z, latest[0]):
-            latest = self._latest = z.copy(), self._inverse.solve(self.coupling @ z)
-        return latest[1]
+        if not np.array_equal(z, latest.z):
+            offset = np.asarray(self._inverse.solve(self.coupling @ z))
+            latest = self._latest = _Offset(z.copy(), offset)
+        return latest.offset
 
     def join(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         y = np.empty(self.size, self.dtype)

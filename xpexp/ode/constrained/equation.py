@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,15 @@ from .coordinates import Coordinates
 
 #: A difference is believed where it is this many times its rounding.
 _SIGNIFICANT = 100.0
+
+
+class _Quotients(NamedTuple):
+    """Entries of ∂g/∂y, by a short step and by a long one."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    fine: np.ndarray
+    coarse: np.ndarray
 
 
 class Equation:
@@ -101,39 +110,51 @@ class Equation:
         A conservation law adds a trace to the largest unknown, and a step that suits the trace is
         lost in that sum. So there are two steps, and the longer serves where the two agree.
         """
-        root = self.system.eps**0.5
-        steps = root * np.maximum(abs(y), typical)
-        fine = self._differences(t, y, steps)
-        longer = np.maximum(steps, root * abs(y).max())
-        if (longer > _SIGNIFICANT * steps).any():
-            coarse = self._differences(t, y, longer)
-            coarse.data[~np.isfinite(coarse.data)] = 0
-            rounding = _SIGNIFICANT * self.system.eps * (abs(fine) + abs(coarse)) @ abs(y)
-            gaps = (coarse - fine).tocoo()
-            gaps.data[abs(gaps.data) * steps[gaps.col] > rounding[gaps.row]] = 0
-            fine = fine + gaps
-        return self.coordinates.stored(fine)
-
-    def _differences(self, t: float, y: np.ndarray, steps: np.ndarray) -> HostMatrix:
         import scipy.sparse
 
+        root = self.system.eps**0.5
+        short = root * np.maximum(abs(y), typical)
+        long = np.maximum(short, root * abs(y).max())
+        rows, columns, fine, coarse = self._differences(t, y, short, long)
+        terms = np.bincount(rows, (abs(fine) + abs(coarse)) * abs(y[columns]))
+        rounding = _SIGNIFICANT * self.system.eps * terms[rows] / short[columns]
+        entries = np.where(abs(coarse - fine) <= rounding, coarse, fine)
+        shape = self.coordinates.null_rows.shape
+        if not isinstance(self.coordinates.null_rows, np.ndarray):
+            return scipy.sparse.csr_array((entries, (rows, columns)), shape=shape)
+        matrix = np.zeros(shape, y.dtype)
+        matrix[rows, columns] = entries
+        return matrix
+
+    def _differences(
+        self, t: float, y: np.ndarray, short: np.ndarray, long: np.ndarray
+    ) -> _Quotients:
         null_rows = self.coordinates.null_rows
         base = null_rows @ self(t, y)
         pattern = None if self.pattern is None else self._constraints_pattern().tocsc()
-        rows = [np.zeros(0, int)]
-        columns = [np.zeros(0, int)]
-        changes = [np.zeros(0, y.dtype)]
-        for group in self.groups:
+
+        def change(group: np.ndarray, steps: np.ndarray) -> np.ndarray:
             moved = y.copy()
             moved[group] += steps[group]
-            change = null_rows @ self(t, moved) - base
+            return null_rows @ self(t, moved) - base
+
+        none = np.zeros(0, int)
+        parts = [_Quotients(none, none, y[:0], y[:0])]
+        for group in self.groups:
+            fine = coarse = change(group, short)
+            steps = short
+            if (long[group] > _SIGNIFICANT * short[group]).any():
+                longer = change(group, long)
+                if np.isfinite(longer).all():
+                    coarse = longer
+                    steps = long
             if pattern is None:
-                rows.append(np.flatnonzero(change))
-                columns.append(np.repeat(group, len(rows[-1])))
+                rows = np.flatnonzero((fine != 0) | (coarse != 0))
+                columns = np.repeat(group, len(rows))
             else:
                 part = pattern[:, group].tocoo()
-                rows.append(part.row)
-                columns.append(group[part.col])
-            changes.append(change[rows[-1]] / (moved - y)[columns[-1]])
-        places = np.concatenate(rows), np.concatenate(columns)
-        return scipy.sparse.csr_array((np.concatenate(changes), places), shape=null_rows.shape)
+                rows = part.row
+                columns = group[part.col]
+            quotients = fine[rows] / short[columns], coarse[rows] / steps[columns]
+            parts.append(_Quotients(rows, columns, *quotients))
+        return _Quotients(*map(np.concatenate, zip(*parts, strict=True)))

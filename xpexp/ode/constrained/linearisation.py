@@ -16,7 +16,7 @@ _MOST_FILL = 20
 
 
 def _count(matrix: HostMatrix) -> int:
-    return np.count_nonzero(matrix if isinstance(matrix, np.ndarray) else matrix.data)
+    return int(np.count_nonzero(matrix if isinstance(matrix, np.ndarray) else matrix.data))
 
 
 class Linearisation:

@@ -20,6 +20,10 @@ _STALLED_FRACTION = 1e-3
 _MOST_ITERATIONS = 40
 #: The caller's Jacobian and its factors cost about as much as this many iterations.
 _JACOBIAN_ITERATIONS = 3
+#: Without `jac`, the constraints are differenced again when Newton's method slows down. If that
+#: takes this many calls or fewer, it is also done once they miss a step's change by this fraction.
+_CHEAP_DIFFERENCES = 30
+_STALE = 0.01
 #: A start may lie this many tolerances from the constraints, as the end of an earlier run may.
 _CONSISTENT = 10.0
 
@@ -119,11 +123,18 @@ class Manifold:
 
     def accept(self, t: float, x: np.ndarray) -> Point | None:
         point = self.at(t, x)
-        if point is not None:
-            self.accepted = point
-            self.has_failed = False
-            self._times.append(t)
-            self._path.append(point.z)
+        if point is None:
+            return None
+        linearisation = self.linearisation
+        if linearisation.jacobian is None and len(self.equation.groups) <= _CHEAP_DIFFERENCES:
+            change = point.z - self.accepted.z
+            miss = abs(change - linearisation.following(x - self.accepted.x))
+            if (miss > _STALE * abs(change) + self.rounding(point.y)).any():
+                self.linearise(point)
+        self.accepted = point
+        self.has_failed = False
+        self._times.append(t)
+        self._path.append(point.z)
         return point
 
     def on_path(self, t: float, x: np.ndarray) -> Point | None:

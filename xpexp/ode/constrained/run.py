@@ -32,9 +32,6 @@ if TYPE_CHECKING:
 
 #: The tolerance on z is no finer than this many times its rounding.
 _LEAST_TOLERANCE = 25.0
-#: Without `jac`, the constraints are differenced at each step if that takes this many calls or
-#: fewer, and otherwise only when Newton's method slows down.
-_CHEAP_DIFFERENCES = 30
 _LOST = (
     "the constraints of the singular mass have no solution nearby, or cease to determine the "
     "algebraic unknowns"
@@ -51,7 +48,7 @@ def run_constrained(
         reduced = _Reduced(call, read_state(backend, call.y0))
         inner = reduced.call()
     integrator = assemble(inner)
-    integrator.tolerance = reduced.tolerance(integrator.tolerance)
+    integrator.tolerance = reduced.tolerance(integrator)
     result = run_from(inner, integrator)
     with backend.working():
         return reduced.result(result)
@@ -63,18 +60,22 @@ class _Lifted(Tolerance):
 
     manifold: Manifold
     algebraic: Tolerance
+    #: x from the integrator's own form of it.
+    decode: Callable[[Array], Array]
+
+    def _following(self, state: Array, origin: np.ndarray | float = 0.0) -> np.ndarray:
+        change = self.backend.to_host(self.decode(state)) - origin
+        return self.manifold.linearisation.following(change)
 
     def about(self, *states: Array) -> Norm:
         own = super().about(*states)
         accepted = self.manifold.accepted
-        linearisation = self.manifold.linearisation
-        if not linearisation.follows_x:
+        if not self.manifold.linearisation.follows_x:
             return own
-        to_host = self.backend.to_host
-        ends = [accepted.z + linearisation.following(to_host(x) - accepted.x) for x in states]
+        ends = [accepted.z + self._following(state, accepted.x) for state in states]
         atol = self.algebraic.atol + _LEAST_TOLERANCE * self.manifold.rounding(accepted.y)
         other = dataclasses.replace(self.algebraic, atol=atol).about(*ends)
-        return lambda error: max(own(error), other(linearisation.following(to_host(error))))
+        return lambda error: max(own(error), other(self._following(error)))
 
     def loosened(self, rtol: float, factor: float = 1.0) -> Tolerance:
         looser: Any = super().loosened(rtol, factor)
@@ -167,12 +168,14 @@ class _Reduced:
             found["solve"] = self._solve
         return found
 
-    def tolerance(self, own: Tolerance) -> Tolerance:
+    def tolerance(self, integrator: Integrator) -> Tolerance:
+        own = integrator.tolerance
         columns = self._coordinates.columns
         host = self._coordinates.host
         algebraic = Tolerance(host, self._rtol[columns], self._atol[columns], len(columns))
         fields = {field.name: getattr(own, field.name) for field in dataclasses.fields(own)}
-        return _Lifted(**fields, manifold=self._manifold, algebraic=algebraic)
+        decode = integrator.system.decode
+        return _Lifted(**fields, manifold=self._manifold, algebraic=algebraic, decode=decode)
 
     def _fun(self, t: float, state: Array) -> Array:
         x = self._backend.to_host(state)
@@ -201,7 +204,7 @@ class _Reduced:
             r = np.zeros(coordinates.size, coordinates.dtype)
             r[coordinates.kept_rows] = backend.to_host(b)
             r[coordinates.rows] = -(coordinates.null_rows @ r)
-            return backend.asarray(coordinates.state_of(inverse(r)))
+            return backend.asarray(coordinates.state_of(np.asarray(inverse(r))))
 
         return solve
 
@@ -235,11 +238,7 @@ class _Reduced:
         return event
 
     def _after_step(self, t: float, state: Array) -> Any:
-        manifold = self._manifold
-        point = self._found(manifold.accept(t, self._backend.to_host(state)))
-        is_differenced = manifold.linearisation.jacobian is None
-        if is_differenced and len(self._equation.groups) <= _CHEAP_DIFFERENCES:
-            manifold.linearise(point)
+        point = self._found(self._manifold.accept(t, self._backend.to_host(state)))
         callback = self._given.callback
         return callback is not None and callback(t, self._equation.decode(point.y))
 

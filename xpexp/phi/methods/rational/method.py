@@ -1,17 +1,16 @@
 """When to use the rational method, and with which shift."""
 
-import functools
 import math
-import os
 from typing import NamedTuple
 
 from ....backend.costs import HOST
 from ....linalg.factors import Factors, SingularError
-from ....linalg.ordering import Layout
+from ....linalg.mass import WithMass
+from ....linalg.ordering import Layout, host_memory
 from ...method import Declined, Method
 from ...problem import Answer, Problem
 from ...step_functions import StepFunctions
-from ..resolvent import is_graded
+from ..resolvent import suits_dense
 from .basis import SPAN_OVER_SHIFT
 from .resolvent import VECTORS_PER_DIGIT, Resolvents
 from .step import RationalFunctions
@@ -20,8 +19,8 @@ from .substeps import Substeps, vector_time
 #: One shift is reused for steps from this many times it to that many.
 _SHORTEST = 3.0
 _LONGEST = 30.0
-#: On a graded operator it needs several solutions at best, and so is forecast to take this many
-#: times as long.
+#: On a small graded matrix it may need several solutions, and is right only in norm. So it is
+#: forecast to take this many times as long, and comes last.
 _GRADED_FACTOR = 1000.0
 #: The host's work on a problem, in calls.
 _SETUP_CALLS = 60
@@ -66,7 +65,8 @@ class RationalMethod(Method):
         solve = 32 * problem.total_size * HOST.entry
         least = 2 * _time(problem, 0.0, solve)
         if self._layout is None and not operator.facts.has(Resolvents):
-            scattered = max(operator.entries_per_row - _UNORDERED_ENTRIES, 0) * problem.total_size
+            stored = operator.stiffness if isinstance(operator, WithMass) else operator
+            scattered = max(stored.entries_per_row - _UNORDERED_ENTRIES, 0) * problem.total_size
             least += 30 * _ORDERING_PASSES * scattered * HOST.entry
         return least * problem.backend.costs.reluctance
 
@@ -80,13 +80,13 @@ class RationalMethod(Method):
             return None
         resolvents = self._resolvents(problem)
         effort = resolvents.effort(problem, problem.scale / SPAN_OVER_SHIFT)
-        if 2 * effort.entries * problem.dtype.itemsize > _MEMORY_FRACTION * _memory():
+        if 2 * effort.entries * problem.dtype.itemsize > _MEMORY_FRACTION * host_memory():
             return None
         layout = resolvents.pencil and resolvents.pencil.latest_layout
         on_device = effort.entries if layout and not layout.banded else 0
         solve_time = effort.solve_time + on_device * problem.backend.costs.factor_entry
         time = _time(problem, effort.factor_time, solve_time)
-        return _GRADED_FACTOR * time if is_graded(problem) else time
+        return _GRADED_FACTOR * time if suits_dense(problem) else time
 
     def solve(self, problem: Problem) -> Answer:
         learnt = self._learnt
@@ -140,11 +140,3 @@ def _time(problem: Problem, factor_time: float, solve_time: float) -> float:
     )
     outputs = max(len(problem.fractions) - 1, 0) * output
     return setup + vectors * (vector_time(problem) + solve_time) + outputs
-
-
-@functools.cache
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return 8e9

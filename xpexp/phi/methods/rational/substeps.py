@@ -25,6 +25,9 @@ _LEAST_FRACTION = 0.02
 _HALVINGS = 4
 #: The span is doubled after a basis that fills less than this fraction of its capacity.
 _ROOMY = 0.6
+#: Where a solve takes this many microseconds for each output, the error is tested after every one.
+#: It is for speed, and moves benchmarks/elements.py.
+_DEAR_SOLVE = 2000.0
 
 #: The basis of each vector that is not zero, by the order of its φ function.
 _Bases = dict[int, Basis]
@@ -186,6 +189,9 @@ class Substeps:
         problem = self._problem
         largest = max(basis.norm * taylor(spans[-1], k) for k, basis in bases.items())
         accuracy = 0.1 * problem.tolerance(largest) / largest
+        gamma = next(iter(bases.values())).gamma
+        solve_time = self._resolvents.effort(problem, gamma * problem.scale).solve_time
+        is_dear = solve_time > _DEAR_SOLVE * len(spans)
         for basis in bases.values():
             basis.extend(math.ceil(problem.digits / 2), accuracy)
         while True:
@@ -196,7 +202,8 @@ class Substeps:
                 break
             for k in short:
                 tighter = min(accuracy, 0.1 * assessment.allowed / largest)
-                bases[k].extend(bases[k].next_size(worst[k]), tighter)
+                basis = bases[k]
+                basis.extend(basis.size + 1 if is_dear else basis.next_size(worst[k]), tighter)
         for _ in range(_HALVINGS):
             if assessment.reached:
                 break

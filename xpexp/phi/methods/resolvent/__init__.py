@@ -12,6 +12,6 @@ far away to be seen, and the nearer ones show in the growth of the terms. Subste
 `system` solves with M − γK, `series` sums one substep, and `method` says when and in how many.
 """
 
-from .method import ResolventMethod, is_graded
+from .method import ResolventMethod, has_spread, is_graded, suits_dense
 
-__all__ = ["ResolventMethod", "is_graded"]
+__all__ = ["ResolventMethod", "has_spread", "is_graded", "suits_dense"]

@@ -10,36 +10,51 @@ import numpy as np
 from ....backend import Array, Operator
 from ....backend.costs import HOST
 from ....errors import InputError
+from ....linalg.descriptor import Constrained
 from ....linalg.factors import SingularError
 from ....linalg.probes import probe_vector
+from ....typing import HostMatrix
 from ...method import Declined, Fixed, Method
 from ...problem import Answer, Problem
 from ..direct import DirectMethod
 from ..replayed import Replayed
-from .series import LONGEST, SHORTEST, SUBSTEP, Forcing, sum_series
+from .series import FINEST, LONGEST, SHORTEST, SUBSTEP, Forcing, Region, sum_series
 from .system import ITERATIVE_SOLVES, Shifted, System
 
-#: An operator is graded if ε‖Z‖ is above this fraction of the tolerance, and the rates on its
-#: diagonal differ by the second factor.
-_FLOOR_FRACTION = 0.01
+#: An operator is graded if the rates on its diagonal differ by this factor, ‖Z‖ is above the second
+#: figure, and ε‖Z‖ is above that fraction of the tolerance.
 _SPREAD = 1e4
-#: Up to this many unknowns a dense exponential goes first, since it is right entry by entry.
+_LEAST_NORM = 1e6
+_FLOOR_FRACTION = 0.01
+#: With constraints, it is the first choice from this ‖Z‖ on.
+_STIFF_NORM = 1e4
+#: Up to this many unknowns a dense exponential goes first.
 _DENSE_SIZE = 128
 #: The host's work before the first solve, in calls.
 _SETUP_CALLS = 100
 #: A mode that decays by e to this power needs no resolving.
 _DECAYED = 40.0
 #: The most that γ|Im z| may be, for a series to show a mode in the growth of its terms.
-_VISIBLE = 4.0
+_VISIBLE = 1.0
+#: Iterations prove nothing of growth. It is taken to be at most e to this power times τ.
+_ASSUMED_GROWTH = 0.25
 #: Terms that grow by this factor call for this many times the substeps.
 _GROWN = 100.0
 _MORE_SUBSTEPS = 4
 _MOST_SUBSTEPS = 1024
-#: Where the result decays, a substep lasts for this many times the slowest mode's lifetime.
+#: It gives way after this many where the rational method's floor is below the tolerance.
+_FEW_SUBSTEPS = 4
+#: An error of more than this many tolerances may come from a result that decays. A substep then
+#: lasts for so many times the slowest mode's lifetime.
+_NEAR_MISS = 3.0
 _LIFETIMES = 5.0
 _POWER_STEPS = 16
 #: The fraction of the tolerance that is asked of the series. The result may be smaller than v.
 _FRACTION = 0.1
+
+
+#: K, and M or None.
+_Pencil = tuple[HostMatrix, HostMatrix]
 
 
 class _Spread(NamedTuple):
@@ -56,7 +71,7 @@ def _source(problem: Problem) -> Operator:
     return problem.operator if problem.given is None else problem.given.operator
 
 
-def _pencil(problem: Problem) -> tuple | None:
+def _pencil(problem: Problem) -> _Pencil | None:
     if problem.backend.team.size > 1 or problem.scale.imag or problem.operator.single is not None:
         return None
     if problem.given is None:
@@ -64,11 +79,12 @@ def _pencil(problem: Problem) -> tuple | None:
     return problem.given.operator.given_pencil()
 
 
-def _is_real(pencil: tuple) -> bool:
-    return not any(m is not None and m.dtype.kind == "c" and abs(m.imag).max() for m in pencil)
+def _is_real(pencil: Sequence[HostMatrix]) -> bool:
+    entries = [m if isinstance(m, np.ndarray) else m.data for m in pencil if m is not None]
+    return not any(each.dtype.kind == "c" and each.imag.any() for each in entries)
 
 
-def _spread(pencil: tuple | None) -> _Spread:
+def _spread(pencil: _Pencil | None) -> _Spread:
     if pencil is None or not _is_real(pencil):
         return _Spread(0.0)
     stiffness, mass = pencil
@@ -78,26 +94,50 @@ def _spread(pencil: tuple | None) -> _Spread:
     return _Spread(float(rates.max()) / float(rates.min()) if len(rates) else 0.0)
 
 
-def is_graded(problem: Problem) -> bool:
-    """Whether a few fast rates set a rounding floor that the other methods may not get below."""
-    norm = problem.norm
-    if norm is None or problem.is_in_step or problem.operator.resolvent is not None:
+def has_spread(problem: Problem) -> bool:
+    """Whether the method applies, to rates that are far apart."""
+    if problem.norm is None or problem.is_in_step or problem.scale.imag:
         return False
-    if problem.eps * norm <= _FLOOR_FRACTION * 10**-problem.digits or problem.scale.imag:
+    if problem.operator.resolvent is not None:
         return False
     spread = _source(problem).facts.record(_Spread, lambda: _spread(_pencil(problem)))
     return spread.ratio > _SPREAD
 
 
+def is_graded(problem: Problem) -> bool:
+    """Whether a few fast rates set a rounding floor that the other methods may not get below."""
+    norm = problem.norm or 0.0
+    if norm <= _LEAST_NORM or problem.eps * norm <= _FLOOR_FRACTION * 10**-problem.digits:
+        return False
+    return has_spread(problem)
+
+
+def suits_dense(problem: Problem) -> bool:
+    """Whether it is graded, and small enough for an exponential that is right entry by entry."""
+    is_small = problem.total_size <= _DENSE_SIZE and problem.operator.times_mass is None
+    return is_small and is_graded(problem)
+
+
+def _is_stiff_with_constraints(problem: Problem) -> bool:
+    """The other methods see each constraint as a mode that never decays, where errors stay."""
+    if problem.given is None or not isinstance(problem.given.operator, Constrained):
+        return False
+    if (problem.norm or 0.0) <= _STIFF_NORM or not has_spread(problem):
+        return False
+    return problem.given.operator.frequency * abs(problem.given.scale) <= _VISIBLE * SUBSTEP
+
+
 def _iterative_time(problem: Problem) -> float | None:
     """On a mesh too large for factors. Its short shift takes fewer iterations than a basis's."""
-    if problem.given is None or problem.scale.imag or problem.dtype.kind == "c":
+    if problem.given is None or problem.scale.imag:
         return None
     iterations = problem.given.operator.iterations
     if iterations is None or iterations.has_failed or problem.operator.resolvent is not None:
         return None
-    decades = math.log(problem.fractions[-1] / problem.fractions[0])
-    groups = min(1 + decades // math.log(SUBSTEP / SHORTEST), len(problem.fractions))
+    if problem.dtype.kind == "c" and not _is_real(problem.given.operator.given_pencil() or ()):
+        return None
+    span = math.log(problem.fractions[-1] / problem.fractions[0])
+    groups = min(1 + span // math.log(SUBSTEP / SHORTEST), len(problem.fractions))
     shift = abs(problem.given.scale) / SUBSTEP
     each = ITERATIVE_SOLVES * iterations.solve_time(shift, problem.digits)
     return _SETUP_CALLS * HOST.call + math.sqrt(groups) * each
@@ -113,24 +153,31 @@ class ResolventMethod(Method):
     def forecast(self, problem: Problem) -> float | None:
         """If it is graded no other method is likely to succeed, so the time does not count."""
         if not is_graded(problem):
-            return _iterative_time(problem)
-        if problem.total_size <= _DENSE_SIZE and problem.operator.times_mass is None:
-            return 2 * (DirectMethod(self.sizes).forecast(problem) or 0.0)
+            return 0.0 if _is_stiff_with_constraints(problem) else _iterative_time(problem)
+        if suits_dense(problem):
+            dense = DirectMethod(self.sizes).forecast(problem) or 0.0
+            return 2 * dense
         return 0.0
 
     def solve(self, problem: Problem) -> Answer:
-        try:
-            return _solve(problem)
-        except Declined as declined:
-            if is_graded(problem):
-                problem.work.cause = str(declined)
-            raise
+        return _solve(problem)
 
     def solve_again(self, problem: Problem, attempt: int) -> Answer:
         raise Declined("the series has measured its own rounding")
 
     def fixed(self, problem: Problem) -> Fixed | None:
         return Replayed(_solve, problem)
+
+
+def _most_substeps(problem: Problem) -> float:
+    """Fewer where another method is waiting, and has a chance."""
+    if problem.time_limit == math.inf:
+        return _MOST_SUBSTEPS
+    if not is_graded(problem):
+        return min(max(problem.time_limit / (_iterative_time(problem) or 1), 1), _MOST_SUBSTEPS)
+    norm = problem.norm or 0.0
+    is_in_reach = FINEST * norm < 10**-problem.digits
+    return _FEW_SUBSTEPS if is_in_reach else _MOST_SUBSTEPS
 
 
 def _solve(problem: Problem) -> Answer:
@@ -174,10 +221,7 @@ class _March:
             systems[sign] = System(problem, pencil[0], pencil[1], sign)
         self._system = systems[sign]
         self._loads = self._host_loads()
-        self._most_substeps: float = _MOST_SUBSTEPS
-        time = None if is_graded(problem) else _iterative_time(problem)
-        if time is not None:
-            self._most_substeps = min(max(problem.time_limit / time, 1), _MOST_SUBSTEPS)
+        self._most_substeps = _most_substeps(problem)
 
     def _host_loads(self) -> list[np.ndarray | None]:
         problem = self._problem
@@ -210,23 +254,27 @@ class _March:
         accuracy = _FRACTION * 10**-self._problem.digits
         rate = 0.0
         has_looked_at_decay = False
-        while count <= self._most_substeps:
+        most = self._most_substeps
+        while count <= most:
             count = math.ceil(count)
-            found = self._in_substeps(fractions, count, accuracy, frequency / count, rate)
+            growth = _ASSUMED_GROWTH if shifted.iterates else 1.0
+            region = Region(growth / count, frequency / count)
+            found = self._in_substeps(fractions, count, accuracy, region, rate)
             excess = self._excess(found)
             if excess <= 1:
                 return found
             if not found.growth <= _GROWN:
                 count *= _MORE_SUBSTEPS
-            elif shifted.iterates and accuracy:
-                accuracy = _FRACTION * accuracy / excess if accuracy / excess > 1e-14 else 0.0
-            elif has_looked_at_decay:
-                raise Declined(self._cause(found, excess))
-            else:
+            elif excess > _NEAR_MISS and not has_looked_at_decay:
                 has_looked_at_decay = True
                 rate = self._slowest_rate(shifted, gamma)
                 count = max(count, min(-rate * fractions[-1] / _LIFETIMES, _MOST_SUBSTEPS / 4))
-                accuracy = 0.0
+                most = max(most, count)
+                accuracy *= math.exp(-_LIFETIMES)
+            elif accuracy:
+                accuracy = _FRACTION * accuracy / excess if accuracy / excess > 1e-14 else 0.0
+            else:
+                raise Declined(self._cause(found))
         raise Declined(
             "the operator is graded, and may have modes that oscillate fast or grow, for which "
             "solves with it cannot vouch; eliminate its fastest rates or its penalty, or shorten t"
@@ -242,7 +290,7 @@ class _March:
         errors = np.array(found.errors) + problem.eps / 2 * norms
         return float((errors / (problem.tolerance(norms) + least)).max())
 
-    def _cause(self, found: _Found, excess: float) -> str:
+    def _cause(self, found: _Found) -> str:
         rtol = 10**-self._problem.digits
         if found.rounding < _FRACTION * rtol:
             return (
@@ -257,7 +305,7 @@ class _March:
         )
 
     def _in_substeps(
-        self, fractions: Sequence[float], count: int, accuracy: float, frequency: float, rate: float
+        self, fractions: Sequence[float], count: int, accuracy: float, region: Region, rate: float
     ) -> _Found:
         """An error is taken to fall no faster than the solution, nor than at the `rate`."""
         problem = self._problem
@@ -280,7 +328,7 @@ class _March:
                 taus.append(SUBSTEP)
             forcing = Forcing(loads, step * SUBSTEP * gamma, gamma)
             sums = sum_series(
-                shifted, y, forcing, tuple(taus), accuracy / count, frequency, problem.work
+                shifted, y, forcing, tuple(taus), accuracy / count, region, problem.work
             )
             problem.work.substeps += 1
             norms = np.array(backend.norms(sums.rows))

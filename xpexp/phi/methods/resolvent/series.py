@@ -5,10 +5,9 @@ They are numbers, so one recurrence gives the whole φ sum, and a load is never 
 
 For a normal operator the error on an eigenvalue w of 2B − I is at most its weight in the last term
 u_K, times |F(w) − Σ a_k T_k(w)| / max(|T_K(w)|, 1). That ratio is about the last coefficient near
-the interval, and 1 / |T_K| for the fastest oscillation that lasts.
+the interval. Its largest value is taken over the region in which the lasting modes must lie.
 """
 
-import cmath
 import functools
 import math
 from collections.abc import Sequence
@@ -30,12 +29,22 @@ LONGEST = 72.0
 #: The coefficients are found in long double, so that those down to this size are right.
 FINEST = float(np.finfo(np.longdouble).eps)
 _NODES = 256
-#: The rest of a series, over its last coefficient, in a region round the negative axis.
+#: The rest of a series is at first taken to be this many times its last coefficient.
 _TAIL = 10.0
+#: The test points: values of γz on the negative axis, and fractions of the region's bounds.
+_DECAYING = -np.append(np.geomspace(10, 0.03, 6), 0)
+_FRACTIONS = np.array([0, 0.1, 0.25, 0.5, 0.75, 0.99])
 #: The terms are added to the sums this many at a time.
 _PANEL = 16
 #: No solve is looser than this.
 _LOOSEST = 1e-3
+
+
+class Region(NamedTuple):
+    """Bounds on the real and the imaginary part of γz, for the modes of Z that last."""
+
+    growth: float
+    frequency: float
 
 
 class Rule(NamedTuple):
@@ -86,10 +95,10 @@ def sum_series(
     forcing: Forcing,
     taus: tuple[float, ...],
     accuracy: float,
-    frequency: float,
+    region: Region,
     work: Work,
 ) -> Sums:
-    """The states τγ later, to a relative `accuracy`, if γ|Im z| ≤ `frequency` for lasting modes."""
+    """The states τγ later, to a relative `accuracy`."""
     backend = shifted.backend
     order = len(forcing.loads)
     # With factors a term is cheap, and the last digits make small amounts right. Each load lets the
@@ -125,10 +134,9 @@ def sum_series(
 
     # An error made in u_j has grown at most k − j + 1 times by u_k.
     drifts = 4 * np.cumsum(np.cumsum(errors)) + precision(shifted.dtype)
-    truncation = _TAIL * least + _unseen(frequency, degrees)
     return Sums(
         sums,
-        truncation * levels[degrees] + (drifts * levels) @ abs(table),
+        truncation(taus, least, region) * levels[degrees] + (drifts * levels) @ abs(table),
         levels[-1] / (levels[min(order, count - 1)] or 1.0) / 100.0**order,
         float((drifts @ abs(table)).max()),
     )
@@ -148,9 +156,17 @@ def _load(shifted: Shifted, forcing: Forcing, clock: np.ndarray) -> Array | None
     return shifted.backend.combine(*zip(*terms, strict=True)) if terms else None
 
 
-def _unseen(frequency: float, degrees: np.ndarray) -> np.ndarray:
-    """1 / |T_K(w)| for the eigenvalue γz = i · frequency, which is the least visible."""
-    if frequency <= 1:
-        return np.zeros(len(degrees))  # the tail stands for these
-    angle = cmath.acos(2 / (1 - 1j * frequency) - 1)
-    return 2 * np.exp(-abs(angle.imag) * degrees)
+@functools.lru_cache(maxsize=32)
+def truncation(taus: tuple[float, ...], least: float, region: Region) -> np.ndarray:
+    """For each τ, the error over the length of the largest term, at the worst test point."""
+    table, degrees, _ = rule(taus, least)
+    real_parts = np.append(_DECAYING, region.growth * _FRACTIONS[1:])
+    z = np.add.outer(
+        real_parts, 1j * region.frequency * _FRACTIONS[: None if region.frequency else 1]
+    )
+    z = z.reshape(-1, 1)
+    terms = np.cos(np.arccos(2 / (1 - z) - 1) * np.arange(len(table)))
+    misses = abs(terms @ table - np.exp(z * taus))
+    # What rounding leaves in these sums is none of the series' own error.
+    misses -= 8 * len(table) * precision(table.dtype) * (abs(terms) @ abs(table))
+    return 2 * np.maximum((misses / np.maximum(abs(terms[:, degrees]), 1)).max(axis=0), 2 * least)

@@ -9,11 +9,13 @@ from ...._lazy import cached_property
 from ....backend import Array, Backend
 from ....backend.contract import precision
 from ....linalg.factors import Factors, sparse_factors
-from ....linalg.graph import row_sizes, scaled, tidy
-from ....linalg.iterative import ShiftedIterations, Solution, wide_effort
+from ....linalg.graph import is_diagonal, row_sizes, scaled, tidy
+from ....linalg.iterative import ShiftedIterations, Solution, looks_hermitian, wide_effort
+from ....linalg.ordering import Effort, has_hubs, host_memory
 from ....linalg.oscillation import Oscillations
 from ....linalg.pencil import Pencil
 from ....typing import HostMatrix
+from ...method import Declined
 from ...problem import Problem
 
 #: A series takes as long as this many solves by iterations, the later of which are loose, or that
@@ -22,6 +24,8 @@ ITERATIVE_SOLVES = 18
 _SOLVES = 55
 #: Factors are kept for other vectors while they have no more entries than this in all.
 _KEPT_ENTRIES = 2**24
+#: Below this many unknowns the factors fit whatever they fill in.
+_ALWAYS_FACTORISED = 10_000
 _MOST_REFINEMENTS = 12
 #: Refinement that gains less than this factor has reached rounding, or does not converge.
 _STALLED = 0.3
@@ -70,13 +74,20 @@ class System:
         self._kept: dict[float, Shifted] = {}
 
     @cached_property
+    def _effort(self) -> Effort | None:
+        """That of factors. A chart of nuclides fills in far less than its full columns suggest."""
+        if has_hubs(self._stiffness) and self._stiffness.shape[0] < _ALWAYS_FACTORISED:
+            return None
+        return wide_effort(self._backend, self._stiffness, self._dtype)
+
+    @cached_property
     def _iterations(self) -> ShiftedIterations | None:
-        if self._is_saddle:
+        """On a mesh. The small amounts in a network are right only by factors."""
+        if self._is_saddle or self._effort is None:
             return None
-        effort = wide_effort(self._backend, self._stiffness, self._dtype)
-        if effort is None:
+        if is_diagonal(self._mass) and not looks_hermitian(self._stiffness):
             return None
-        return ShiftedIterations(self._backend, self._stiffness, self._mass, effort)
+        return ShiftedIterations(self._backend, self._stiffness, self._mass, self._effort)
 
     def at(self, problem: Problem, shift: float) -> Shifted:
         """It raises `SingularError` if a mode grows at the rate 1 / shift or faster."""
@@ -108,6 +119,11 @@ class System:
 
     def _factorised(self, problem: Problem, shift: float) -> Shifted:
         """Positive pivots rule out fast growth, and keep a decay matrix right entry by entry."""
+        effort = self._effort
+        if effort is not None and effort.factor_time > problem.time_limit:
+            raise Declined("the operator is graded, and its factors would take too long")
+        if effort is not None and effort.entries * self._dtype.itemsize > host_memory():
+            raise Declined("the operator is graded, and its factors would not fit in the memory")
         matrix = (self._mass - shift * self._stiffness).tocsr()
         problem.work.factorisations += 1
         if self._is_saddle:
@@ -138,7 +154,9 @@ class _Refined:
         self._plain_error = self._eps
         self._count = 0
 
-    def __call__(self, b: np.ndarray, load: np.ndarray | None, accuracy: float) -> Solution:
+    def __call__(self, state: Array, forcing: Array | None, accuracy: float) -> Solution:
+        b = np.asarray(state)
+        load = None if forcing is None else np.asarray(forcing)
         if b.dtype.kind != "c":
             return self._real(b, load, accuracy)
         real = self._real(b.real.copy(), None if load is None else load.real, accuracy)
