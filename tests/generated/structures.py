@@ -18,7 +18,7 @@ from .forms import Inputs
 def graded(rng, order, t):
     """Copies of a small network with rates over up to 30 decades, of which some are empty.
 
-    Its fast links all lead one way, or else they close a cycle that oscillates.
+    Its fast links lead one way, but for a pair in equilibrium or one that oscillates.
     """
     n, decades = int(rng.integers(3, 8)), rng.uniform(6, 30)
     links = np.tril(rng.random((n, n)) < 0.5, -1) | np.eye(n, k=-1, dtype=bool)
@@ -28,6 +28,8 @@ def graded(rng, order, t):
     jumps[0, slowest] = rng.choice([0, 1]) * jumps[:, slowest].max(initial=0.25)
     A = jumps - np.diag(jumps.sum(axis=0) * rng.choice([1, 1, 1.25], n))
     if rng.random() < 0.15:
+        A[:2, :2] += 2.0 ** rng.integers(20, 50) * np.array([[-1, 1], [1, -1]])
+    elif rng.random() < 0.15:
         A[1, 0], A[0, 1] = 2.0 ** rng.integers(0, 9) * np.array([1, -1])
     vectors = rng.random((order + 1, n)) if rng.random() < 0.7 else rng.normal(size=(order + 1, n))
     shares = rng.integers(0, 3, rng.choice([1, 9, 40]))

@@ -10,7 +10,7 @@ import xpexp
 from tests.equipment.models import Cube, by_contour, line
 from tests.equipment.truth import noise, phi_sum, relative_error
 from xpexp.linalg import iterative
-from xpexp.linalg.mass import Mass
+from xpexp.linalg.mass import Mass, SingularMass
 
 N = 15**3
 
@@ -103,6 +103,12 @@ def test_an_iteration_bounds_its_error(backend, is_symmetric, accuracy):
         solve = iterative.Iteration(backend.sparse(S, float), S.diagonal(), is_symmetric, 500)
         x, error = solve(backend.asarray(1e200 * (S @ noise(n))), accuracy)
     assert relative_error(backend.to_host(x), 1e200 * noise(n)) <= error <= max(2 * accuracy, 1e-9)
+
+
+def test_iterations_do_not_pass_a_singular_mass_as_regular():
+    K = Cube(12).K
+    with pytest.raises(SingularMass):
+        Mass.of(xpexp.get_backend(), (K - scipy.sparse.diags_array(K.sum(axis=1))).tocsr())
 
 
 def test_a_plate_goes_over_to_factors_once_they_pay(products):

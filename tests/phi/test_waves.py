@@ -98,7 +98,7 @@ def test_many_times_observations_and_a_plan():
 def test_a_very_long_time_takes_several_series():
     K, u = -second_difference(20), noise(20)
     result = xpexp.phiv(first_order(K), [np.append(u, u)], 5e4, method="cosine", rtol=1e-6)
-    assert result.stats.substeps >= 3
+    assert result.stats.substeps == 3
     assert relative_error(result.y, vibration(K, scipy.sparse.eye_array(20), u, u, 5e4)) < 1e-6
 
 

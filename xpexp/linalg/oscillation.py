@@ -11,7 +11,7 @@ import numpy as np
 
 from .._lazy import cached_property
 from ..backend.contract import precision
-from ..typing import SparseMatrix
+from ..typing import Solve, SparseMatrix
 from .factors import SingularError, sparse_factors
 from .graph import is_diagonal, is_metzler, row_sizes, scaled, tidy, within_components
 from .iterative import looks_hermitian
@@ -21,6 +21,8 @@ from .pencil import Pencil, skew_sums
 _SYMMETRY_ROUNDING = 8
 #: Each further attempt at the comparison allows this many times the frequency.
 _WIDENINGS = (1, 3, 10, 100)
+#: The solves that are spent in place of a factorisation. It is for speed: benchmarks/elements.py.
+_SCALING_SOLVES = 12
 
 
 def bendixson_frequency(stiffness: SparseMatrix, mass: SparseMatrix | None) -> float:
@@ -55,6 +57,29 @@ def cyclic_frequency(stiffness: SparseMatrix, mass: SparseMatrix) -> float:
     if looks_hermitian(stiffness) and looks_hermitian(mass) and (mass.diagonal().real >= 0).all():
         return 0.0
     return bendixson_frequency(*within_components([tidy(stiffness), tidy(mass)]))
+
+
+def has_slow_cycles(
+    matrix: SparseMatrix, shift: float, solve: Solve, decay: float, frequency: float
+) -> bool:
+    """`Oscillations._has_none_beyond`, from a few solves with I − γA in place of new factors.
+
+    For a Metzler matrix with N off its diagonal, x = (I − γA)⁻¹ b has γ N x = (1 − γ a_ii) x − b.
+    So x is the scaling that is needed if b > E x, where E = 1 − γ (a_ii + d_i).
+    """
+    if not is_metzler(matrix):
+        return False
+    rates = -matrix.diagonal()
+    beyond = np.maximum(rates - decay, 0)
+    gain = frequency**2 / (np.hypot(beyond, frequency) + beyond)  # d_i less `beyond`
+    excess = np.maximum(1 + shift * (np.minimum(rates, decay) - gain), 0)
+    b = np.ones(len(rates))
+    for _ in range(_SCALING_SOLVES):
+        x = np.asarray(solve(b))
+        if (x > 0).all() and (b > 1.02 * excess * x).all():
+            return True
+        b = 1 + 1.2 * excess * x
+    return False
 
 
 class Oscillations:

@@ -119,6 +119,10 @@ class Pencil:
             product = (self._wide @ x.astype(self._wide_dtype)).astype(x.dtype)
         return self.times_mass(b - x) + shift * product
 
+    def term_sizes(self, x: np.ndarray) -> np.ndarray:
+        """|K| |x|, to which the rounding of `residual` is relative."""
+        return abs(self._matrices[0].copy()) @ abs(x)
+
     @cached_property
     def _wide(self) -> HostMatrix:
         stiffness = self._matrices[0].copy()  # SciPy sorts and merges entries in place

@@ -30,8 +30,6 @@ from .manifold import Manifold, Point
 if TYPE_CHECKING:
     from ..run import OdeResult
 
-#: The tolerance on z is no finer than this many times its rounding.
-_LEAST_TOLERANCE = 25.0
 _LOST = (
     "the constraints of the singular mass have no solution nearby, or cease to determine the "
     "algebraic unknowns"
@@ -73,7 +71,7 @@ class _Lifted(Tolerance):
         if not self.manifold.linearisation.follows_x:
             return own
         ends = [accepted.z + self._following(state, accepted.x) for state in states]
-        atol = self.algebraic.atol + _LEAST_TOLERANCE * self.manifold.rounding(accepted.y)
+        atol = self.algebraic.atol + self.manifold.rounding(accepted.y)
         other = dataclasses.replace(self.algebraic, atol=atol).about(*ends)
         return lambda error: max(own(error), other(self._following(error)))
 

@@ -167,6 +167,18 @@ class _Table(NamedTuple):
     #: For each column: its last coefficients, and what it makes of an error in each product.
     tails: np.ndarray
     sensitivities: np.ndarray
+    #: Its slope and its value at ω = 0, in the variable of the series.
+    slopes: np.ndarray
+    at_rest: np.ndarray
+
+    def errors(self, eps: float, lengths: np.ndarray) -> np.ndarray:
+        """For a unit vector, whose sums have these lengths.
+
+        A product errs by ε ω² on the slowest modes too. A sum that is far shorter than the function
+        is at ω = 0 shows that there is little of those.
+        """
+        slow = np.fmin(10 * lengths / self.at_rest, 1)
+        return self.tails + eps * (self.sensitivities + slow * self.slopes / 4)
 
 
 @functools.lru_cache(maxsize=8)
@@ -187,10 +199,11 @@ def _tables(
     tables = []
     for values in np.hstack([even, -(frequencies**2) * odd]), np.hstack([odd, even]):
         coefficients = scipy.fft.dct(values, axis=0)[: degree + 1] / (2 * count)
-        # A product errs by ε ω² on a slow mode, where the function's slope is Σ 2 k² a_k.
+        sensitivities = 2 * math.sqrt(degree) * abs(coefficients).sum(axis=0)
         slopes = abs(2 * np.arange(degree + 1) ** 2 @ coefficients)
-        sensitivities = slopes / 4 + 2 * math.sqrt(degree) * abs(coefficients).sum(axis=0)
-        tables.append(_Table(coefficients, 4 * abs(coefficients[-1]), sensitivities))
+        at_rest = abs(2 * coefficients.sum(axis=0) - coefficients[0])
+        tails = 4 * abs(coefficients[-1])
+        tables.append(_Table(coefficients, tails, sensitivities, slopes, at_rest))
     return tables[0], tables[1]
 
 
@@ -260,7 +273,8 @@ class _Windows:
             ):
                 if norm:
                     sums, level = self._summed(problem.backend.divide(half, norm), table)
-                    errors += norm * level * (table.tails + self._eps * table.sensitivities)
+                    lengths = np.array(problem.backend.norms(sums))
+                    errors += norm * level * table.errors(self._eps, lengths)
                     for i, row in enumerate(terms):
                         row.append((norm, sums[i]))
         rows = [problem.zeros() for _ in spans]

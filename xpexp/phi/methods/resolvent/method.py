@@ -249,7 +249,7 @@ class _March:
         shifted = self._shifted(gamma)
         shift = gamma * self._length
         decay = _DECAYED / (fractions[0] * self._length)
-        frequency = shift * self._system.oscillations.frequency(decay, 1 / shift, _VISIBLE / shift)
+        frequency = shift * self._system.frequency(shifted, shift, decay, _VISIBLE / shift)
         count = max(frequency / _VISIBLE * (1 - 1e-9), 1)
         accuracy = _FRACTION * 10**-self._problem.digits
         rate = 0.0
@@ -264,7 +264,7 @@ class _March:
             if excess <= 1:
                 return found
             if not found.growth <= _GROWN:
-                count *= _MORE_SUBSTEPS
+                count = max(min(_MORE_SUBSTEPS * count, math.floor(most)), count + 1)
             elif excess > _NEAR_MISS and not has_looked_at_decay:
                 has_looked_at_decay = True
                 rate = self._slowest_rate(shifted, gamma)

@@ -12,7 +12,7 @@ from ....linalg.factors import Factors, sparse_factors
 from ....linalg.graph import is_diagonal, row_sizes, scaled, tidy
 from ....linalg.iterative import ShiftedIterations, Solution, looks_hermitian, wide_effort
 from ....linalg.ordering import Effort, has_hubs, host_memory
-from ....linalg.oscillation import Oscillations
+from ....linalg.oscillation import Oscillations, has_slow_cycles
 from ....linalg.pencil import Pencil
 from ....typing import HostMatrix
 from ...method import Declined
@@ -29,9 +29,6 @@ _ALWAYS_FACTORISED = 10_000
 _MOST_REFINEMENTS = 12
 #: Refinement that gains less than this factor has reached rounding, or does not converge.
 _STALLED = 0.3
-#: The first solves, and one in so many after them, are refined to measure a plain one's error.
-_MEASURED = 2
-_MEASURED_EVERY = 16
 
 #: (b, the load or None, the relative error allowed) -> (M − γK)⁻¹ (M b + load).
 Solves = Callable[[Array, Array | None, float], Solution]
@@ -45,9 +42,14 @@ class Shifted(NamedTuple):
     dtype: np.dtype
     #: Makes the solves of one series, which learn from each other.
     start: Callable[[], Solves]
-    #: Whether a solve that is less accurate is cheaper.
-    iterates: bool
+    #: None for iterations.
+    factors: Factors | None
     entries: int
+
+    @property
+    def iterates(self) -> bool:
+        """Whether a solve that is less accurate is cheaper."""
+        return self.factors is None
 
 
 class System:
@@ -62,7 +64,7 @@ class System:
         self._dtype = np.promote_types(problem.dtype, float)
         stiffness = sign * tidy(stiffness.real).astype(float, copy=False)
         mass = None if mass is None else tidy(mass.real).astype(float, copy=False)
-        self.oscillations = Oscillations(stiffness, mass)
+        self._given = stiffness, mass
         size = stiffness.shape[0]
         self._has_mass = np.ones(size, bool) if mass is None else row_sizes(mass) > 0
         #: What multiplies each equation, so that a constraint has a positive pivot like the others.
@@ -72,6 +74,26 @@ class System:
         self._pencil = Pencil(self._stiffness, mass)
         self._is_saddle = not self._stiffness.diagonal()[~self._has_mass].all()
         self._kept: dict[float, Shifted] = {}
+        #: The latest question to `frequency`, and its answer.
+        self._latest_bound: tuple[tuple[float, ...], float] = (), 0.0
+
+    @cached_property
+    def _oscillations(self) -> Oscillations:
+        return Oscillations(*self._given)
+
+    def frequency(self, shifted: Shifted, shift: float, decay: float, wanted: float) -> float:
+        """A bound on |Im λ| where Re λ ≥ −decay, once the solves at that shift have been made."""
+        key = shift, decay, wanted
+        latest = self._latest_bound
+        if key != latest[0]:
+            stiffness, mass = self._given
+            factors = shifted.factors if mass is None else None
+            if factors and has_slow_cycles(stiffness, shift, factors.solve, decay, wanted):
+                latest = key, wanted
+            else:
+                latest = key, self._oscillations.frequency(decay, 1 / shift, wanted)
+            self._latest_bound = latest
+        return latest[1]
 
     @cached_property
     def _effort(self) -> Effort | None:
@@ -115,7 +137,7 @@ class System:
         def solve(b: Array, load: Array | None, accuracy: float) -> Solution:
             return iteration(times_mass(b) if load is None else times_mass(b) + load, accuracy)
 
-        return Shifted(backend, self._dtype, lambda: solve, True, self._stiffness.nnz)
+        return Shifted(backend, self._dtype, lambda: solve, None, self._stiffness.nnz)
 
     def _factorised(self, problem: Problem, shift: float) -> Shifted:
         """Positive pivots rule out fast growth, and keep a decay matrix right entry by entry."""
@@ -135,7 +157,7 @@ class System:
             self._backend if self._backend.xp is np else Backend(np),
             self._dtype,
             lambda: _Refined(pencil, shift, factors),
-            False,
+            factors,
             factors.superlu.nnz,
         )
 
@@ -151,10 +173,13 @@ class _Refined:
         self._shift = shift
         self._factors = factors
         self._eps = precision(np.dtype(float))
+        #: The relative error of a plain solve, and of one that is fully refined.
         self._plain_error = self._eps
+        self._least_error = self._eps
         self._count = 0
 
     def __call__(self, state: Array, forcing: Array | None, accuracy: float) -> Solution:
+        self._count += 1
         b = np.asarray(state)
         load = None if forcing is None else np.asarray(forcing)
         if b.dtype.kind != "c":
@@ -168,13 +193,11 @@ class _Refined:
         pencil = self._pencil
         solve = self._factors.solve
         x = solve(pencil.times_mass(b) if load is None else pencil.times_mass(b) + load)
-        is_measured = self._count < 2 * _MEASURED or self._count % _MEASURED_EVERY < 2
-        self._count += 1
+        is_measured = self._count.bit_count() == 1  # the first, second, fourth, ...
         if self._plain_error <= max(accuracy, 8 * self._eps) and not is_measured:
-            return Solution(x, self._plain_error)
+            return Solution(x, max(self._plain_error, self._least_error))
         last_change = 1.0
-        # A residual has only so many more digits than the matrix, and no gain is greater.
-        rate = min(4 * pencil.residual_eps / self._eps, 1.0)
+        rate = 0.0
         for count in range(_MOST_REFINEMENTS):
             residual = pencil.residual(self._shift, b, x)
             correction = solve(residual if load is None else residual + load)
@@ -183,10 +206,14 @@ class _Refined:
             if count == 0:
                 self._plain_error = max(self._plain_error, change)
             rate = max(rate, change / last_change)
-            if not rate < _STALLED or change * rate <= max(accuracy, self._eps):
+            if not rate < _STALLED or change * rate <= max(accuracy, self._least_error):
                 break
             last_change = change
-        return Solution(x, change * min(rate, 1.0) + self._eps)
+        if is_measured and self._plain_error > 8 * self._eps:
+            # Refinement settles on whatever the rounding of its residual makes of x.
+            terms = solve(self._shift * pencil.term_sizes(x))
+            self._least_error = max(self._least_error, pencil.residual_eps * _ratio(terms, x))
+        return Solution(x, change * min(rate, 1.0) + self._least_error)
 
 
 def _ratio(small: np.ndarray, large: np.ndarray) -> float:
