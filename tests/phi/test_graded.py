@@ -35,6 +35,14 @@ def test_a_burnup_step_takes_one_real_factorisation(backend):
     assert np.median(abs(y[is_trace] / expected[is_trace] - 1)) < 1e-10
 
 
+def test_rates_that_are_all_fast_but_for_a_stable_state():
+    rates = np.append(np.geomspace(1e22, 1e24, 299), 0)
+    A = scipy.sparse.diags_array([-rates, rates[:-1]], offsets=[0, -1])
+    result = xpexp.phiv(A, [np.ones(300)])
+    assert result.stats.method == "resolvent"
+    assert relative_error(result.y, 300 * np.eye(300)[-1]) < 1e-12
+
+
 def test_many_times_with_a_feed():
     A, fuel = burnup(300)
     times, feed = np.geomspace(1, 1e9, 40), 1e-9 * fuel[::-1]

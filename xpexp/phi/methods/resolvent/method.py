@@ -12,6 +12,7 @@ from ....backend.costs import HOST
 from ....errors import InputError
 from ....linalg.descriptor import Constrained
 from ....linalg.factors import SingularError
+from ....linalg.graph import is_metzler
 from ....linalg.probes import probe_vector
 from ....typing import HostMatrix
 from ...method import Declined, Fixed, Method
@@ -90,6 +91,8 @@ def _spread(pencil: _Pencil | None) -> _Spread:
     stiffness, mass = pencil
     # A constraint has an infinite rate, or none.
     rates = abs(stiffness.diagonal() / (1 if mass is None else mass.diagonal()))
+    if rates.any() and not rates.all() and mass is None and is_metzler(stiffness):
+        return _Spread(math.inf)  # a stable nuclide, or a state that absorbs
     rates = rates[rates > 0]
     return _Spread(float(rates.max()) / float(rates.min()) if len(rates) else 0.0)
 
@@ -245,13 +248,14 @@ class _March:
 
     def through(self, fractions: Sequence[float]) -> _Found:
         """The values at these, in as few substeps as meet the tolerance."""
+        problem = self._problem
         gamma = fractions[-1] / SUBSTEP
         shifted = self._shifted(gamma)
         shift = gamma * self._length
         decay = _DECAYED / (fractions[0] * self._length)
         frequency = shift * self._system.frequency(shifted, shift, decay, _VISIBLE / shift)
         count = max(frequency / _VISIBLE * (1 - 1e-9), 1)
-        accuracy = _FRACTION * 10**-self._problem.digits
+        accuracy = _FRACTION * 10**-problem.digits
         rate = 0.0
         has_looked_at_decay = False
         most = self._most_substeps
@@ -272,7 +276,10 @@ class _March:
                 most = max(most, count)
                 accuracy *= math.exp(-_LIFETIMES)
             elif accuracy:
-                accuracy = _FRACTION * accuracy / excess if accuracy / excess > 1e-14 else 0.0
+                is_gradual = shifted.iterates and accuracy / excess > problem.eps
+                accuracy = _FRACTION * accuracy / excess if is_gradual else 0.0
+                if frequency:
+                    count = max(count, 2)  # which halves the region, whose corner sets the bound
             else:
                 raise Declined(self._cause(found))
         raise Declined(
