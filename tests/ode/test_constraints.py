@@ -115,6 +115,12 @@ def test_a_run_that_reaches_a_fold_says_so():
     assert np.isclose(sol.t[-1], 1, 1e-3)
 
 
+def test_a_run_does_not_creep_towards_a_point_where_two_branches_meet():
+    sol = xpexp.solve_ivp(circle, (0, 1), [0.6, 0.8], mass=SEMI_EXPLICIT, max_steps=300)
+    assert (sol.status, "constraints" in sol.message) == (-1, True)
+    assert sol.nsteps < 300
+
+
 def test_it_runs_on_each_backend(backend):
     def fun(t, y):
         return backend.xp.stack([-y[1], y[1] - 2 * y[0]])

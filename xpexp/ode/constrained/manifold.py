@@ -24,6 +24,8 @@ _JACOBIAN_ITERATIONS = 3
 #: takes this many calls or fewer, it is also done once they miss a step's change by this fraction.
 _CHEAP_DIFFERENCES = 30
 _STALE = 0.01
+#: A run ends once searches have failed in about this many steps in a row.
+_MOST_TROUBLES = 30
 #: A start may lie this many tolerances from the constraints, as the end of an earlier run may.
 _CONSISTENT = 10.0
 
@@ -59,6 +61,8 @@ class Manifold:
         self._typical = typical
         #: Whether a search has failed since the latest accepted step.
         self.has_failed = False
+        #: The recent steps in which one has, less those in which none has.
+        self._troubles = 0
         #: The time and the z of each accepted step.
         self._times: list[float] = []
         self._path: list[np.ndarray] = []
@@ -123,6 +127,7 @@ class Manifold:
 
     def accept(self, t: float, x: np.ndarray) -> Point | None:
         point = self.at(t, x)
+        self._troubles = self._troubles + 1 if self.has_failed else max(self._troubles - 1, 0)
         if point is None:
             return None
         linearisation = self.linearisation
@@ -136,6 +141,11 @@ class Manifold:
         self._times.append(t)
         self._path.append(point.z)
         return point
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the steps creep along the edge of the constraints, as where two branches meet."""
+        return self._troubles > _MOST_TROUBLES
 
     def on_path(self, t: float, x: np.ndarray) -> Point | None:
         """At a time that the steps have passed, from the z of the steps on either side."""

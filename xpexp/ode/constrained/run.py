@@ -238,7 +238,9 @@ class _Reduced:
     def _after_step(self, t: float, state: Array) -> Any:
         point = self._found(self._manifold.accept(t, self._backend.to_host(state)))
         callback = self._given.callback
-        return callback is not None and callback(t, self._equation.decode(point.y))
+        if callback is not None and callback(t, self._equation.decode(point.y)):
+            return True
+        return self._manifold.is_stuck
 
     def states(self, times: np.ndarray, states: Array) -> list[Array]:
         """From x at those times, which is the last axis."""
@@ -249,9 +251,11 @@ class _Reduced:
     def result(self, inner: OdeResult) -> OdeResult:
         backend = self._backend
         xp = backend.xp
-        message = inner.message
-        if not inner.success and self._manifold.has_failed:
-            message = f"At t = {self._manifold.accepted.t:.9g}, {_LOST}."
+        manifold = self._manifold
+        if manifold.is_stuck or (not inner.success and manifold.has_failed):
+            advice = "" if self._given.jac is None else "; or else jac is wrong in their rows"
+            message = f"At t = {manifold.accepted.t:.9g}, {_LOST}{advice}."
+            inner = dataclasses.replace(inner, status=-1, success=False, message=message)
         states = self.states(inner.t, inner.y)
         y = columns(backend, states, self._first)
         if self._observer is not None:
@@ -265,9 +269,7 @@ class _Reduced:
             ]
         sol: Any = inner.sol and ConstrainedSolution(inner.sol, self)
         nfev = self._equation.system.nfev
-        return dataclasses.replace(
-            inner, y=y, y_events=y_events, sol=sol, nfev=nfev, message=message
-        )
+        return dataclasses.replace(inner, y=y, y_events=y_events, sol=sol, nfev=nfev)
 
     def _none(self, found: Array) -> Array:
         """The states of an event that never occurred."""
