@@ -1,11 +1,12 @@
 """Radon-222 decays to lead-206, by half-lives from 164 microseconds to 22 years.
 
-A Markov chain is solved in the same way, with its generator as A. One this small belongs on the
-CPU. For a large one, pass backend="cupy".
+The chain is one of many in a chart of 3,000 nuclides, whose rates span 33 decades. A burnup matrix
+or a Markov chain is solved in the same way.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy.sparse
 
 import xpexp
 
@@ -22,12 +23,21 @@ half_lives = {
     "Pb-206": np.inf,
 }
 rates = np.log(2) / np.array([*half_lives.values()])
-A = np.diag(rates[:-1], -1) - np.diag(rates)
+others = 10 ** np.random.default_rng(0).uniform(-15, 18, 3000 - len(rates))  # made up
+others[::-15] = 0
+chart = np.append(rates, others)
+A = scipy.sparse.diags_array([-chart, chart[:-1]], offsets=[0, -1])
 
-times = np.geomspace(1, 300 * year, 200)  # ‖tA‖ reaches 4e13
-amounts = xpexp.expmv(A, np.eye(len(A))[0], times)
+# Only the nuclides that radon reaches take part, and each is right however little there is of it.
+times = np.geomspace(1, 300 * year, 200)
+amounts = xpexp.expmv(A, np.eye(1, 3000)[0], times)[:, : len(rates)]
 assert np.allclose(amounts.sum(axis=1), 1, rtol=1e-8)
-assert np.allclose(amounts[:, 0], np.exp(-rates[0] * times), rtol=0, atol=1e-8)
+assert np.allclose(amounts[:, 0], np.exp(-rates[0] * times), rtol=1e-8, atol=1e-100)
+
+# An atom of every nuclide takes one sparse factorisation.
+inventory = xpexp.phiv(A, [np.ones(3000)], year)
+assert np.isclose(inventory.y.sum(), 3000, rtol=1e-12) and inventory.y.min() >= 0
+print(inventory.stats)
 
 plt.figure(figsize=(8, 3.6), layout="constrained")
 plt.loglog(times, amounts, label=[*half_lives])
