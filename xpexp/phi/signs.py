@@ -88,16 +88,20 @@ class Clipping(Outputs):
         return self._outputs.array()
 
 
-def keeping_signs(operator: Operator, fixed: Fixed) -> Fixed:
-    """The fixed form of a plan whose latest vector was nonnegative."""
-    if not _keeps_signs(operator):
-        return fixed
-    backend = operator.backend
+class KeepingSigns(NamedTuple):
+    """A fixed form that clips the result of a nonnegative vector."""
 
-    def apply(v: Array) -> Array | None:
-        y = fixed(v)
+    operator: Operator
+    fixed: Fixed
+
+    def __call__(self, v: Array) -> Array | None:
+        backend = self.operator.backend
+        y = self.fixed(v)
         if y is None or _least(backend, y) >= 0 or _least(backend, v) < 0:
             return y
-        return clipped(operator, y)
+        return clipped(self.operator, y)
 
-    return apply
+
+def keeping_signs(operator: Operator, fixed: Fixed) -> Fixed:
+    """The fixed form of a plan whose latest vector was nonnegative."""
+    return KeepingSigns(operator, fixed) if _keeps_signs(operator) else fixed

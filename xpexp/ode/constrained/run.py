@@ -172,6 +172,7 @@ class _Reduced:
         host = self._coordinates.host
         algebraic = Tolerance(host, self._rtol[columns], self._atol[columns], len(columns))
         fields = {field.name: getattr(own, field.name) for field in dataclasses.fields(own)}
+        fields["negligible"] = 0.0  # an error that is so in x need not be in z
         decode = integrator.system.decode
         return _Lifted(**fields, manifold=self._manifold, algebraic=algebraic, decode=decode)
 
