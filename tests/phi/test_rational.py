@@ -9,6 +9,7 @@ import scipy.stats
 
 import xpexp
 from tests.equipment.truth import heat, noise, phi_sum, relative_error, second_difference
+from xpexp.linalg.red_black import red_black_factors
 from xpexp.phi.methods.rational import basis
 from xpexp.phi.methods.rational.estimate import Modes
 
@@ -40,6 +41,26 @@ def test_a_cube_is_not_factorised():
     line = second_difference(40)
     A = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line)
     assert xpexp.phiv(A, [noise(40**3)], 500).stats.factorisations == 0
+
+
+@pytest.mark.parametrize("dtype", [np.float32, float])
+def test_half_of_a_grid_is_eliminated_at_once(dtype):
+    places = np.random.default_rng(0).permutation(101**2)
+    grid = scipy.sparse.kronsum(second_difference(101), second_difference(101), "csr")
+    S = (scipy.sparse.eye_array(101**2) - 3 * grid).tocsr()[places][:, places].astype(dtype)
+    solve, x = red_black_factors(S).solve, noise(101**2, 2, dtype=dtype)
+    assert solve(S @ x).dtype == dtype
+    assert relative_error(solve(S @ x).T, x.T) < 100 * np.finfo(dtype).eps
+    with pytest.raises(ArithmeticError):
+        red_black_factors((S - 2 * scipy.sparse.eye_array(101**2)).tocsr())
+    triangle = scipy.sparse.coo_array(([-1.0, -1], ([0, 102], [102, 0])), grid.shape)
+    assert red_black_factors((triangle - grid).tocsr()) is None
+
+
+def test_a_very_stiff_plate():
+    line, v = second_difference(150), noise(150, 150)
+    result = xpexp.phiv(scipy.sparse.kronsum(line, line), [v.ravel()], 1e4, method="rational")
+    assert relative_error(result.y, heat(1e4, heat(1e4, v).T).T.ravel()) < 1e-7
 
 
 def test_a_solver_of_ones_own():

@@ -14,6 +14,7 @@ from .factors import Factors, dense_factors, sparse_factors
 from .graph import row_sizes
 from .host import fused_host_kernel
 from .ordering import Effort, Layout, rows_of
+from .red_black import red_black_factors
 
 #: Entries that differ from their mirror images by this many units of rounding count as equal.
 _SYMMETRY_ROUNDING = 8
@@ -92,11 +93,9 @@ class Pencil:
         if self.layout is None:
             return dense_factors(matrix, definite)
         if not self._banded:
-            factors = sparse_factors(matrix, definite)
-            if definite and matrix.dtype.kind == "f":
-                # It is its own transpose, with which SuperLU solves a fifth faster.
-                return Factors(functools.partial(factors.superlu.solve, trans="T"), factors.superlu)
-            return factors
+            if not (definite and matrix.dtype.kind == "f"):
+                return sparse_factors(matrix, definite)
+            return red_black_factors(matrix.tocsr()) or _symmetric_factors(matrix)
         factors = band_factors(matrix, definite)
         order = self.layout.order
         place = self.layout.place
@@ -195,6 +194,12 @@ class Pencil:
         matrix.eliminate_zeros()
         matrix = _symmetrised(matrix)
         return float(np.nan_to_num(abs(matrix - matrix.T).sum(axis=1).max() / 2, nan=math.inf))
+
+
+def _symmetric_factors(matrix: SparseMatrix) -> Factors:
+    """The matrix is its own transpose, with which SuperLU solves a fifth faster."""
+    lu = sparse_factors(matrix, definite=True).superlu
+    return Factors(functools.partial(lu.solve, trans="T"), lu)
 
 
 def skew_sums(matrix: HostMatrix) -> np.ndarray:
