@@ -23,6 +23,7 @@ from .phi.call import PhiCall, read_times
 from .phi.evaluation import Evaluation, evaluated
 from .phi.method import Fixed
 from .phi.methods.chebyshev.series import FixedSeries
+from .phi.signs import KeepingSigns
 from .phi.solver import Solver
 from .phi.split import column, pose, rays
 from .phi.workspace import Workspace
@@ -202,6 +203,8 @@ def _test_of_age(evaluation: Evaluation, fixed: Fixed, workspace: Workspace) -> 
     problem = dataclasses.replace(posed.problem, vectors=[placeholder], workspace=workspace)
     method = operands.call.method
     review = math.inf
+    if isinstance(fixed, KeepingSigns):
+        fixed = fixed.fixed
     if isinstance(fixed, FixedSeries) and fixed.calls_to_review > workspace._repeats:
         review = fixed.calls_to_review
 

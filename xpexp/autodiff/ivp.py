@@ -14,7 +14,7 @@ from ..errors import DerivativeError
 from ..linalg.convert import working_dtype
 from ..ode.assemble import assemble, read_state
 from ..ode.call import IvpCall, ends_of
-from ..ode.run import OdeResult, check_that_it_ends, run_from
+from ..ode.run import OdeResult, check_that_it_ends, run, run_from
 from .bridge import Tape
 from .clocks import Clock, EventTime, Times
 from .dynamics import dynamics_of
@@ -103,6 +103,8 @@ class _Run:
         self._call = dataclasses.replace(call, **self._dynamics.equation())
         if tape.tracked:
             self._call = self._dynamics.with_knots(self._call)
+        if call.mass is not None:  # so nothing is tracked, and the mass may be singular
+            return run(self._call)
         self._integrator = assemble(self._call)
         return run_from(self._call, self._integrator)
 

@@ -10,9 +10,11 @@ import numpy as np
 from .._progress import reporting
 from ..backend import Array
 from ..errors import ConvergenceError, InputError
+from ..linalg.mass import SingularMass
 from ..linalg.probes import check_still_linear
 from .assemble import assemble
 from .call import IvpCall
+from .constrained import run_constrained
 from .integrator import Integrator, raise_callers_exception
 from .output.collect import Collector
 from .output.dense import DenseSolution
@@ -73,7 +75,12 @@ class OdeResult(Mapping[str, Any]):
 
 
 def run(call: IvpCall) -> OdeResult:
-    return run_from(call, assemble(call))
+    try:
+        integrator = assemble(call)
+    except SingularMass:
+        check_that_it_ends(call)
+        return run_constrained(call, run_from)
+    return run_from(call, integrator)
 
 
 def run_from(call: IvpCall, integrator: Integrator) -> OdeResult:

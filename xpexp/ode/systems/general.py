@@ -6,7 +6,7 @@ from typing import Any
 from ...backend import Array, Backend, Operator
 from ...errors import InputError, NonFiniteError, warn
 from ...linalg.convert import OperatorSource, is_function, working_dtype
-from ...linalg.mass import Mass, equipped
+from ...linalg.mass import Mass, equipped, takes
 from ...linalg.operators import DenseOperator, WideOperator
 from ...typing import OperatorLike, ShiftedSolver
 from ..jacobian.differences import Scales, time_derivative
@@ -73,13 +73,12 @@ class GeneralSystem(FunctionSystem):
         is_checked: bool = False,
     ) -> None:
         """`is_checked` says that the controller will notice a Jacobian that is too rough."""
+        self._solve = solve
         if jac is not None and not is_function(jac):
             operator = equipped(self.source(jac, "jac").build(self.dtype), self.mass, solve)
             self._use(ConstantJacobian(self, scales, operator))
-        elif solve is not None:
-            raise InputError(
-                "solve= inverts M − γA for one matrix, so it needs a constant jac or linear="
-            )
+        elif solve is not None and not takes(solve, 2):
+            raise InputError("without a constant jac or linear=, solve must be solve(γ, J)")
         elif callable(jac):
             self._use(GivenJacobian(self, scales, jac))
         elif sparsity is not None:
@@ -103,8 +102,8 @@ class GeneralSystem(FunctionSystem):
             self.has_given_jacobian = self._source.may_be_wrong
         if self.is_linear:
             return operator
-        if self.mass is not None:
-            return equipped(operator, self.mass, None)
+        if self.mass is not None or self._solve is not None:
+            return equipped(operator, self.mass, self._solve, varies=True)
         if self.extended_precision and self._source.is_exact:
             return _with_extended_precision(operator)
         return operator
