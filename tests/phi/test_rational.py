@@ -9,6 +9,7 @@ import scipy.stats
 
 import xpexp
 from tests.equipment.truth import heat, noise, phi_sum, relative_error, second_difference
+from xpexp.linalg.red_black import red_black_factors
 from xpexp.phi.methods.rational import basis
 from xpexp.phi.methods.rational.estimate import Modes
 
@@ -42,6 +43,26 @@ def test_a_cube_is_not_factorised():
     assert xpexp.phiv(A, [noise(40**3)], 500).stats.factorisations == 0
 
 
+@pytest.mark.parametrize("dtype", [np.float32, float])
+def test_half_of_a_grid_is_eliminated_at_once(dtype):
+    places = np.random.default_rng(0).permutation(101**2)
+    grid = scipy.sparse.kronsum(second_difference(101), second_difference(101), "csr")
+    S = (scipy.sparse.eye_array(101**2) - 3 * grid).tocsr()[places][:, places].astype(dtype)
+    solve, x = red_black_factors(S).solve, noise(101**2, 2, dtype=dtype)
+    assert solve(S @ x).dtype == dtype
+    assert relative_error(solve(S @ x).T, x.T) < 100 * np.finfo(dtype).eps
+    with pytest.raises(ArithmeticError):
+        red_black_factors((S - 2 * scipy.sparse.eye_array(101**2)).tocsr())
+    triangle = scipy.sparse.coo_array(([-1.0, -1], ([0, 102], [102, 0])), grid.shape)
+    assert red_black_factors((triangle - grid).tocsr()) is None
+
+
+def test_a_very_stiff_plate():
+    line, v = second_difference(150), noise(150, 150)
+    result = xpexp.phiv(scipy.sparse.kronsum(line, line), [v.ravel()], 1e4, method="rational")
+    assert relative_error(result.y, heat(1e4, heat(1e4, v).T).T.ravel()) < 1e-7
+
+
 def test_a_solver_of_ones_own():
     n, shifts = 5000, []
     A, v = second_difference(n), noise(n)
@@ -68,11 +89,11 @@ def test_a_mass_matrix(backend, method):
 
 @pytest.mark.parametrize("M", [np.diag([1.0, 1, 0]), np.array([[1.0, 2, 3], [4, 5, 6], [7, 8, 9]])])
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
-def test_a_singular_mass_matrix_is_refused(M, form):
-    with pytest.raises(ValueError, match=r"mass.* singular"):
-        xpexp.expmv(-np.eye(3), np.ones(3), mass=form(M))
-    with pytest.raises(ValueError, match=r"mass.* singular"):
-        xpexp.solve_ivp(lambda t, y: -y, (0, 1), np.ones(3), mass=form(M))
+def test_a_singular_mass_matrix_is_noticed(M, form):
+    with pytest.raises(ValueError, match=r"inconsistent.* singular mass"):
+        xpexp.expmv(-np.eye(3), [1.0, 3, 2], mass=form(M))
+    with pytest.raises(ValueError, match=r"inconsistent.* singular mass"):
+        xpexp.solve_ivp(lambda t, y: -y, (0, 1), [1.0, 3, 2], mass=form(M))
 
 
 def test_a_product_alone_cannot_be_factorised():

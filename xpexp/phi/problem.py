@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..backend.contract import precision
 from ..errors import BudgetError, NonFiniteError
 from ..linalg.arnoldi import Arnoldi, Product
 from ..linalg.field_of_values import FieldOfValues, estimate_field_of_values
+from ..linalg.mass import WithMass
 from .workspace import Notes, Workspace
 
 _Number = TypeVar("_Number", float, complex)
@@ -76,6 +77,17 @@ class Receiver(Protocol):
         """The values from the fraction of index `first` on. Returns its copies, if it keeps any."""
 
 
+class Given(NamedTuple):
+    """A problem with a mass as the caller posed it: M dy/ds = scale · A y + Σ loads[j] s^j / j!.
+
+    `Problem.vectors` has the loads divided by M, in which a penalty's load drowns the others.
+    """
+
+    operator: WithMass
+    scale: complex
+    loads: Sequence[Array | None]
+
+
 class _FieldsOfValues(dict[int, FieldOfValues]):
     """The estimates for one operator, by their number of products."""
 
@@ -118,6 +130,8 @@ class Problem:
     patience: float = math.inf
     #: Where `deliver` sends the values. A method may ignore it, and return them.
     receiver: Receiver | None = None
+    #: It belongs to these vectors, and not to any that take their place.
+    given: Given | None = None
 
     def __post_init__(self) -> None:
         self.backend = self.operator.backend
