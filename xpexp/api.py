@@ -64,7 +64,8 @@ def phiv(
     rtol, atol : float
         `rtol` defaults to 1e-8 in double precision and to 1e-5 in single.
     method : {"auto", "krylov", "lanczos", "chebyshev", "rational", "direct", "phipm"}
-        Where a short recurrence or a series fails, full Krylov takes over and `stats` says so.
+        Or "resolvent" or "cosine". Where a short recurrence or a series fails, full Krylov takes
+        over and `stats` says so.
     hermitian : bool, optional
         True says that A is Hermitian or skew-Hermitian, which is checked. By default it is found.
     max_matvecs : int, optional
@@ -79,8 +80,9 @@ def phiv(
         A cap on that memory. The default is 2 GiB or 13 vectors, whichever is more.
     progress : bool or callable
         True for a bar, or a function that takes the fraction done.
-    mass : matrix, optional
-        A constant, nonsingular M. The result solves M y' = A y + v_1 + t v_2 + ..., y(0) = v_0.
+    mass : matrix or operator, optional
+        A constant M. The result solves M y' = A y + v_1 + t v_2 + ..., y(0) = v_0. A stored M may
+        be singular, for a system of index 1 or for Stokes flow; v_0 must then meet the constraints.
     solve : callable, optional
         ``solve(γ)`` returns the function b -> (M − γA)⁻¹ b, for the rational method.
     args : tuple, optional
@@ -325,12 +327,13 @@ def solve_ivp(
         (B, n, n). Without `t_eval`, the start and the end are kept.
     linear : operator or Diagonal, optional
         L, to solve y' = L y + fun(t, y) with a semilinear scheme, which needs no Jacobian.
-    mass : matrix, optional
-        A constant, nonsingular M, to solve M y' in place of y'.
+    mass : matrix or operator, optional
+        A constant M, to solve M y' in place of y'. A stored M may be singular, for index 1.
     jac_sparsity : matrix, optional
         Where the Jacobian can be nonzero. Without `jac` it is then built by coloured differences.
     solve : callable, optional
-        As for `phiv`, with a constant `jac` or with `linear`.
+        ``solve(γ, J)`` returns b -> (M − γJ)⁻¹ b. With a constant `jac` or with `linear`,
+        ``solve(γ)`` serves.
     dfdt : callable, optional
         ∂fun/∂t as ``dfdt(t, y)``. By default, finite differences.
     breaks : sequence of float, optional
