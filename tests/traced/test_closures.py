@@ -129,11 +129,10 @@ def test_a_nested_state_on_numpy(kind):
     def fun(t, y):
         x, rest = parts(y)
         assert x.shape == ()
-        assert not np.iscomplexobj(x)
         return kind(1.0, 1j * x * rest)
 
     def half(t, y):
-        return parts(y)[0] - 0.5
+        return parts(y)[0].real - 0.5
 
     y0 = kind(np.array(0.0), np.ones((2, 3), complex))
     sol = xpexp.solve_ivp(fun, (0, 1), y0, t_eval=[0, 1], events=half, atol=kind(1e-9, 1e-8))
@@ -170,3 +169,43 @@ def test_a_result_that_is_nested_otherwise():
     for result, words in ({"a": 0}, "nested like y0"), ({"a": np.ones(3), "b": 0}, "shape"):
         with pytest.raises(ValueError, match=words):
             xpexp.solve_ivp(lambda t, y, result=result: result, (0, 1), y0)
+
+
+def test_a_real_array_in_a_complex_state_turns_complex():
+    def rabi(t, y):
+        return {"a": -1j * y["b"], "b": -1j * y["a"]}
+
+    sol = xpexp.solve_ivp(rabi, (0, 1), {"a": 1 + 0j, "b": 0.0})
+    assert sol.y["b"][-1] == pytest.approx(-1j * math.sin(1), rel=1e-5)
+    sol = xpexp.solve_ivp(lambda t, y: y, (0, 1), {"u": 1.0}, linear=xpexp.Diagonal(2j))
+    assert sol.y["u"][-1] == pytest.approx(np.exp(1 + 2j), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"linear": xpexp.Diagonal(np.array([-2.0, -1]))},
+        {"linear": np.eye(2)},
+        {"jac": lambda t, y: np.eye(2)},
+        {"jac_sparsity": np.eye(2)},
+        {"mass": np.eye(2)},
+        {"atol": [1e-3, 1e-9]},
+        {"rtol": np.array([1e-3, 1e-9])},
+        {"observe": [0]},
+    ],
+)
+def test_a_dict_has_no_order_for_a_flat_option(options):
+    for y0 in {"a": 1.0, "b": 2.0}, ({"b": 1.0, "a": 2.0},):
+        with pytest.raises(ValueError, match=f"{next(iter(options))} acts on.*OrderedDict"):
+            xpexp.solve_ivp(lambda t, y: y, (0, 1), y0, **options)
+
+
+def test_an_ordered_dict_keeps_its_order_in_a_transform(lib):
+    def run(y0):
+        linear = xpexp.Diagonal(np.array([-2.0, -1]))
+        zero = {"gut": 0, "blood": 0}
+        return xpexp.solve_ivp(lambda t, y: zero, (0, 1), y0, "etd1", linear=linear, dt=1).y
+
+    y = lib.func.vmap(run)(collections.OrderedDict(gut=lib.array([5.0]), blood=lib.array([0.0])))
+    assert isinstance(y, collections.OrderedDict)
+    assert float(y["gut"][0, -1]) == pytest.approx(5 * math.exp(-2))

@@ -34,7 +34,7 @@ class _Flat:
         if batch and any(not shape or shape[:1] != self._leading for shape in self._shapes):
             raise InputError("in a batch, each array in y0 must have the member as its first axis")
         self._sizes = [math.prod(shape[len(self._leading) :]) for shape in self._shapes]
-        self._are_real = [backend.dtype_of(leaf).kind != "c" for leaf in leaves]
+        self.is_ordered = self._tree.is_ordered
 
     def flat(self, tree: Any, name: str, broadcasts: bool = False) -> Any:
         given = self._tree.leaves_of(tree, name)
@@ -57,25 +57,16 @@ class _Flat:
             parts.append(xp.reshape(whole, (*self._leading, size)))
         return xp.concat(parts, axis=-1)
 
-    def keep_complex(self, diagonal: Any) -> None:
-        """A real array that a complex rate turns is complex from then on."""
-        leaves = self._tree.leaves_of(diagonal, "linear")
-        are_real = ["complex" not in str(getattr(x, "dtype", type(x))) for x in leaves]
-        self._are_real = [a and b for a, b in zip(self._are_real, are_real, strict=True)]
-
     def nested(self, states: Any, axis: int | None = None) -> Any:
         """With that axis taken apart. By default it is the first that is not a batch's."""
-        backend = _backend_of([states])
-        xp = backend.xp
+        xp = _backend_of([states]).xp
         axis = len(self._leading) if axis is None else axis
-        is_complex = backend.dtype_of(states).kind == "c"
         leaves = []
         first = 0
-        for shape, size, is_real in zip(self._shapes, self._sizes, self._are_real, strict=True):
+        for shape, size in zip(self._shapes, self._sizes, strict=True):
             part = states[(*[slice(None)] * axis, slice(first, first + size), ...)]
             own = shape[len(self._leading) :]
-            leaf = xp.reshape(part, (*states.shape[:axis], *own, *states.shape[axis + 1 :]))
-            leaves.append(xp.real(leaf) if is_real and is_complex else leaf)
+            leaves.append(xp.reshape(part, (*states.shape[:axis], *own, *states.shape[axis + 1 :])))
             first += size
         return self._tree.rebuilt(leaves)
 
@@ -98,11 +89,37 @@ def _backend_of(leaves: Sequence[Any]) -> Backend:
     return traced(homes[0]) if isinstance(homes[0], Differentiable) else homes[0]
 
 
+def _needs_order(name: str, option: Any) -> bool:
+    """Whether the option tells the unknowns apart by their places in the flat state."""
+    if option is None:
+        return False
+    if name == "observe":
+        return not is_function(option)
+    if isinstance(option, Diagonal):
+        option = option.d
+    elif name not in ("rtol", "atol"):
+        return not np.isscalar(option)
+    return not is_container(option) and np.shape(option)[-1:] not in ((), (1,))
+
+
+def _refuse_flat_options(call: IvpCall) -> None:
+    for name in "linear", "jac", "jac_sparsity", "mass", "solve", "rtol", "atol", "observe":
+        if _needs_order(name, getattr(call, name)):
+            raise InputError(
+                f"{name} acts on the flattened state, but y0 holds a dict, whose order is not "
+                "fixed: JAX's transforms sort its keys. Use an OrderedDict or a named tuple of "
+                "arrays in its place. With a dict, nest rtol, atol and the entries of "
+                "linear=Diagonal(...) like y0, and make observe a function"
+            )
+
+
 def run_nested(run: Callable[[IvpCall, bool], OdeResult], call: IvpCall, batch: bool) -> OdeResult:
     """A matrix among the options acts on the flat state."""
     if call.vectorized or call.dense_output:
         raise InputError("a nested y0 takes neither vectorized nor dense_output; use t_eval")
     layout = _Flat(call.y0, batch)
+    if not layout.is_ordered:
+        _refuse_flat_options(call)
     fields: dict[str, Any] = {
         "y0": layout.flat(call.y0, "y0"),
         "fun": layout.of_flat_state(call.fun, "fun"),
@@ -116,7 +133,6 @@ def run_nested(run: Callable[[IvpCall, bool], OdeResult], call: IvpCall, batch: 
         if is_container(getattr(call, name)):
             fields[name] = layout.flat(getattr(call, name), name, broadcasts=True)
     if isinstance(call.linear, Diagonal) and is_container(call.linear.d):
-        layout.keep_complex(call.linear.d)
         fields["linear"] = Diagonal(layout.flat(call.linear.d, "linear", broadcasts=True))
     observe: Any = call.observe
     if is_function(observe):

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import sys
+from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -27,7 +28,8 @@ def _node(x: Any) -> _Node | None:
     if hasattr(x, "shape") or x is None or _is_numbers(x):
         return None
     if isinstance(x, Mapping):
-        return _Node(x, lambda values: dict(zip(x, values, strict=True)))
+        kind = OrderedDict if isinstance(x, OrderedDict) else dict
+        return _Node(x, lambda values: kind(zip(x, values, strict=True)))
     if isinstance(x, list | tuple):
         return _Node(dict(enumerate(x)), getattr(x, "_make", type(x)))
     if "jax" in sys.modules:
@@ -75,8 +77,12 @@ class Tree:
         children = {} if self._node is None else self._node.children
         self._children = {key: Tree(child) for key, child in children.items()}
         self.leaves: list[Any] = [given] if self._node is None else []
+        is_dict = isinstance(given, Mapping) and not isinstance(given, OrderedDict)
+        #: Whether the leaves keep their order through any transform. JAX's sort a dict's keys.
+        self.is_ordered: bool = not is_dict or len(children) < 2
         for child in self._children.values():
             self.leaves += child.leaves
+            self.is_ordered &= child.is_ordered
 
     def leaves_of(self, other: Any, name: str) -> list[Any]:
         """Those of a container that is nested like this one, in the same order."""
