@@ -200,3 +200,23 @@ def test_a_switch_in_time_has_no_silent_derivative(quick_lib, solver):
         return xp.where(hidden > 0, hidden, 0).sum() + p * (t < other) + p * (t < lib.detach(p))
 
     gradient(harmless)
+
+
+@pytest.mark.parametrize("t_eval", [[0.5], [0.3], []])
+@pytest.mark.parametrize("solver", ["solve_ivp", "propagate"])
+def test_a_failure_after_the_last_output(lib, solver, t_eval):
+    def f(k):
+        options = {"dt": 0.5, "t_eval": t_eval}
+        if solver == "propagate":
+            A = [(np.eye(1), lambda t: k * (t > 1))]
+            sol = xpexp.propagate(A, (0, 9), lib.array([1.0]), "cf4", **options)
+        else:
+            options["linear"] = xpexp.Diagonal(0)
+            sol = xpexp.solve_ivp(
+                lambda t, y: k * y * y, (0, 9), lib.array([1.0]), "etd1", **options
+            )
+        return sol.y, sol.success
+
+    y, success = map(host, lib.func.vmap(f)(lib.array([0.01, 200.0])))
+    assert success.tolist() == [True, False]
+    assert np.isfinite(y).all()

@@ -222,17 +222,18 @@ class Driven:
             backend.asarray(np.diff(self._edges), self.real),
             self._chosen_weights(matrices, samples),
             backend.asarray(self._y0, dtype),
-            Kept.of(self._stretches, np.maximum(self._places - 1, 0)),
+            Kept.of(self._stretches, np.append(np.maximum(self._places - 1, 0), self.steps - 1)),
         )
         run = _states if is_sparse else backend.compiled(_states, ("backend", "tolerance"))
         at_start = int(np.sum(self._places == 0))
         values = run(backend, self._tolerance(dtype), operands)
-        states = xp.concat([*[operands.y0[None, ...]] * at_start, values[at_start:]])
+        states = xp.concat([*[operands.y0[None, ...]] * at_start, values[at_start:-1]])
         states = xp.reshape(states, (len(self._times), *self._shape))
+        end = xp.reshape(values[-1:], (1, *self._shape))
         y0 = xp.reshape(operands.y0, self._shape)
         evaluations = self.steps * len(self._nodes)
         return outcome(
-            backend, self._call, self._times, states, y0, self.steps, evaluations, self._batch
+            backend, self._call, self._times, states, end, y0, self.steps, evaluations, self._batch
         )
 
     def _converted(self, matrix: Any, dtype: np.dtype, stays_sparse: bool) -> Any:

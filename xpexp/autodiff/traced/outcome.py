@@ -24,16 +24,22 @@ def outcome(
     call: IvpCall,
     times: np.ndarray | Tensor,
     states: Tensor,
+    end: Tensor,
     y0: Tensor,
     steps: int,
     evaluations: int,
     batch: bool = False,
 ) -> OdeResult:
-    """`states` has time as its first axis. One that is not finite becomes NaN as a whole."""
+    """`states` has time as its first axis. One that is not finite becomes NaN as a whole.
+
+    `end` holds what the last step gave, along a first axis of length 1. If that is not finite the
+    run has failed, perhaps after its last output.
+    """
     xp = backend.xp
-    is_finite = backend.are_finite(states, 2 if batch else 1)
+    leading = 2 if batch else 1
+    is_finite = backend.are_finite(states, leading)
     states = backend.nan_unless(is_finite, states)
-    is_sound = xp.all(is_finite, axis=0)
+    is_sound = xp.all(is_finite, axis=0) & backend.are_finite(end, leading)[0]
     success: Any = xp.all(is_sound)
     status: Any = xp.astype(is_sound, xp.int32) - 1
     message = _UNKNOWN

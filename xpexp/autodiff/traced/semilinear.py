@@ -126,6 +126,8 @@ class Semilinear:
             raise Untraceable("its stages would fill the memory")
         self._padded: np.ndarray = self._stretches.padded(self._edges)
         self._read_outputs()
+        #: The last step is kept as well, since it shows whether the run has failed.
+        self.wanted: np.ndarray = np.append(self._output_steps, self.steps - 1)
 
     def _read_operands(self, linear: Diagonal) -> None:
         backend = self._backend
@@ -168,7 +170,7 @@ class Semilinear:
         if self.keeps_sources:
             if self._times.ndim != 1:
                 raise InputError("t_eval must be a one-dimensional sequence of real times")
-            self.wanted = np.arange(self.steps)
+            self._output_steps: np.ndarray = np.arange(self.steps)
             return
         self._times = call.output_times
         if self._times is None:
@@ -178,9 +180,9 @@ class Semilinear:
         self.keeps_sources = bool(np.any(gaps > SNAP * self._dt))
         if self.keeps_sources:
             direction = call.span.direction
-            self.wanted = np.searchsorted(direction * edges[1:-1], direction * self._times)
+            self._output_steps = np.searchsorted(direction * edges[1:-1], direction * self._times)
         else:
-            self.wanted = np.maximum(self._places - 1, 0)
+            self._output_steps = np.maximum(self._places - 1, 0)
 
     def _weights(self, sums: list[list[_Term]], h: Any, fractions: Any) -> list[Tensor]:
         backend = self._backend
@@ -272,19 +274,21 @@ class Semilinear:
         backend = self._backend
         xp = backend.xp
         if self.keeps_sources:
-            states = self._between(values)
+            states = self._between(values[:-1])
         else:
             at_start = int(np.sum(self._places == 0))
-            states = xp.concat([*[self.y0[None, ...]] * at_start, values[at_start:]])
+            states = xp.concat([*[self.y0[None, ...]] * at_start, values[at_start:-1]])
         evaluations = self.steps * len(self._nodes)
-        return outcome(backend, self._call, self._times, states, self.y0, self.steps, evaluations)
+        return outcome(
+            backend, self._call, self._times, states, values[-1:], self.y0, self.steps, evaluations
+        )
 
     def _between(self, sources: Tensor) -> Tensor:
         backend = self._backend
         xp = backend.xp
         span = self._call.span
         times: Any = self._times
-        steps = self.wanted
+        steps = self._output_steps
         starts: Any = self._padded
         lengths: Any = np.where(self._lengths == 0, np.finfo(self.real).tiny, self._lengths)
         if self._tape.owns(times):
