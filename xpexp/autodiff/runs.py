@@ -5,7 +5,7 @@ plan is faster and those checks would have nothing to find.
 """
 
 import contextlib
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..backend.autodiff import Differentiable, HiddenParameter, hidden_parameter, untraceable
 from ..errors import DerivativeError
@@ -27,36 +27,46 @@ from .traced.semilinear import Semilinear
 _LOOKS = 3
 
 
+class _Attempt(NamedTuple):
+    """At a plan."""
+
+    #: None where there is no plan, and the rule is tried.
+    result: OdeResult | None = None
+    #: Inside a transform, why there is none. It is raised if the rule cannot serve either.
+    obstacle: DerivativeError | None = None
+
+
 def run_tracked(library: Differentiable, call: IvpCall, batch: bool) -> OdeResult:
-    outcome = _by_plan(library, call, arrays_of(call), batch)
-    if isinstance(outcome, OdeResult):
-        return outcome
+    """First with the call's own arrays, and then with those in its functions' closures as well."""
+    plan = _by_plan(library, call, arrays_of(call), batch)
+    if plan.result is not None:
+        return plan.result
     # A parameter that only moves a switch leaves no trace in a result, so it is looked for.
-    if outcome is not None or not holds_tracked(library, call, batch):
+    if plan.obstacle is not None or not holds_tracked(library, call, batch):
         with contextlib.suppress(HiddenParameter):
-            return _by_rule(library, call, batch, outcome)
+            return _by_rule(library, call, batch, plan.obstacle)
+
     lifted = lifted_run(library, call, batch)
     if lifted is None:
         raise hidden_parameter()
-    outcome = _by_plan(library, call, arrays_of(lifted), batch)
-    return outcome if isinstance(outcome, OdeResult) else _by_rule(library, lifted, batch, outcome)
+    plan = _by_plan(library, call, arrays_of(lifted), batch)
+    if plan.result is not None:
+        return plan.result
+    return _by_rule(library, lifted, batch, plan.obstacle)
 
 
-def _by_plan(
-    library: Differentiable, call: IvpCall, arrays: list[Any], batch: bool
-) -> OdeResult | DerivativeError | None:
-    """Where there is no plan, the error to raise if a rule cannot serve either."""
+def _by_plan(library: Differentiable, call: IvpCall, arrays: list[Any], batch: bool) -> _Attempt:
     is_staged = library.tracing.is_staged(arrays)
     try:
         if not is_staged and not (_is_tracked(library, arrays) and _suits_a_plan(library, call)):
-            return None
+            return _Attempt()
         if call.form == "linear":
-            return Driven(traced(library), call, batch, is_staged).result()
+            return _Attempt(Driven(traced(library), call, batch, is_staged).result())
         if batch:
             raise Untraceable("each member of an ensemble chooses its steps; use vmap in its place")
-        return Semilinear(traced(library), call, is_staged).result()
-    except Untraceable as obstacle:
-        return untraceable(str(obstacle)) if is_staged else None
+        return _Attempt(Semilinear(traced(library), call, is_staged).result())
+    except Untraceable as reason:
+        return _Attempt(obstacle=untraceable(str(reason)) if is_staged else None)
 
 
 def _by_rule(
