@@ -12,24 +12,13 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from xpexp.backend.autodiff import Lifted, Tensor, moving_switch
+from xpexp.backend.autodiff import Lifted, Tensor
 
 from . import transforms
 from .derivatives import with_any_time
 
-_JUMPS = frozenset({
-    *("lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal"),
-    *("sign", "sgn", "signbit", "heaviside", "floor", "ceil", "round", "trunc", "frac"),
-})  # fmt: skip
-#: Operations that jump, or that take a value away from the derivative.
-_BREAKING = _JUMPS | frozenset({
-    *("remainder", "fmod", "mod", "floordiv", "floor_divide", "searchsorted", "bucketize"),
-    *("argmax", "argmin", "detach", "item", "tolist", "numpy", "array", "tensor"),
-    *("bool", "int", "long"),
-})  # fmt: skip
 
-
-def _tensors(tree: object) -> list[Tensor]:
+def tensors_in(tree: object) -> list[Tensor]:
     return [x for x in tree_leaves(tree) if isinstance(x, torch.Tensor)]
 
 
@@ -41,12 +30,12 @@ class _Find(TorchFunctionMode):
         self._made: dict[int, Tensor] = {}
 
     def see(self, tree: object) -> None:
-        for x in _tensors(tree):
+        for x in tensors_in(tree):
             if id(x) not in self._made and transforms.is_tracked(x):
                 self.found[id(x)] = x
 
     def ignore(self, tree: object) -> None:
-        self._made |= {id(x): x for x in _tensors(tree)}
+        self._made |= {id(x): x for x in tensors_in(tree)}
 
     def __torch_function__(self, f: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.see((args, kwargs))
@@ -70,52 +59,7 @@ class _Swap(TorchFunctionMode):
         return f(*map(self.swapped, args), **named)
 
 
-class _FindBreaks(TorchFunctionMode):
-    has_found = False
-
-    def __torch_function__(self, f: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(f, "__name__", "")
-        is_breaking = name == "__float__" or name.strip("_") in _BREAKING
-        if is_breaking and any(map(transforms.is_tracked, _tensors((args, kwargs)))):
-            self.has_found = True
-        return f(*args, **kwargs or {})
-
-
-class _RefuseSwitches(TorchFunctionMode):
-    """A switch is a comparison that depends on t and not on the state.
-
-    Where its operands are arrays, t and the parameter must lie on different sides, so that a
-    network's activations do not count.
-    """
-
-    def __init__(self, t: Tensor, state: Sequence[Tensor]) -> None:
-        super().__init__()
-        self._of_time = {id(t): t}
-        self._of_state = {id(y): y for y in state}
-
-    def __torch_function__(self, f: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = f(*args, **kwargs or {})
-        sides = _tensors((args, kwargs))
-        made = {id(x): x for x in _tensors(result)}
-        if any(id(x) in self._of_state for x in sides):
-            self._of_state |= made
-        elif any(id(x) in self._of_time for x in sides):
-            self._of_time |= made
-            if getattr(f, "__name__", "").strip("_") in _JUMPS:
-                moving = filter(transforms.has_derivative, sides)
-                if any(id(x) not in self._of_time or x.numel() == 1 for x in moving):
-                    raise moving_switch()
-        return result
-
-
-def refuse_switches(f: Callable[..., Any], t: Tensor, *state: Tensor) -> None:
-    copies = [y.clone() for y in state]
-    # A function that needs t as a number is left to the run.
-    with contextlib.suppress(TypeError), _RefuseSwitches(t, copies):
-        f(t, *copies)
-
-
-def _called(f: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+def called(f: Callable[..., Any], arguments: Sequence[Any]) -> Any:
     first, *rest = arguments
     return with_any_time(lambda t, moving, fixed: f(t, *moving))(first, tuple(rest), ())
 
@@ -129,7 +73,7 @@ def lifted(f: Callable[..., Any], examples: Sequence[tuple[Any, ...]]) -> Lifted
         # The first state may be outside the function's domain at a later time.
         with contextlib.suppress(ArithmeticError, ValueError):
             with find:
-                result = _called(f, plain)
+                result = called(f, plain)
             find.see(result)
     arrays = list(find.found.values())
 
@@ -139,14 +83,3 @@ def lifted(f: Callable[..., Any], examples: Sequence[tuple[Any, ...]]) -> Lifted
             return swap.swapped(f(*arguments))
 
     return Lifted(arrays, call)
-
-
-def is_smooth(f: Callable[..., Any], examples: Sequence[tuple[Any, ...]]) -> bool:
-    find = _FindBreaks()
-    for example in examples:
-        try:
-            with find:
-                _called(f, example)
-        except (ArithmeticError, ValueError):
-            return False
-    return not find.has_found

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 from xpexp.backend.autodiff import Entries, Lifted, Program, Tensor, Tracing
 from xpexp.errors import InputError
 
-from . import closures, opaque, transforms
+from . import closures, opaque, switches, transforms
 from .derivatives import with_any_time
 from .exponential import Frechet
 
@@ -112,7 +112,7 @@ class LibraryTracing(Tracing):
         return closures.lifted(f, examples)
 
     def refuse_switches(self, f: Callable[..., Any], t: np.ndarray, *state: Tensor) -> None:
-        closures.refuse_switches(f, torch.tensor(float(t), dtype=torch.float64), *state)
+        switches.refuse(f, torch.tensor(float(t), dtype=torch.float64), *state)
 
     def is_smooth(self, f: Callable[..., Any], examples: Sequence[tuple[Any, ...]]) -> bool:
-        return closures.is_smooth(f, examples)
+        return switches.is_smooth(f, examples)

@@ -59,9 +59,39 @@ def is_batched(x: Any) -> bool:
     return True
 
 
+class _TangentProbe(torch.autograd.Function):
+    """It calls `found` if its tensor has a tangent. `unpack_dual` cannot read one under `vmap`."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Any, found: Any) -> Any:
+        return x.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.found = inputs[1]
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        ctx.found()
+        return tangents[0].clone()
+
+
+def _has_tangent(x: Any) -> bool:
+    if x.layout is not torch.strided or not (x.is_floating_point() or x.is_complex()):
+        return False
+    interpreters = torch._C._functorch.get_interpreter_stack() or []
+    if all(each.key() != torch._C._functorch.TransformType.Jvp for each in interpreters):
+        return not is_batched(x) and forward_ad.unpack_dual(x).tangent is not None
+    calls: list[bool] = []
+    _TangentProbe.apply(x, lambda: calls.append(True))
+    return bool(calls)
+
+
 def has_derivative(x: Any) -> bool:
     """Unlike `is_tracked`, it is false for a tensor that is only mapped."""
-    if not is_batched(x) and forward_ad.unpack_dual(x).tangent is not None:
+    if _has_tangent(x):
         return True
     inner = torch.func.debug_unwrap(x, recurse=False)
     while inner is not x and not x.requires_grad:

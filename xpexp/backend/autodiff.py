@@ -173,7 +173,7 @@ class Tracing:
         raise NotImplementedError
 
     def refuse_switches(self, f: Callable[..., Any], t: np.ndarray, *state: Tensor) -> None:
-        """Raise if ``f(t, *state)`` compares t with something in which a derivative is taken."""
+        """Raise if ``f(t, *state)`` jumps at a time that a differentiated parameter moves."""
         raise NotImplementedError
 
     def is_smooth(self, f: Callable[..., Any], examples: Sequence[tuple[Any, ...]]) -> bool:
@@ -268,9 +268,10 @@ def untraceable(obstacle: str = "its steps depend on the values") -> DerivativeE
 
 def moving_switch() -> DerivativeError:
     return DerivativeError(
-        "the function compares t with a parameter, and traced steps have no derivative in the "
-        "time of a switch. Smooth the switch, or write a kink with maximum or clip, or detach the "
-        "parameter there. Outside jit and vmap, the time can be declared in breaks="
+        "the function compares or rounds something that depends on t and on a parameter, and "
+        "traced steps have no derivative in the time of a switch. Smooth the switch. If the "
+        "function is continuous there, use maximum or clip, or detach what is compared. Outside "
+        "jit and vmap, the time can be declared in breaks="
     )
 
 
