@@ -68,3 +68,18 @@ def test_a_plan_that_has_passed_on_one_vector_doubts_the_next():
 )
 def test_the_usual_kinds_need_no_second_solution(matrix):
     assert not may_hide(matrix, 1e4, 1e6, room=10.0)
+
+
+@pytest.mark.parametrize("mass_is_stored", [True, False])
+@pytest.mark.parametrize("t", [1e4, 1e8])
+def test_an_insulated_rod_in_single_precision(mass_is_stored, t):
+    """M⁻¹A in single precision has no zero eigenvalue, and its exponential drifts from the mean."""
+    A = second_difference(6).toarray().astype("f")
+    A[0, 0] = A[-1, -1] = -1
+    M = 6 * np.eye(6, dtype="f") + A
+    start = np.arange(1, 7, dtype="f")
+    with (
+        contextlib.nullcontext() if mass_is_stored else contextlib.suppress(xpexp.ConvergenceError)
+    ):
+        y = xpexp.expmv(A, start, t, mass=M if mass_is_stored else M.dot)
+        assert np.allclose(y, 3.5, rtol=1e-4)

@@ -220,6 +220,8 @@ def move(backend: Backend, x: Any, name: str) -> Any:
     except ValueError as error:
         raise InputError(f"{name} is not a rectangular array of numbers: {error}") from None
     if host.dtype.kind not in "biufc":
+        if isinstance(x, np.ndarray):
+            raise InputTypeError(f"{name} must be a dense array of numbers, not of dtype {x.dtype}")
         raise InputTypeError(f"{name} must be a dense array of numbers, not {type(x).__name__}")
     return backend.asarray(host.astype(narrowed(host.dtype.newbyteorder("=")), copy=False))
 

@@ -42,10 +42,23 @@ def _in_double(matrix: np.ndarray) -> np.ndarray:
     return matrix if matrix.dtype.char in "dDgG" else matrix.astype(np.result_type(matrix, float))
 
 
+def _over_mass_in_double(operator: Operator) -> np.ndarray | None:
+    """M⁻¹A. In single precision a steady state's eigenvalue would move by ε ‖M⁻¹A‖."""
+    pencil = operator.pencil()
+    if pencil is None or pencil[1] is None:
+        return None
+    A, M = (_in_double(x if isinstance(x, np.ndarray) else x.toarray()) for x in pencil)  # type: ignore[union-attr]
+    try:
+        return np.linalg.solve(M, A)
+    except np.linalg.LinAlgError:
+        return None
+
+
 class _DenseCopy:
     """An operator's entries on the host, in double precision at least, and its exponentials."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, factor: float = 1.0) -> None:
+        """Another `factor` gives other rounding errors in entries that come from products."""
         operator = problem.operator.single or problem.operator
         backend = problem.backend
         if operator.size > MAX_SIZE or backend.team.size > 1:
@@ -54,10 +67,15 @@ class _DenseCopy:
                 f"process, and this operator has {problem.total_size}; use method='auto'"
             )
         matrix = operator.host_matrix()
+        is_single = problem.eps > precision(np.dtype(float))
+        if matrix is None and is_single:
+            matrix = _over_mass_in_double(operator)
+        #: Whether the entries have a rounding of their own, far above that of the exponential.
+        self.is_rounded = matrix is None and is_single
         if matrix is None:
             problem.work.spend(operator.size)
-            identity = backend.asarray(np.eye(operator.size, dtype=problem.dtype))
-            matrix = backend.to_host(operator.apply_block(identity))
+            identity = backend.asarray(factor * np.eye(operator.size, dtype=problem.dtype))
+            matrix = _in_double(backend.to_host(operator.apply_block(identity))) / factor
         if not isinstance(matrix, np.ndarray):
             matrix = matrix.toarray()
         self.matrix = _in_double(matrix)
@@ -115,6 +133,8 @@ def solve_dense(problem: Problem, pieces: int = 1) -> Answer:
     """Each time is reached in so many equal `pieces`, whose number changes the rounding errors."""
     backend = problem.backend
     dense = _dense_copy(problem)
+    if dense.is_rounded and pieces > 1:
+        dense = _DenseCopy(problem, 1 + 1 / pieces)
     scale = scalar(problem.scale)
     norm = abs(scale) * dense.norm
     size = len(dense.matrix)
@@ -154,7 +174,10 @@ def _is_doubtful(problem: Problem, start: np.ndarray, least: float) -> bool:
     """Whether a hump may take rounding past the tolerance of a value whose norm is `least`."""
     dense = _dense_copy(problem)
     norm = abs(problem.scale) * dense.norm
-    error = rounding_of(norm, start.size) * float(abs(start).max()) + UNDERFLOW
+    largest = float(abs(start).max())
+    if dense.is_rounded and problem.eps * norm * largest > problem.tolerance(least):
+        return True
+    error = rounding_of(norm, start.size) * largest + UNDERFLOW
     return may_hide(dense.matrix, scalar(problem.scale), norm, problem.tolerance(least) / error)
 
 
@@ -204,6 +227,8 @@ class FixedExponential:
         rounding = rounding_of(abs(problem.scale) * dense.norm, len(flow))
         self._error_for_unit = longest * float(rounding + problem.eps * math.sqrt(len(flow)))
         self._error_for_unit += len(flow) * float(np.finfo(problem.dtype).tiny)
+        if dense.is_rounded:
+            self._error_for_unit += problem.eps * abs(problem.scale) * dense.norm * longest
         if may_hide(dense.matrix, scalar(problem.scale), abs(problem.scale) * dense.norm, 1.0):
             third = dense.exponential(scalar(problem.scale) / 3)
             self._error_for_unit += float(np.linalg.norm(third @ third @ third - flow))
