@@ -83,3 +83,10 @@ def test_an_insulated_rod_in_single_precision(mass_is_stored, t):
     ):
         y = xpexp.expmv(A, start, t, mass=M if mass_is_stored else M.dot)
         assert np.allclose(y, 3.5, rtol=1e-4)
+
+
+def test_a_saddle_point_has_no_dense_exponential_in_single_precision():
+    A = -np.array([[2, 0, 1], [0, 1, 1], [1, 1, 0]], "f")
+    mass = np.diag([1, 1, 0]).astype("f")
+    with pytest.raises(xpexp.XpexpError, match="index 2"):
+        xpexp.expmv(A, np.array([1, -1, 0], "f"), mass=mass, method="direct")

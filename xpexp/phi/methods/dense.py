@@ -67,15 +67,17 @@ class _DenseCopy:
                 f"process, and this operator has {problem.total_size}; use method='auto'"
             )
         matrix = operator.host_matrix()
-        is_single = problem.eps > precision(np.dtype(float))
-        if matrix is None and is_single:
-            matrix = _over_mass_in_double(operator)
         #: Whether the entries have a rounding of their own, far above that of the exponential.
-        self.is_rounded = matrix is None and is_single
+        self.is_rounded = False
         if matrix is None:
             problem.work.spend(operator.size)
             identity = backend.asarray(factor * np.eye(operator.size, dtype=problem.dtype))
             matrix = _in_double(backend.to_host(operator.apply_block(identity))) / factor
+            # The products come first, since an operator that has none must refuse them.
+            if problem.eps > precision(np.dtype(float)):
+                in_double = _over_mass_in_double(operator)
+                self.is_rounded = in_double is None
+                matrix = matrix if in_double is None else in_double
         if not isinstance(matrix, np.ndarray):
             matrix = matrix.toarray()
         self.matrix = _in_double(matrix)
