@@ -46,7 +46,7 @@ endif
 .venv-test/installed .venv-bench/installed: export XPEXP_REQUIRE_KERNELS = 1
 .venv-bench/installed: EXTRAS = bench
 .venv-docs/installed: EXTRAS = docs
-.venv-docs/installed: SETTINGS = --config-settings wheel.cmake=false
+.venv-docs/installed: SETTINGS = --config-settings wheel.cmake=false --config-settings wheel.py-api=py3
 # Installing builds the CPU kernels.
 .venv-%/installed: pyproject.toml $(KERNELS)
 	$(PYTHON) -m venv $(@D)
