@@ -75,7 +75,7 @@ ROWS = [
     Row(RATIONAL + "resolvent._MOST_REFINEMENTS", 1, on("inexact_solver", 0.01), 3),
     Row(RATIONAL + "resolvent._WRONG", inf, on("inexact_solver", 9)),
     Row(RATIONAL + "resolvent._KEPT_SHIFTS", 1, on("diffusion", "rational", 30j), 1.02),
-    Row(RATIONAL + "step._LOOSENESS", 1.0, on("line", 300, with_jac=True, dt=0.05), 1.05),
+    Row(RATIONAL + "step.LOOSENESS", 1.0, on("line", 300, with_jac=True, dt=0.05), 1.05),
     Row(RATIONAL + "substeps.SHARPEN_SIZE", NEVER, on("queue"), 4),
     Row(RATIONAL + "substeps._OUTPUT_RANGE", inf, on("decades_of_time", "rational"), 2),
     Row(RATIONAL + "substeps._LEAST_FRACTION", 0, on("decades_of_time", "rational"), 1.04),

@@ -194,9 +194,9 @@ class BandFunctions(StepFunctions):
         fractions = action.fractions
         if basis.has_converged and action.looseness >= ESTIMATE_LOOSENESS:
             return in_modes(basis.modes.ritz_values, basis.modes.parts, weights, fractions, True)[0]
-        unit = self.problem.atol * general._LOOSENESS / (basis.norm * abs(self.h))
+        unit = self.problem.atol * general.LOOSENESS / (basis.norm * abs(self.h))
         allowed = unit * action.looseness
-        allowed_unseen = unit * max(action.looseness, general._UNSEEN_LOOSENESS)
+        allowed_unseen = unit * max(action.looseness, general.UNSEEN_LOOSENESS)
         points, exact = _tests(shifted.frequency, fractions, weights.tobytes())
         size_before = basis.size
         if not size_before:

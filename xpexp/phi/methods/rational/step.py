@@ -14,10 +14,10 @@ from .resolvent import Resolvents
 
 # Both of these are for speed, and move benchmarks/stiff.py.
 #: The estimate bounds the error, where those of the polynomial methods match it.
-_LOOSENESS = 4.0
+LOOSENESS = 4.0
 #: The errors of earlier steps fill the fast modes. Treating all of those as oscillations is a worst
 #: case, so it may use this many times the φ tolerance.
-_UNSEEN_LOOSENESS = 12.0
+UNSEEN_LOOSENESS = 12.0
 
 
 class _SourceWeights(NamedTuple):
@@ -105,8 +105,8 @@ class RationalFunctions(StepFunctions):
             return basis.coordinates(weights, action.fractions).rows
         if action.looseness == 1:
             self._converged.add(j)
-        allowed = _LOOSENESS * action.looseness * problem.atol
-        allowed_unseen = allowed * max(_UNSEEN_LOOSENESS / action.looseness, 1)
+        allowed = LOOSENESS * action.looseness * problem.atol
+        allowed_unseen = allowed * max(UNSEEN_LOOSENESS / action.looseness, 1)
         accuracy = 0.1 * problem.atol / (basis.norm * max(abs(self.h), abs(weights[0])))
         key = f"source {j}"
         size_before = basis.size
