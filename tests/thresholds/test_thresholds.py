@@ -55,7 +55,7 @@ ROWS = [
     Row("phi.verification._NEEDS_THREE_SOLUTIONS", inf, on("two_that_agree_by_chance")),
     Row("phi.verification._MOST_FURTHER_SOLUTIONS", 1, on("two_that_agree_by_chance")),
     Row("phi.verification._LEAST_TIGHTENING", 1.0, on("second_solution_is_much_tighter")),
-    Row("phi.methods.dense.MAX_SIZE", NEVER, on("too_large_for_dense")),
+    Row("phi.methods.dense_copy.MAX_SIZE", NEVER, on("too_large_for_dense")),
     Row("phi.methods.direct.TINY_SIZE", 0, action(46), 1.2),
     Row("phi.methods.phipm._CAREFUL_SIZE", 1, action(15), 1.05),
     Row(CHEBYSHEV + "ellipse._OUTER_CONTOUR", 0.0, on("late_coefficients")),

@@ -6,7 +6,9 @@ from ...backend.costs import HOST
 from ..method import Fixed, Method
 from ..problem import MANY_OUTPUTS, Answer, Problem
 from ..step_functions import StepFunctions
-from .dense import MAX_SIZE, DenseFunctions, FixedExponential, TinyFunctions, solve_dense
+from .dense import FixedExponential, solve_dense
+from .dense_copy import MAX_SIZE
+from .dense_step import DenseFunctions, TinyFunctions
 from .diagonal import DiagonalFunctions, FixedDiagonal, solve_diagonal
 
 #: Up to this many unknowns nothing is faster, even if the matrix must be made from products.
