@@ -22,8 +22,6 @@ from ..domain import DomainError
 from .equation import Equation, State
 from .storage import Products
 
-#: What a function may raise at a state outside its domain.
-OUTSIDE_DOMAIN = (ValueError, ArithmeticError, AssertionError)
 #: A move that leaves the domain is tried the other way, and then much shorter.
 _MOVE_FACTORS = (1.0, -1.0, 1e-3, 1e-8)
 #: A forward difference errs by √ε. It is used if the least rtol is this many times larger.
