@@ -88,6 +88,9 @@ def test_a_level_7_file_resumes(tmp_path):
         pytest.skip("the release is not in this checkout's history")
     subprocess.run(["tar", "-x", "-C", tmp_path], input=archive.stdout, check=True)
     script = (
+        # An editable installation's finder would go before the path.
+        "import sys\n"
+        "sys.meta_path[:] = [f for f in sys.meta_path if 'ScikitBuild' not in type(f).__name__]\n"
         "import os, numpy, xpexp.shallow_water as sw\n"
         "assert sw.__file__.startswith(os.getcwd())\n"
         "model = sw.Model.from_case('mountain', 7)\n"
