@@ -227,8 +227,10 @@ def _symmetrised(matrix: SparseMatrix) -> SparseMatrix:
     both_ways = matrix.multiply(matrix.T).tocsr()
     both_ways.eliminate_zeros()
     roots = np.unique(csgraph.connected_components(both_ways)[1], return_index=True)[1]
+    # SciPy 1.14 takes 32-bit indices alone.
+    pattern = both_ways.indices.astype(np.int32), both_ways.indptr.astype(np.int32)
     parent = csgraph.dijkstra(
-        scipy.sparse.csr_array(abs(both_ways)),
+        scipy.sparse.csr_array((abs(both_ways.data), *pattern), shape=matrix.shape),
         indices=roots,
         unweighted=True,
         min_only=True,
