@@ -80,7 +80,7 @@ def test_results_do_not_depend_on_the_threads(monkeypatch):
         with backend.working():
             A = backend.sparse(matrix, float)
             products = [A.apply(x) for _ in range(4)]  # by rows, and then by slices
-            found += [(y.tobytes(), backend.dots([(x, y)])[0]) for y in products]
+            found.append(tuple((y.tobytes(), backend.dots([(x, y)])[0]) for y in products))
     assert len(set(found)) == 1
     assert np.allclose(products[0], matrix @ x)
 

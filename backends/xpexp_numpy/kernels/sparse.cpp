@@ -82,7 +82,8 @@ bool by_rows(const Matrix<T>& matrix, const T* x, T* __restrict out, Index start
     return true;
 }
 
-// Each row is added up in the order of `by_rows`, so the two give the same bits.
+// Each row is added up in the order of `by_rows`. The last bits still differ where the compiler
+// fuses the products of one and not of the other.
 template <class T, class V>
 bool by_slices(const Matrix<T>& matrix, const T* x, T* __restrict out, Index start, Index count) {
     const npy_int64* starts = (const npy_int64*)matrix.starts + start / SLICE;
