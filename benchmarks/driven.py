@@ -33,7 +33,7 @@ def spin_chain(count: int = 14) -> tuple[Any, ...]:
     return H0, H1, lambda t: 0.5 * np.sin(t), np.cos(np.arange(2**count) ** 2.0), 10.0
 
 
-def particle(points: int = 2048) -> tuple[Any, ...]:
+def particle(points: int = 512) -> tuple[Any, ...]:
     """A particle in the well x²/2 + x⁴/50 on a fine grid, pushed by sin(1.1 t), to t = 3."""
     x, spacing = np.linspace(-10, 10, points, retstep=True)
     kinetic = sp.diags_array([-0.5, 1, -0.5], offsets=[-1, 0, 1], shape=(points, points))
@@ -140,7 +140,7 @@ def main() -> None:
         for problem in problems:
             entered = contenders(*problem())
             error = relative_to(entered[reference](1e-12))
-            rows += race(problem.__name__, entered, error, (1e-7,), patience=4, loosest=1e-5)
+            rows += race(problem.__name__, entered, error, (1e-7,), patience=8, loosest=1e-5)
         report(name, summary(rows, [who for who in entered if who != "xpexp"]), rows)
 
 
