@@ -497,14 +497,12 @@ def _solve(call: IvpCall, batch: bool) -> OdeResult:
 def _run(call: IvpCall, batch: bool = False) -> OdeResult:
     library = autodiff.library_of(call, leading=(call.A, call.mass, call.y0))
     library = library or autodiff.library_in_closures(call, batch)
-    if library is None:
-        return _run_batch(call) if batch else run(call)
-    from .autodiff.runs import run_tracked
+    if library is not None:
+        from .autodiff.runs import run_tracked
 
-    return run_tracked(library, call, batch)
+        return run_tracked(library, call, batch)
+    if batch:
+        from .autodiff.batches import run_batch
 
-
-def _run_batch(call: IvpCall) -> OdeResult:
-    from .autodiff.batches import run_batch
-
-    return run_batch(None, call)
+        return run_batch(None, call)
+    return run(call)
