@@ -15,8 +15,6 @@ from ..backend.blocks import stacked
 from ..backend.contract import precision
 from ..linalg.operators import Stacked
 from ..linalg.sums import with_real_values
-from ..ode.call import IvpCall
-from ..ode.looks import close_looks
 from ..ode.systems.driven import Lengths, Recurrence
 from .generator import Generator
 from .stacks import norms
@@ -46,8 +44,9 @@ class JointSystem:
     def __init__(
         self,
         backend: Backend,
-        call: IvpCall,
         generator: Generator,
+        span: float,
+        close_looks: np.ndarray,
         shape: tuple[int, ...],
         rtol: float,
         atol: float,
@@ -55,7 +54,7 @@ class JointSystem:
         self.backend = backend
         self.dtype = generator.dtype
         self.eps = precision(self.dtype)
-        self.span = call.span.length
+        self.span = span
         self.rtol = rtol
         # A member's own atol is part of its unit, and of its length.
         self.atol = 0.0
@@ -78,7 +77,7 @@ class JointSystem:
 
         self.calls_functions = any(term.function is not None for term in generator.terms)
         self.scan = generator.scan
-        self.close_looks = close_looks(*call.span, call.break_times, self.scan)
+        self.close_looks = close_looks
 
     def _term(self, matrices: Array, columns: slice) -> _Term:
         import scipy.sparse

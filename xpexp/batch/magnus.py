@@ -4,7 +4,6 @@ The schemes, their estimates and the scan for pulses are those of a single solve
 `xpexp.ode.schemes.magnus` and `xpexp.ode.systems.linear`.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,12 +12,11 @@ from numpy.polynomial.chebyshev import chebvander
 
 from ..backend import Array, Backend
 from ..backend.contract import precision
-from ..ode.looks import OFFSET, shares
+from ..ode.looks import shares
 from ..ode.schemes.magnus import DOUBLING, Magnus
 from .generator import Generator, mixed
 
-#: A is looked at this often in any step, and so many looks are held at once.
-_STEP_LOOKS = 3
+#: So many looks at A are held at once.
 _HELD_LOOKS = 64
 #: Interpolation errs by this many units of rounding where there is nothing to find.
 _NOISE = 500
@@ -82,12 +80,6 @@ class Plan:
         return np.cos(np.arccos(2 * fractions - 1)[:, None] * degrees) @ self._to_chebyshev
 
 
-def step_looks(wanted: float) -> np.ndarray:
-    """At least so many evenly spaced fractions of a step."""
-    count = max(math.ceil(wanted), _STEP_LOOKS)
-    return (np.arange(count) + OFFSET) / count
-
-
 def scan(
     backend: Backend,
     generator: Generator,
@@ -102,7 +94,7 @@ def scan(
     if not varying:
         return None
     parts = backend.asarray(shares(looks), np.finfo(generator.dtype).dtype)[:, None, None, None]
-    totals: list[Any] = [0] * len(known)
+    means: list[Any] = [0] * len(known)
     for first in range(0, len(looks), _HELD_LOOKS):
         held = slice(first, min(first + _HELD_LOOKS, len(looks)))
         fractions = looks[held]
@@ -110,12 +102,11 @@ def scan(
         seen: list[Any] = generator.values(times_at(fractions))
         for j, samples in varying:
             gaps = xp.abs(seen[j] - mixed(backend, weights, samples))
-            totals[j] = totals[j] + xp.sum(parts[held, ...] * gaps, axis=0)
+            means[j] = means[j] + xp.sum(parts[held, ...] * gaps, axis=0)
     missed: Any = 0
     for j, samples in varying:
-        mean = totals[j]
         noise = _NOISE * precision(generator.dtype) * xp.max(xp.abs(samples), axis=0)
-        mean = xp.where(mean < noise, xp.zeros_like(mean), mean)
+        mean = xp.where(means[j] < noise, xp.zeros_like(means[j]), means[j])
         matrices = generator.matrices[j]
         missed = missed + (mean if matrices is None else mean * xp.abs(matrices))
     return missed

@@ -39,7 +39,15 @@ class PiecewiseSweep(Sweep):
         if not (has_choice and has_terms and fits_series(math.prod(shape), generator.dtype)):
             return
         self._has_series = True
-        self._joint = JointSystem(self._backend, call, generator, shape, self._rtol, self._atol)
+        self._joint = JointSystem(
+            self._backend,
+            generator,
+            call.span.length,
+            self._close_looks,
+            shape,
+            self._rtol,
+            self._atol,
+        )
         self._pieces = Pieces(self._joint, *call.span)
         self._series = Series(self._joint)
         self._longest = call.step_lengths.first or call.step_lengths.longest

@@ -21,14 +21,14 @@ from ..errors import InputError
 from ..ode.assemble import read_norm_tolerances
 from ..ode.call import IvpCall
 from ..ode.control import AdaptiveSteps
-from ..ode.looks import close_looks
+from ..ode.looks import close_looks, step_looks
 from ..ode.run import check_that_it_ends
 from ..ode.schedule import Schedule
 from ..ode.schemes import find_scheme
 from ..ode.schemes.magnus import CF4, Magnus
 from .ensemble import TAKEN, read_batch
 from .generator import Generator, exponents
-from .magnus import Piece, Plan, scan, step_looks
+from .magnus import Piece, Plan, scan
 from .refusals import refuse_all_but
 from .result import DEFAULT_STEP_BUDGET, BatchResult, Cause, Fates, Outputs
 from .stacks import norms
@@ -36,6 +36,8 @@ from .stacks import norms
 #: cf6 goes back in time for a part of each step. Where the mean eigenvalue of a member would decay
 #: by e to this power over the span, that keeps its steps short, and cf4 is the default.
 _DISSIPATIVE = 300.0
+#: A is looked at this often in any step, at least.
+_STEP_LOOKS = 3
 #: The first step, as a fraction of the span.
 _FIRST_STEP = 0.01
 #: A norm within this factor of the largest number is about to overflow.
@@ -236,12 +238,15 @@ class Sweep:
         causes = self._fates.causes
         causes[fails & (causes == 0)] = cause
 
-    def _looks(self, end: float) -> np.ndarray:
+    def _looks(self, end: float, scans: bool) -> np.ndarray:
         """The fractions of the step at which A is searched for pulses."""
         h = end - self.t
-        even = step_looks(self.generator.scan * abs(h) / self._call.span.length)
-        first, stop = self._close_looks.searchsorted(sorted((self.t, end)))
-        return np.sort(np.concatenate([even, (self._close_looks[first:stop] - self.t) / h]))
+        count = _STEP_LOOKS
+        close = np.empty(0)
+        if scans:
+            count = max(math.ceil(self.generator.scan * abs(h) / self._call.span.length), count)
+            close = self._close_looks
+        return step_looks(count, close, self.t, end, h)
 
     def _attempt(self, y: Array, end: float, scans: bool) -> _Attempt:
         backend = self._backend
@@ -273,7 +278,7 @@ class Sweep:
         errors = xp.zeros_like(sizes)
         if plan.estimates:
             errors = plan.weight * self._norms(y_end - along(other)[-1])
-            looks = self._looks(end) if scans else step_looks(0)
+            looks = self._looks(end, scans)
             missed = scan(backend, generator, plan, values, looks, times_at)
             if missed is not None:
                 reach = xp.abs(y) + xp.abs(y_end)

@@ -31,6 +31,13 @@ def close_looks(start: float, end: float, breaks: Sequence[float], count: int) -
     return np.sort(np.concatenate([earlier, later]))
 
 
+def step_looks(count: int, close: np.ndarray, t: float, end: float, h: float) -> np.ndarray:
+    """As ascending fractions of a step: so many evenly spaced, and those of `close` within it."""
+    first, stop = close.searchsorted(sorted((t, end)))
+    even = (np.arange(count) + OFFSET) / count
+    return np.sort(np.concatenate([even, (close[first:stop] - t) / h]))
+
+
 def shares(fractions: np.ndarray) -> np.ndarray:
     """For ascending points of [0, 1], the length of the part that is nearest to each."""
     edges = np.empty(len(fractions) + 1)

@@ -20,7 +20,7 @@ from ...phi.workspace import Workspace
 from ...typing import OperatorLike
 from ..coefficients import Polynomials
 from ..jacobian.differences import time_derivative
-from ..looks import OFFSET, shares
+from ..looks import shares, step_looks
 from ..schedule import Window
 from .base import Point
 from .shaped import ShapedSystem
@@ -256,9 +256,8 @@ class DrivenSystem(ShapedSystem, Generic[Sample]):
         close = np.empty(0)
         if self.calls_functions and self.piece is None:
             count = max(math.ceil(self.scan * abs(step.h) / self.span), count)
-            first, stop = self.close_looks.searchsorted(sorted((step.point.t, step.end)))
-            close = (self.close_looks[first:stop] - step.point.t) / step.h
-        fractions = np.sort(np.concatenate([(np.arange(count) + OFFSET) / count, close]))
+            close = self.close_looks
+        fractions = step_looks(count, close, step.point.t, step.end, step.h)
         looks = Looks(
             known=list(known.values()),
             others=(self._at(_strictly_inside(step, s)) for s in fractions.tolist()),
